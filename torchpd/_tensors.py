@@ -1,0 +1,162 @@
+"""Tensor helpers shared by every layer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
+
+from torchpd._inplace import fresh
+
+Scalar = Tensor | float
+Shape = tuple[int, ...]
+
+
+def as_data(value: Any, name: str) -> Any:
+    """Return `value` as a Python number or a tensor."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, (int, float, complex)):
+        return value
+    if isinstance(value, (np.ndarray, list, tuple)):
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}")
+
+
+def hold(module: nn.Module, name: str, value: Any) -> None:
+    """Keep `value` on `module`: as a parameter if it is one, else as a buffer or a number."""
+    value = None if value is None else as_data(value, name)
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return x.dtype.to_real()
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The precision in which data of this dtype is solved."""
+    if dtype.is_complex:
+        return torch.promote_types(dtype, torch.complex64)
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def cast(value: Any, like: Tensor, name: str) -> Tensor:
+    """`value` in the precision of `like`. Real stays real; another device is an error."""
+    real = real_dtype(like)
+    if not isinstance(value, Tensor):
+        dtype = real.to_complex() if isinstance(value, complex) else real
+        return torch.full((), value, dtype=dtype, device=like.device)
+    if value.device != like.device and (value.ndim or value.device.type != "cpu"):
+        raise ValueError(f"{name} is on device {value.device}, but the input is on {like.device}")
+    return value.to(like.device, real.to_complex() if value.is_complex() else real)
+
+
+def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `target` without enlarging it."""
+    return len(shape) <= len(target) and all(
+        size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False)
+    )
+
+
+def with_rank(x: Tensor, ndim: int) -> Tensor:
+    """`x` with leading axes of size one, as broadcasting would add them."""
+    return x if x.ndim == ndim else x.reshape((1,) * (ndim - x.ndim) + tuple(x.shape))
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """A `(B,)` tensor, shaped to broadcast against `like`."""
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+def sample_sum(x: Tensor) -> Tensor:
+    return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
+
+
+def sample_max(x: Tensor) -> Tensor:
+    return x.amax(tuple(range(1, x.ndim))) if x.ndim > 1 else x
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product, entry by entry."""
+    return (a.conj() * b).real if a.is_complex() or b.is_complex() else _product(a, b)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return torch.mul(a, b, out=fresh(a) if a.shape == b.shape else None)
+
+
+def squared_norm(x: Tensor, axes: Shape = ()) -> Tensor:
+    """The sum of `abs(x)²` along `axes`, which stay with size one."""
+    squares = inner(x, x)
+    return squares.sum(axes, keepdim=True) if axes else squares
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """A square root whose derivatives of every order are zero at zero."""
+    if not x.requires_grad:
+        return x.sqrt()
+    zero = x <= 0
+    return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
+
+
+def magnitude(x: Tensor, axes: Shape = ()) -> Tensor:
+    """`abs(x)`, or the Euclidean norm along `axes`, with finite derivatives at zero."""
+    return safe_sqrt(squared_norm(x, axes)) if axes or x.is_complex() else x.abs()
+
+
+def safe_divide(a: Scalar, b: Tensor, otherwise: Scalar = 0.0) -> Tensor:
+    """`a / b`, and `otherwise` where `b` is zero, with finite derivatives."""
+    zero = b == 0
+    return torch.where(zero, otherwise, a / torch.where(zero, 1, b))
+
+
+def noise(like: Tensor, seed: int = 0) -> Tensor:
+    """Seeded uniform noise in [-1, 1], equal for all samples.
+
+    It hashes each entry's position, so it touches no random state, needs no copy to the
+    device, and survives tracing.
+    """
+    parts = 2 if like.is_complex() else 1
+    bits = torch.arange(parts * math.prod(like.shape[1:]), device=like.device)
+    bits = (bits + 0x3C6EF372 * (seed + 1)) & 0xFFFFFFFF
+    for _ in range(3):
+        bits = ((bits ^ (bits >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
+    values = bits.to(real_dtype(like)) / 2**31 - 1
+    if like.is_complex():
+        values = torch.complex(values[0::2], values[1::2])
+    return values.reshape(1, *like.shape[1:]).expand(like.shape).contiguous()
+
+
+def is_transformed() -> bool:
+    """Whether `torch.compile`, `torch.export` or `torch.func` is running this code."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether `x` holds numbers that Python can look at."""
+    return not (is_transformed() or isinstance(x, FakeTensor) or x.is_meta)
+
+
+def refuse(fault: Tensor | bool, message: str, *, wait: bool = False) -> None:
+    """Raise `ValueError` if `fault` holds anywhere. A GPU is only asked if we may `wait`."""
+    if isinstance(fault, Tensor):
+        fault = has_values(fault) and (wait or fault.device.type == "cpu") and bool(fault.any())
+    if fault:
+        raise ValueError(message)
+
+
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -1,0 +1,167 @@
+"""Convolution with a point-spread function."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchpd._inplace import reuse
+from torchpd._tensors import Shape, as_data, cast, fits, hold, require_choice, with_rank
+from torchpd.operators.base import (
+    Operator,
+    Plan,
+    PlannedOperator,
+    Reach,
+    absolute_power,
+    require_spatial,
+)
+from torchpd.operators.convolution import kernel_extension, kernel_reach, uncropped
+from torchpd.operators.padding import BOUNDARIES, extension, zero_pad
+
+_MOST_DIRECT_TAPS = 25
+
+
+class Blur(PlannedOperator):
+    """True convolution, with the kernel's centre at index `k // 2`.
+
+    `kernel` is `(*k)`, or `(B, C, *k)` with either of `B` and `C` allowed to be 1. `boundary`
+    is `"reflect"` (the edge pixel repeats, as in `scipy.ndimage.convolve`), `"circular"`,
+    `"zero"`, `"replicate"`, or `"valid"`, which shrinks each axis by `k - 1`. `method` is
+    `"direct"`, `"fft"`, or `"auto"`, which chooses by the kernel's size.
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self, kernel: Tensor, boundary: str = "reflect", ndim: int = 2, method: str = "auto"
+    ) -> None:
+        super().__init__()
+        require_choice("ndim", ndim, (1, 2, 3))
+        require_choice("boundary", boundary, BOUNDARIES)
+        require_choice("method", method, ("auto", "direct", "fft"))
+        kernel = as_data(kernel, "kernel")
+        if not isinstance(kernel, Tensor) or kernel.ndim < ndim or kernel.numel() == 0:
+            raise ValueError(f"kernel must be a tensor with at least ndim={ndim} non-empty axes")
+        hold(self, "kernel", kernel)
+        self.boundary, self.ndim, self.method = boundary, ndim, method
+
+    def plan(self, x: Tensor) -> Plan:
+        kernel, ndim = self._kernel(x), self.ndim
+        sizes = kernel.shape[-ndim:]
+        direct = self.method == "direct" or (
+            self.method == "auto" and math.prod(sizes) <= _MOST_DIRECT_TAPS
+        )
+        spatial, real = x.shape[-ndim:], not (x.is_complex() or kernel.is_complex())
+        if self.boundary == "circular" and not direct:
+            return _fourier_plan(self._wrapped(x), spatial, spatial, spatial, real)
+        extend = kernel_extension(x, sizes, self.boundary)
+        extended = spatial if self.boundary == "valid" else uncropped(spatial, sizes, "valid")
+        output = tuple(n - k + 1 for n, k in zip(extended, sizes, strict=True))
+        if direct:
+            core = _direct_plan(kernel, output)
+        else:
+            grid = tuple(_fast_length(n) for n in extended)
+            shifted = kernel
+            for axis, (n, k) in enumerate(zip(grid, sizes, strict=True), -ndim):
+                shifted = zero_pad(shifted, axis, 0, n - k).roll(1 - k, axis)
+            core = _fourier_plan(shifted, grid, extended, output, real)
+        return Plan(
+            lambda x: core.forward(extend.forward(x)), lambda y: extend.adjoint(core.adjoint(y))
+        )
+
+    def input_shape(self, shape: Shape) -> Shape:
+        ndim = self.ndim
+        return (*shape[:-ndim], *uncropped(shape[-ndim:], self.kernel.shape[-ndim:], self.boundary))
+
+    def absolute(self, power: float = 1) -> Operator:
+        return Blur(absolute_power(self.kernel * 1.0, power), self.boundary, self.ndim, self.method)
+
+    def absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Uniform sums need no array of steps; only the rules that repeat pixels need one.
+        total = self._kernel(x).abs().sum(tuple(range(-self.ndim, 0)), keepdim=True)
+        total = total.reshape(()) if total.numel() == 1 else total
+        if self.boundary in ("circular", "zero"):
+            return total, total
+        sums = super().absolute_sums(x)
+        assert sums is not None
+        return total, torch.as_tensor(sums[1])
+
+    def spectrum(self, x: Tensor) -> tuple[Tensor, int] | None:
+        if self.boundary != "circular" or self.kernel.is_complex():
+            return None
+        return torch.fft.fftn(self._wrapped(x), dim=tuple(range(-self.ndim, 0))), self.ndim
+
+    def reach(self) -> Reach:
+        return kernel_reach(self.kernel.shape[-self.ndim :], self.boundary)
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        require_spatial(self, x, self.ndim)
+        kernel = cast(self.kernel, x, "the kernel of Blur")
+        if not fits(kernel.shape[: -self.ndim], x.shape[: -self.ndim]):
+            raise ValueError(
+                f"a kernel of shape {tuple(kernel.shape)} does not suit input of shape "
+                f"{tuple(x.shape)}; write (B, 1, *k) per sample or (1, C, *k) per channel"
+            )
+        return with_rank(kernel, x.ndim)
+
+    def _wrapped(self, x: Tensor) -> Tensor:
+        """The kernel on the image's periodic grid, with its centre at index 0."""
+        kernel, widths = self._kernel(x), []
+        for axis in range(-self.ndim, 0):
+            n, k = x.shape[axis], kernel.shape[axis]
+            kernel = zero_pad(kernel, axis, 0, max(0, n + k // 2 - k))
+            widths.append((k // 2, kernel.shape[axis] - n - k // 2))
+        return extension(x, widths, "circular").adjoint(kernel)
+
+
+def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
+    """Valid convolution as a sum of shifted windows, which beats `conv2d` on one channel."""
+    ndim = len(output)
+    sizes, flat = kernel.shape[-ndim:], kernel.flatten(-ndim)
+    taps = list(flat.reshape(*flat.shape, *(1,) * ndim).unbind(-ndim - 1))
+    forward_taps, adjoint_taps = taps[::-1], [tap.conj().resolve_conj() for tap in taps]
+    offsets = list(itertools.product(*map(range, sizes)))
+    extended = uncropped(output, sizes, "valid")
+
+    def correlate(x: Tensor, taps: list[Tensor], shape: Shape) -> Tensor:
+        windows = [
+            x[(..., *(slice(o, o + n) for o, n in zip(offset, shape, strict=True)))]
+            for offset in offsets
+        ]
+        total = taps[0] * windows[0]
+        for tap, window in zip(taps[1:], windows[1:], strict=True):
+            total = torch.addcmul(total, tap, window, out=reuse(total))
+        return total
+
+    def adjoint(y: Tensor) -> Tensor:
+        for axis, size in enumerate(sizes, -ndim):
+            y = zero_pad(y, axis, size - 1, size - 1)
+        return correlate(y, adjoint_taps, extended)
+
+    return Plan(lambda x: correlate(x, forward_taps, output), adjoint)
+
+
+def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, real: bool) -> Plan:
+    """Circular convolution on `grid`, between its leading `source` and `output` entries."""
+    axes, grid = tuple(range(-len(grid), 0)), tuple(grid)
+    multiplier = (torch.fft.rfftn if real else torch.fft.fftn)(kernel, dim=axes) / math.prod(grid)
+    conjugate = multiplier.conj().resolve_conj()
+
+    def convolve(x: Tensor, multiplier: Tensor, shape: Shape) -> Tensor:
+        spectrum = (torch.fft.rfftn if real else torch.fft.fftn)(x, grid, axes)
+        spectrum = torch.mul(spectrum, multiplier, out=reuse(spectrum))
+        result = (torch.fft.irfftn if real else torch.fft.ifftn)(spectrum, grid, axes, "forward")
+        return result[(..., *map(slice, shape))]
+
+    return Plan(lambda x: convolve(x, multiplier, output), lambda y: convolve(y, conjugate, source))
+
+
+def _fast_length(size: int) -> int:
+    """The next length with only small prime factors, and a multiple of 4."""
+    length = -(-size // 4) * 4
+    while (2**32 * 3**20 * 5**12) % length:
+        length += 4
+    return length

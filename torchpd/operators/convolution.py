@@ -1,0 +1,111 @@
+"""A bank of filters."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd._tensors import Shape, as_data, cast, hold, require_choice, safe_sqrt, squared_norm
+from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
+from torchpd.operators.padding import BOUNDARIES, extension
+
+
+class Convolution(PlannedOperator):
+    """Filters `(out, in, *k)`, applied as `conv2d` applies them: without flipping.
+
+    The output keeps the input's size, as with `padding="same"`, unless `boundary="valid"`.
+    The boundaries are those of `Blur`.
+    """
+
+    weight: Tensor
+
+    def __init__(self, weight: Tensor, boundary: str = "zero") -> None:
+        super().__init__()
+        require_choice("boundary", boundary, BOUNDARIES)
+        weight = as_data(weight, "weight")
+        if not isinstance(weight, Tensor) or weight.ndim not in (3, 4, 5):
+            raise ValueError("weight must have shape (out, in, *k), with 1 to 3 axes in k")
+        hold(self, "weight", weight)
+        self.boundary, self.ndim = boundary, weight.ndim - 2
+
+    def plan(self, x: Tensor) -> Plan:
+        require_spatial(self, x, self.ndim)
+        weight = cast(self.weight, x, "the weight of Convolution")
+        if x.ndim != weight.ndim or x.shape[1] != weight.shape[1]:
+            raise ValueError(
+                f"Convolution with weight {tuple(weight.shape)} needs input (B, {weight.shape[1]}, "
+                f"...) of the same rank, but got shape {tuple(x.shape)}"
+            )
+        extend = kernel_extension(x, weight.shape[2:], self.boundary)
+        # On a CPU, conv_transpose2d is ten times slower than conv2d with the flipped filters.
+        flipped = weight.flip(tuple(range(2, weight.ndim))).transpose(0, 1)
+        flipped = flipped.conj().resolve_conj().contiguous()
+        full = tuple(size - 1 for size in weight.shape[2:])
+        if self.boundary == "zero" and all(width % 2 == 0 for width in full):
+            same = tuple(width // 2 for width in full)
+            return Plan(lambda x: correlate(x, weight, same), lambda y: correlate(y, flipped, same))
+        return Plan(
+            lambda x: correlate(extend.forward(x), weight),
+            lambda y: extend.adjoint(correlate(y, flipped, full)),
+        )
+
+    def input_shape(self, shape: Shape) -> Shape:
+        spatial = uncropped(shape[2:], self.weight.shape[2:], self.boundary)
+        return (shape[0], self.weight.shape[1], *spatial)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        gain, repeats = self.step_bounds(x)
+        return safe_sqrt(gain * torch.as_tensor(repeats).max())
+
+    def step_bounds(self, x: Tensor, alpha: float = 1) -> Bounds:
+        # Filters with mixed signs have absolute sums far above their largest frequency response.
+        gain = self._largest_gain(x)
+        if self.boundary in ("zero", "valid"):
+            return gain, gain
+        ones = torch.ones_like(x[:1, :1].real)
+        extend = kernel_extension(ones, self.weight.shape[2:], self.boundary)
+        return gain, gain * extend.adjoint(extend.forward(ones))
+
+    def reach(self) -> Reach:
+        return kernel_reach(self.weight.shape[2:], self.boundary)
+
+    def _largest_gain(self, x: Tensor) -> Tensor:
+        """A bound on the frequency response, whatever the image size."""
+        weight, oversampling = cast(self.weight, x, "weight"), 16 if self.ndim < 3 else 8
+        grid = [max(1, oversampling * (size - 1)) for size in weight.shape[2:]]
+        response = torch.fft.fftn(weight, grid, tuple(range(2, weight.ndim))).flatten(2)
+        gram = torch.einsum("oif,ojf->fij", response.conj(), response)
+        squared_gain = safe_sqrt(squared_norm(gram, (1, 2)).max())
+        # Between samples, a trigonometric polynomial exceeds them by at most this factor per axis.
+        between = torch.cos(x.real.new_full((), torch.pi / (2 * oversampling))) ** -self.ndim
+        return safe_sqrt(squared_gain) * between
+
+
+def correlate(x: Tensor, weight: Tensor, padding: int | Shape = 0) -> Tensor:
+    convolve = (F.conv1d, F.conv2d, F.conv3d)[weight.ndim - 3]
+    dtype = torch.promote_types(x.dtype, weight.dtype)
+    return convolve(x.to(dtype), weight.to(dtype), padding=padding)
+
+
+def kernel_extension(x: Tensor, sizes: Shape, boundary: str) -> Plan:
+    """The extension after which a valid correlation with these sizes keeps the size of `x`."""
+    image = tuple(x.shape[-len(sizes) :])
+    if boundary == "valid" and any(k > n for k, n in zip(sizes, image, strict=True)):
+        raise ValueError(
+            f"with boundary='valid', a kernel of size {tuple(sizes)} does not fit "
+            f"an image of size {image}"
+        )
+    return extension(x, [((size - 1) // 2, size // 2) for size in sizes], boundary)
+
+
+def uncropped(spatial: Shape, sizes: Shape, boundary: str) -> Shape:
+    """The input size that a kernel of these sizes turns into `spatial`."""
+    if boundary != "valid":
+        return spatial
+    return tuple(n + k - 1 for n, k in zip(spatial, sizes, strict=True))
+
+
+def kernel_reach(sizes: Shape, boundary: str) -> Reach:
+    radius = max(sizes) - 1 if boundary == "valid" else max(sizes) // 2
+    return Reach(radius, 1, len(sizes), boundary == "circular")

@@ -1,0 +1,201 @@
+"""Differential operators. Components lie just before the spatial axes, x first."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._inplace import empty, may_overwrite
+from torchpd._tensors import Scalar, Shape, require_choice
+from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
+from torchpd.operators.stencil import Difference
+
+
+class Entry(NamedTuple):
+    """Output component `row` gains `scale` times the differences of input component `column`."""
+
+    row: int
+    column: int
+    scale: float
+    differences: tuple[Difference, ...]
+
+    def transpose(self) -> Entry:
+        differences = tuple(d.transpose() for d in reversed(self.differences))
+        return Entry(self.column, self.row, self.scale, differences)
+
+    def after(self, first: Entry, row: int, factor: float) -> Entry:
+        scale = factor * self.scale * first.scale
+        return Entry(row, first.column, scale, first.differences + self.differences)
+
+
+class Differential(PlannedOperator):
+    """A small matrix of finite differences.
+
+    `spacing` is a number, or one per axis in axis order. `boundary` is `"neumann"`,
+    `"circular"` or `"zero"`. `method` is `"shift"`, `"conv"`, or `"auto"`: shifts, which move
+    less memory than a convolution and fuse when compiled.
+    """
+
+    # Numbers of components; None stands for a scalar field, which has no component axis.
+    inputs: int | None
+    outputs: int | None
+
+    def __init__(
+        self,
+        ndim: int = 2,
+        spacing: float | Sequence[float] = 1.0,
+        boundary: str = "neumann",
+        method: str = "auto",
+    ) -> None:
+        super().__init__()
+        require_choice("ndim", ndim, (1, 2, 3))
+        require_choice("boundary", boundary, ("neumann", "circular", "zero"))
+        require_choice("method", method, ("auto", "shift", "conv"))
+        steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * ndim
+        if len(steps) != ndim or not all(0 < step < math.inf for step in steps):
+            raise ValueError(f"spacing must be one or {ndim} positive numbers, not {spacing}")
+        self.ndim, self.spacing, self.boundary, self.method = ndim, steps, boundary, method
+        partials = [
+            Entry(k, 0, 1 / float(steps[-1 - k]), (Difference(-1 - k, boundary),))
+            for k in range(ndim)
+        ]
+        self.inputs, self.outputs, self.entries = self._define(partials)
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        raise NotImplementedError
+
+    def plan(self, x: Tensor) -> Plan:
+        require_spatial(self, x, self.ndim)
+        if self.inputs and x.shape[-self.ndim - 1] != self.inputs:
+            raise ValueError(
+                f"{self.describe()} needs a vector field with {self.inputs} components just "
+                f"before its {self.ndim} spatial axes, but got shape {tuple(x.shape)}"
+            )
+        entries, transposed = self.entries, [entry.transpose() for entry in self.entries]
+        return Plan(
+            lambda x: self._run(entries, x, self.inputs, self.outputs),
+            lambda y: self._run(transposed, y, self.outputs, self.inputs),
+            is_fresh=True,
+        )
+
+    def input_shape(self, shape: Shape) -> Shape | None:
+        leading = shape[: -self.ndim - bool(self.outputs)]
+        return (*leading, *([self.inputs] if self.inputs else []), *shape[-self.ndim :])
+
+    def absolute_sums(self, x: Tensor) -> Bounds:
+        return self.step_bounds(x)
+
+    def step_bounds(self, x: Tensor, alpha: float = 1) -> Bounds:
+        rows, columns = [0.0] * (self.outputs or 1), [0.0] * (self.inputs or 1)
+        for row, column, scale, differences in self.entries:
+            rows[row] += abs(scale) ** alpha * 2 ** len(differences)
+            columns[column] += abs(scale) ** (2 - alpha) * 2 ** len(differences)
+        return self._per_component(rows, x), self._per_component(columns, x)
+
+    def reach(self) -> Reach:
+        return Reach(1, 1, self.ndim, self.boundary == "circular")
+
+    def _per_component(self, sums: list[float], x: Tensor) -> Scalar:
+        if len(set(sums)) == 1:
+            return sums[0]
+        return torch.stack([x.real.new_full((1,) * self.ndim, total) for total in sums])
+
+    def _run(
+        self, entries: list[Entry], x: Tensor, inputs: int | None, outputs: int | None
+    ) -> Tensor:
+        axis = -self.ndim - 1
+        fields = x.unbind(axis) if inputs else (x,)
+        if may_overwrite() and self.method != "conv":
+            return self._write(entries, fields, outputs)
+        apply = Difference.by_convolution if self.method == "conv" else Difference.by_shifts
+        results: dict[int, Tensor] = {}
+        for row, column, scale, differences in entries:
+            field = fields[column]
+            for difference in differences:
+                field = apply(difference, field)
+            field = field if scale == 1 else scale * field
+            results[row] = results[row] + field if row in results else field
+        return torch.stack([results[k] for k in range(outputs)], axis) if outputs else results[0]
+
+    def _write(self, entries: list[Entry], fields: Sequence[Tensor], outputs: int | None) -> Tensor:
+        shape, ndim = fields[0].shape, self.ndim
+        out = empty(fields[0], (*shape[:-ndim], outputs, *shape[-ndim:]) if outputs else shape)
+        results = out.unbind(-ndim - 1) if outputs else (out,)
+        started = set()
+        for row, column, scale, (*earlier, last) in entries:
+            field = fields[column]
+            for difference in earlier:
+                source, field = field, empty(field, shape)
+                difference.write(source, field)
+            if row in started:
+                last.accumulate(field, results[row], scale)
+                continue
+            started.add(row)
+            last.write(field, results[row])
+            if scale != 1:
+                results[row].mul_(scale)
+        return out
+
+
+class Gradient(Differential):
+    """Forward differences: `(B, C, *spatial)` to `(B, C, ndim, *spatial)`."""
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        return None, self.ndim, partials
+
+
+class Divergence(Differential):
+    """Minus the adjoint of `Gradient`. It removes the component axis."""
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        return self.ndim, None, [d.transpose()._replace(scale=-d.scale) for d in partials]
+
+
+class Laplacian(Differential):
+    """`Divergence @ Gradient`."""
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        return None, None, [d.transpose().after(d, 0, -1) for d in partials]
+
+
+class Hessian(Differential):
+    """Second differences `xx, yy, √2 xy` (3-D: `xx, yy, zz, √2 xy, √2 xz, √2 yz`).
+
+    The Euclidean norm over the components is thus the Frobenius norm.
+    """
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        entries = [d.transpose().after(d, d.row, -1) for d in partials]
+        for first, second in itertools.combinations(partials, 2):
+            entries.append(second.after(first, len(entries), math.sqrt(2)))
+        return None, len(entries), entries
+
+
+class SymmetricGradient(Differential):
+    """`(∇v + ∇vᵀ) / 2` of a vector field, with components ordered and scaled as in `Hessian`."""
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        entries = [d._replace(column=d.row) for d in partials]
+        pairs = list(itertools.combinations(partials, 2))
+        for row, (a, b) in enumerate(pairs, self.ndim):
+            entries.append(Entry(row, b.row, a.scale / math.sqrt(2), a.differences))
+            entries.append(Entry(row, a.row, b.scale / math.sqrt(2), b.differences))
+        return self.ndim, self.ndim + len(pairs), entries
+
+
+class Curl(Differential):
+    """In 2-D the scalar `∂x v_y - ∂y v_x`, without a component axis; in 3-D the vector."""
+
+    def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
+        if self.ndim == 1:
+            raise ValueError("Curl needs ndim=2 or ndim=3")
+        entries = []
+        for row, (i, j) in enumerate([(0, 1)] if self.ndim == 2 else [(1, 2), (2, 0), (0, 1)]):
+            entries.append(Entry(row, j, partials[i].scale, partials[i].differences))
+            entries.append(Entry(row, i, -partials[j].scale, partials[j].differences))
+        return self.ndim, 3 if self.ndim == 3 else None, entries

@@ -1,0 +1,113 @@
+"""Reduction of resolution by a whole factor."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import Shape, require_choice
+from torchpd.operators.base import Bounds, Operator, Plan, PlannedOperator, Reach, require_spatial
+from torchpd.operators.padding import zero_pad
+
+
+class Downsample(PlannedOperator):
+    """Block averages, every `factor`-th pixel (`"stride"`), or `"bicubic"` with antialiasing.
+
+    `"bicubic"` equals `interpolate(..., antialias=True)`. Sizes must be multiples of the factor.
+    """
+
+    def __init__(self, factor: int, mode: str = "average", ndim: int = 2) -> None:
+        super().__init__()
+        require_choice("mode", mode, ("average", "stride", "bicubic"))
+        require_choice("ndim", ndim, (1, 2, 3))
+        if not isinstance(factor, int) or factor < 1:
+            raise ValueError(f"factor must be a positive integer, not {factor!r}")
+        self.factor, self.mode, self.ndim = factor, mode, ndim
+
+    def plan(self, x: Tensor) -> Plan:
+        require_spatial(self, x, self.ndim)
+        if any(size % self.factor for size in x.shape[-self.ndim :]):
+            raise ValueError(
+                f"Downsample's factor {self.factor} does not divide the size "
+                f"{tuple(x.shape[-self.ndim :])}; crop or pad to a multiple"
+            )
+        axes = [self._along(x, axis) for axis in range(-self.ndim, 0)]
+
+        def forward(x: Tensor) -> Tensor:
+            for plan in axes:
+                x = plan.forward(x)
+            return x
+
+        def adjoint(y: Tensor) -> Tensor:
+            for plan in reversed(axes):
+                y = plan.adjoint(y)
+            return y
+
+        return Plan(forward, adjoint)
+
+    def input_shape(self, shape: Shape) -> Shape:
+        return (*shape[: -self.ndim], *(size * self.factor for size in shape[-self.ndim :]))
+
+    def absolute(self, power: float = 1) -> Operator | None:
+        if self.mode == "bicubic":
+            return _AbsoluteBicubic(self.factor, self.mode, self.ndim) if power == 1 else None
+        return self if power == 1 or self.mode == "stride" else None
+
+    def absolute_sums(self, x: Tensor) -> Bounds | None:
+        if self.mode == "average":
+            return 1.0, self.factor**-self.ndim
+        return super().absolute_sums(x)
+
+    def reach(self) -> Reach:
+        radius = 3 * self.factor if self.mode == "bicubic" else self.factor - 1
+        return Reach(radius, self.factor, self.ndim)
+
+    def _along(self, x: Tensor, axis: int) -> Plan:
+        factor = self.factor
+        if self.mode == "stride":
+            return Plan(
+                lambda x: x.unflatten(axis, (-1, factor)).select(axis, 0),
+                lambda y: zero_pad(y.unsqueeze(axis), axis, 0, factor - 1).flatten(axis - 1, axis),
+            )
+        if self.mode == "average":
+            return Plan(
+                lambda x: x.unflatten(axis, (-1, factor)).mean(axis),
+                lambda y: (y / factor).repeat_interleave(factor, axis),
+            )
+        size = x.shape[axis]
+        sources, weights = self._bicubic_taps(x, size)
+        sources, weights = sources.flatten(), weights.reshape(*weights.shape, *(1,) * (-axis - 1))
+
+        def forward(x: Tensor) -> Tensor:
+            return (x.index_select(axis, sources).unflatten(axis, (-1, 5 * factor)) * weights).sum(
+                axis
+            )
+
+        def adjoint(y: Tensor) -> Tensor:
+            shape = list(y.shape)
+            shape[axis] = size
+            spread = (y.unsqueeze(axis) * weights).flatten(axis - 1, axis)
+            return y.new_zeros(shape).index_add(axis % y.ndim, sources, spread)
+
+        return Plan(forward, adjoint)
+
+    def _bicubic_taps(self, x: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        factor = self.factor
+        offsets = torch.arange(-2 * factor, 3 * factor, device=x.device)
+        sources = torch.arange(0, size, factor, device=x.device)[:, None] + offsets
+        distance = (offsets.to(x.dtype.to_real()) - (factor - 1) / 2).abs() / factor
+        weights = cubic(distance, -0.5) * ((sources >= 0) & (sources < size))
+        return sources.clamp(0, size - 1), weights / weights.sum(1, keepdim=True)
+
+
+class _AbsoluteBicubic(Downsample):
+    def _bicubic_taps(self, x: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        sources, weights = super()._bicubic_taps(x, size)
+        return sources, weights.abs()
+
+
+def cubic(distance: Tensor, a: float) -> Tensor:
+    """Keys' interpolation kernel."""
+    near = ((a + 2) * distance - (a + 3)) * distance**2 + 1
+    far = a * (((distance - 5) * distance + 8) * distance - 4)
+    return torch.where(distance <= 1, near, torch.where(distance < 2, far, 0))

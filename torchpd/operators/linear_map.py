@@ -1,0 +1,43 @@
+"""Any linear callable as an operator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchpd._tensors import Shape
+from torchpd.operators.base import Operator, Plan, autograd_adjoint
+
+
+class LinearMap(Operator):
+    """Wraps `forward`, which maps batches to batches. Without `adjoint`, autograd supplies it."""
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(forward) or not (adjoint is None or callable(adjoint)):
+            raise TypeError("forward and adjoint must be callables")
+        self.function, self.adjoint_function = forward, adjoint
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._remember_input(x)
+        return self.function(x)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        if self.adjoint_function is None:
+            return super().adjoint(y, shape)
+        return self.adjoint_function(y)
+
+    def plan(self, x: Tensor) -> Plan:
+        function, shape, dtype = self.function, tuple(x.shape), x.dtype
+        return Plan(
+            function,
+            self.adjoint_function or (lambda y: autograd_adjoint(function, y, shape, dtype)),
+        )
+
+    def describe(self) -> str:
+        return f"LinearMap({getattr(self.function, '__name__', type(self.function).__name__)})"

@@ -1,0 +1,142 @@
+"""Transforms that preserve the norm."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import Shape, require_choice
+from torchpd.operators.base import Plan, PlannedOperator, Reach, require_spatial
+from torchpd.operators.padding import extension, zero_pad
+
+_FILTERS = {
+    "linear": [(1 / 4, (1, 2, 1)), (math.sqrt(2) / 4, (1, 0, -1)), (1 / 4, (-1, 2, -1))],
+    "cubic": [
+        (1 / 16, (1, 4, 6, 4, 1)),
+        (1 / 8, (1, 2, 0, -2, -1)),
+        (math.sqrt(6) / 16, (-1, 0, 2, 0, -1)),
+        (1 / 8, (-1, 2, 0, -2, 1)),
+        (1 / 16, (1, -4, 6, -4, 1)),
+    ],
+}
+
+
+class Fourier(PlannedOperator):
+    """The unitary FFT over the last `ndim` axes."""
+
+    def __init__(self, ndim: int = 2) -> None:
+        super().__init__()
+        require_choice("ndim", ndim, (1, 2, 3))
+        self.ndim = ndim
+
+    def plan(self, x: Tensor) -> Plan:
+        require_spatial(self, x, self.ndim)
+        axes = tuple(range(-self.ndim, 0))
+        return Plan(
+            lambda x: torch.fft.fftn(x, dim=axes, norm="ortho"),
+            lambda y: torch.fft.ifftn(y, dim=axes, norm="ortho"),
+        )
+
+    def norm_bound(self, x: Tensor) -> float:
+        return 1.0
+
+
+class Framelet(PlannedOperator):
+    """An undecimated B-spline frame: `(B, C, *spatial)` to `(B, C, bands, *spatial)`.
+
+    `order` is `"linear"` or `"cubic"`. The frame is tight, and band 0 is the low-pass band.
+    `lowpass=False` leaves that band out, as a penalty on it darkens the image.
+    """
+
+    def __init__(
+        self, order: str = "linear", levels: int = 1, ndim: int = 2, lowpass: bool = True
+    ) -> None:
+        super().__init__()
+        require_choice("order", order, tuple(_FILTERS))
+        require_choice("ndim", ndim, (1, 2, 3))
+        if levels < 1:
+            raise ValueError(f"levels must be at least 1, not {levels}")
+        self.order, self.levels, self.ndim, self.lowpass = order, levels, ndim, lowpass
+
+    def plan(self, x: Tensor) -> Plan:
+        require_spatial(self, x, self.ndim)
+        band_axis, count, lowpass = -self.ndim - 1, len(_FILTERS[self.order]), self.lowpass
+        details = count**self.ndim - 1
+        levels = [
+            [self._bank(x, axis, 2**level) for axis in range(-self.ndim, 0)]
+            for level in range(self.levels)
+        ]
+
+        def analyse(x: Tensor) -> Tensor:
+            found: list[Tensor] = []
+            for banks in levels:
+                bands = [x]
+                for bank in banks:
+                    bands = [band for field in bands for band in bank.split(field)]
+                x, found = bands[0], bands[1:] + found
+            return torch.stack([x, *found] if lowpass else found, band_axis)
+
+        def synthesise(y: Tensor) -> Tensor:
+            found = list(y.unbind(band_axis))
+            x = found.pop(0) if lowpass else torch.zeros_like(found[0])
+            for banks in reversed(levels):
+                bands, found = [x, *found[:details]], found[details:]
+                for bank in reversed(banks):
+                    bands = [bank.merge(bands[k : k + count]) for k in range(0, len(bands), count)]
+                x = bands[0]
+            return x
+
+        return Plan(analyse, synthesise)
+
+    def input_shape(self, shape: Shape) -> Shape:
+        return (*shape[: -self.ndim - 1], *shape[-self.ndim :])
+
+    def norm_bound(self, x: Tensor) -> float:
+        return 1.0
+
+    def reach(self) -> Reach:
+        return Reach(len(_FILTERS[self.order]) // 2 * (2**self.levels - 1), 1, self.ndim)
+
+    def _bank(self, x: Tensor, axis: int, dilation: int) -> _FilterBank:
+        filters = [[gain * tap for tap in taps] for gain, taps in _FILTERS[self.order]]
+        return _FilterBank(x, filters, axis, dilation)
+
+
+class _FilterBank:
+    """Dilated 1-D filters along one axis. A mirrored boundary keeps the frame tight."""
+
+    def __init__(self, x: Tensor, filters: list[list[float]], axis: int, dilation: int) -> None:
+        self.filters, self.axis, self.dilation = filters, axis, dilation
+        self.margin = len(filters[0]) // 2 * dilation
+        widths = [(self.margin, self.margin)] + [(0, 0)] * (-axis - 1)
+        self.extend = extension(x, widths, "reflect")
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        extended, size = self.extend.forward(x), x.shape[self.axis]
+        windows = [
+            extended.narrow(self.axis, start, size)
+            for start in range(0, 2 * self.margin + 1, self.dilation)
+        ]
+        return [_combine(taps, windows) for taps in self.filters]
+
+    def merge(self, bands: list[Tensor]) -> Tensor:
+        windows = [
+            zero_pad(
+                _combine(list(taps), bands),
+                self.axis,
+                k * self.dilation,
+                2 * self.margin - k * self.dilation,
+            )
+            for k, taps in enumerate(zip(*self.filters, strict=True))
+        ]
+        return self.extend.adjoint(sum(windows[1:], windows[0]))
+
+
+def _combine(factors: list[float], tensors: list[Tensor]) -> Tensor:
+    total = factors[0] * tensors[0]
+    for factor, tensor in zip(factors[1:], tensors[1:], strict=True):
+        if factor:
+            total = torch.add(total, tensor, alpha=factor)
+    return total

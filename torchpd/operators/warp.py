@@ -1,0 +1,119 @@
+"""Resampling along a flow."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd._tensors import as_data, cast, hold, require_choice
+from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
+from torchpd.operators.downsample import cubic
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Warp(PlannedOperator):
+    """`x(p + flow(p))`, for a flow `(B, 2, H, W)` in pixels with x first.
+
+    `mode` is `"bilinear"` or `"bicubic"`. Past the frame the edge repeats; `outside` says where.
+    """
+
+    flow: Tensor
+
+    def __init__(self, flow: Tensor, mode: str = "bilinear") -> None:
+        super().__init__()
+        require_choice("mode", mode, ("bilinear", "bicubic"))
+        flow = as_data(flow, "flow")
+        if flow.ndim != 4 or flow.shape[1] != 2:
+            raise ValueError(f"flow must have shape (B, 2, H, W), not {tuple(flow.shape)}")
+        hold(self, "flow", flow)
+        self.mode = mode
+
+    @property
+    def outside(self) -> Tensor:
+        """`(B, 1, H, W)`: True where `p + flow(p)` has left the frame."""
+        (across, down), (height, width) = _positions(self.flow), self.flow.shape[-2:]
+        return ((across < 0) | (across > width - 1) | (down < 0) | (down > height - 1))[:, None]
+
+    def forward(self, x: Tensor) -> Tensor:
+        flow = self._flow(x)
+        # grid_sample takes no complex input and has no second derivative.
+        if x.is_complex() or (torch.is_grad_enabled() and (x.requires_grad or flow.requires_grad)):
+            return super().forward(x)
+        (across, down), (height, width) = _positions(flow), x.shape[-2:]
+        grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
+        grid = grid.expand(len(x), -1, -1, -1)
+        return F.grid_sample(x.flatten(1, -3), grid, self.mode, "border", False).reshape(x.shape)
+
+    def plan(self, x: Tensor) -> Plan:
+        shape, (sources, weights) = x.shape, self._taps(x)
+        fields = (len(x), shape[1:-2].numel(), shape[-2:].numel())
+        taps, sources = weights.shape[2], sources.flatten(2).expand(*fields[:2], -1)
+
+        def forward(x: Tensor) -> Tensor:
+            gathered = x.reshape(fields).gather(2, sources).unflatten(2, (taps, -1))
+            return (gathered * weights).sum(2).reshape(shape)
+
+        def adjoint(y: Tensor) -> Tensor:
+            spread = (y.reshape(fields)[:, :, None] * weights).flatten(2)
+            return y.new_zeros(fields).scatter_add(2, sources, spread).reshape(shape)
+
+        return Plan(forward, adjoint)
+
+    def absolute(self, power: float = 1) -> Operator | None:
+        return _AbsoluteWarp(self.flow, self.mode) if power == 1 else None
+
+    def sparse_matrix(self, x: Tensor) -> csr_array:
+        from torchpd.operators.probing import from_entries
+
+        sources, weights = self._taps(x)
+        rows = torch.arange(x.numel()).reshape(len(x), -1, 1, x.shape[-2:].numel())
+        entries = torch.broadcast_tensors(weights, rows, sources + rows[..., :1])
+        return from_entries(entries[0], entries[1], entries[2], (x.numel(), x.numel()))
+
+    def _flow(self, x: Tensor) -> Tensor:
+        require_spatial(self, x, 2)
+        if self.flow.shape[-2:] != x.shape[-2:] or len(self.flow) not in (1, len(x)):
+            raise ValueError(
+                f"a flow of shape {tuple(self.flow.shape)} cannot warp shape {tuple(x.shape)}"
+            )
+        return cast(self.flow, x, "the flow of Warp")
+
+    def _taps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Source pixels and their weights, each `(B, 1, taps, H * W)`."""
+        (across, down), (height, width) = _positions(self._flow(x)), x.shape[-2:]
+        columns, column_weights = self._axis_taps(across.flatten(1), width)
+        rows, row_weights = self._axis_taps(down.flatten(1), height)
+        sources = rows[:, :, None] * width + columns[:, None]
+        weights = row_weights[:, :, None] * column_weights[:, None]
+        return sources.flatten(1, 2)[:, None], weights.flatten(1, 2)[:, None]
+
+    def _axis_taps(self, position: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        position = position.clamp(-2, size + 1)
+        below = position.detach().floor()
+        t = position - below
+        if self.mode == "bilinear":
+            first, weights = 0, torch.stack([1 - t, t], 1)
+        else:
+            first, weights = -1, cubic(torch.stack([1 + t, t, 1 - t, 2 - t], 1), -0.75)
+        offsets = torch.arange(first, first + weights.shape[1], device=position.device)
+        return (below.long()[:, None] + offsets[:, None]).clamp(0, size - 1), weights
+
+
+class _AbsoluteWarp(Warp):
+    def _taps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        sources, weights = super()._taps(x)
+        return sources, weights.abs()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.plan(x).forward(x)
+
+
+def _positions(flow: Tensor) -> tuple[Tensor, Tensor]:
+    height, width = flow.shape[-2:]
+    across = torch.arange(width, device=flow.device) + flow[:, 0]
+    return across, torch.arange(height, device=flow.device)[:, None] + flow[:, 1]
