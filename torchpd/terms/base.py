@@ -1,0 +1,203 @@
+"""What a term is, and how terms add up to an energy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor, nn
+
+from torchpd._tensors import Scalar, Shape, hold, refuse
+from torchpd.expressions import Expression, Values
+
+if TYPE_CHECKING:
+    from torchpd.terms.cone import Cone
+
+Dim = int | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class Part:
+    """An elementary term inside an energy, with all the weights that multiply it."""
+
+    term: Term
+    weights: tuple[Scalar, ...]
+    label: str
+    # An axis of the term's argument that per-pixel weights may leave out.
+    component_axis: int | None = None
+    hidden: tuple[str, ...] = ()
+
+
+class Objective(nn.Module):
+    """Anything that a solver can minimise: a term, or a sum of terms."""
+
+    __array_ufunc__ = None
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        """The elementary terms. `position` tells the hidden variables of equal terms apart."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor | Values) -> Tensor:
+        """One value per sample; infinite where a constraint is clearly violated."""
+        from torchpd.terms.evaluation import evaluate
+
+        return evaluate(self, x)
+
+    def __add__(self, other: Objective) -> Energy:
+        return Energy(self, other) if isinstance(other, Objective) else NotImplemented
+
+    def __radd__(self, other: int) -> Objective:
+        """Lets `sum(terms)` start from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: Scalar) -> Objective:
+        return Weighted(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> Objective:
+        return Weighted(self, 1 / divisor)
+
+
+class Energy(Objective):
+    """A sum of terms."""
+
+    def __init__(self, *terms: Objective) -> None:
+        super().__init__()
+        if not terms or not all(isinstance(term, Objective) for term in terms):
+            raise TypeError("an Energy is a sum of one or more terms")
+        self.terms: list[Objective] = []
+        for term in terms:
+            self.terms += term.terms if isinstance(term, Energy) else [term]
+        for index, term in enumerate(self.terms):
+            self.add_module(str(index), term)
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        for index, term in enumerate(self.terms):
+            yield from term.parts(f"{position}.{index}")
+
+
+class Weighted(Objective):
+    """`weight * term`."""
+
+    weight: Scalar
+
+    def __init__(self, term: Objective, weight: Scalar) -> None:
+        super().__init__()
+        self.term = term
+        hold_weight(self, "weight", weight)
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        for part in self.term.parts(position):
+            yield replace(part, weights=(*part.weights, self.weight))
+
+
+class Term(Objective):
+    """`weight * h(expression)`, summed over the sample, for a convex function `h`.
+
+    A subclass defines `value` and one of `prox` and `conjugate_prox`. All other methods are
+    abilities that solvers ask for. They describe `h` alone: the weight is applied outside.
+
+    `dim` names the axes along which `h` couples entries. Keyword `data` become attributes
+    that broadcast against the argument; in the methods they are tensors of its precision.
+    """
+
+    weight: Scalar
+    is_constraint = False
+    #: Whether `h` is the indicator of an interval for each entry.
+    is_interval = False
+    #: Whether `h` couples all entries of a sample.
+    is_global = False
+    #: Whether `value` is finite and at least zero everywhere.
+    is_nonnegative = False
+    accepts_complex = False
+    #: Names of data that are given as weights are: per sample, or per pointwise value.
+    pointwise_data: tuple[str, ...] = ()
+
+    def __init__(
+        self, expression: Expression, weight: Scalar = 1.0, dim: Dim = None, **data: Any
+    ) -> None:
+        super().__init__()
+        if not isinstance(expression, Expression):
+            raise TypeError(
+                f"{type(self).__name__} needs an expression of a Variable, such as u - f, "
+                f"not {type(expression).__name__}"
+            )
+        self.expression = expression
+        self.dim = () if dim is None else (dim,) if isinstance(dim, int) else tuple(dim)
+        hold_weight(self, "weight", weight)
+        self.data_names = tuple(data)
+        for name, value in data.items():
+            hold(self, name, value)
+
+    def value(self, z: Tensor) -> Tensor:
+        """`h` at each entry, or at each group of coupled entries (with `keepdim=True`)."""
+        raise NotImplementedError
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        """The `x` that minimises `step * h(x) + |x - z|² / 2`. The step may be zero."""
+        return z - self.conjugate_prox(z.clone(), step.new_ones(()), step)
+
+    def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        """The prox of `step` times the conjugate of `weight * h`. It may overwrite `y`."""
+        scaled = y / step
+        return step * (scaled - self.prox(scaled, weight / step))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        """The convex conjugate of `h`, shaped like `value`."""
+        raise NotImplementedError
+
+    def gradient(self, z: Tensor) -> Tensor:
+        """The gradient of a smooth `h`. Define `lipschitz` with it."""
+        raise NotImplementedError
+
+    def lipschitz(self) -> Scalar:
+        raise NotImplementedError
+
+    def polynomial(self) -> tuple[float, Tensor | None] | None:
+        """`(c, s)`, if `h(z) = c |z|² / 2 + s z`; `c` is then its strong convexity."""
+        return None
+
+    def violation(self, z: Tensor) -> Tensor:
+        """How far each entry lies outside the domain of `h`, where `value` ignores that."""
+        raise NotImplementedError
+
+    def conic(self, cone: Cone) -> Any:
+        """The weighted sum of `h` as a cvxpy expression; constraints go to `cone.require`."""
+        raise NotImplementedError
+
+    def prepare(self, z: Tensor, wait: bool) -> None:
+        """Check the data against `z` and derive tables. It runs once per solve, on a copy."""
+
+    def can(self, ability: str) -> bool:
+        """Whether this term defines the method of that name."""
+        return getattr(type(self), ability) is not getattr(Term, ability)
+
+    def axes(self, z: Tensor) -> Shape:
+        """The axes of `z` along which entries are coupled."""
+        if self.is_global:
+            return tuple(range(1, z.ndim))
+        if any(not -z.ndim < axis < z.ndim or axis == 0 for axis in self.dim):
+            raise ValueError(
+                f"dim={self.dim} of {type(self).__name__} must name axes after the batch axis "
+                f"of shape {tuple(z.shape)}"
+            )
+        return tuple(sorted({axis % z.ndim for axis in self.dim}))
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        yield Part(self, (self.weight,), type(self).__name__)
+
+
+def hold_weight(module: nn.Module, name: str, weight: Scalar) -> None:
+    hold(module, name, weight)
+    check_weight(getattr(module, name), f"the {name} of {type(module).__name__}")
+
+
+def check_weight(weight: Scalar, name: str, wait: bool = False) -> None:
+    if weight is None or isinstance(weight, complex):
+        raise TypeError(f"{name} must be a real number or tensor, not {weight!r}")
+    if not isinstance(weight, Tensor) and not math.isfinite(weight):
+        raise ValueError(f"{name} must be finite, not {weight}")
+    refuse(weight < 0, f"{name} must not be negative", wait=wait)

@@ -1,0 +1,121 @@
+"""A term fixed to the shapes and precision of one solve."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import Scalar, Shape, cast, fits, safe_divide, sample_sum, squared_norm, with_rank
+from torchpd.expressions import Values
+from torchpd.terms.base import Part, Term, check_weight
+
+
+class BoundTerm:
+    """`weight * h(z)`, with the weight and the data checked and shaped against `z`."""
+
+    def __init__(self, part: Part, z: Tensor, wait: bool = False) -> None:
+        term, self.label = part.term, part.label
+        if not (term.can("prox") or term.can("conjugate_prox")):
+            raise TypeError(f"{self.label} must define prox or conjugate_prox")
+        if z.is_complex() and not term.accepts_complex:
+            raise ValueError(f"{self.label} needs a real argument, but its expression is complex")
+        self.axes = term.axes(z)
+        self.shape = tuple(1 if axis in self.axes else n for axis, n in enumerate(z.shape))
+        optional = () if part.component_axis is None else (part.component_axis % z.ndim,)
+        self._optional_axes = tuple(sorted({*self.axes, *optional}))
+        self.weight = self._weight(part, z, wait)
+        self.function = self._function(term, z, wait)
+
+    @classmethod
+    def at(cls, part: Part, values: Values, wait: bool = False) -> tuple[BoundTerm, Tensor]:
+        """The bound term and its argument, for these values of the variables."""
+        try:
+            z = part.term.expression(values)
+        except ValueError as error:
+            raise ValueError(f"in {part.label}: {error}") from None
+        return cls(part, z, wait), z
+
+    def value(self, z: Tensor) -> Tensor:
+        """The weighted pointwise values. A zero weight switches even an infinite one off."""
+        values = self.function.value(z).reshape(self.shape)
+        if self.function.can("violation"):
+            values = torch.where(self.weight == 0, 0, values)
+        return self.weight * values
+
+    def total(self, z: Tensor, add_up: Callable[[Tensor], Tensor] = sample_sum) -> Tensor:
+        """The value per sample."""
+        if self.weight.shape[1:].numel() > 1 or self.function.can("violation"):
+            return add_up(self.value(z))
+        return self.weight.flatten() * add_up(self.function.value(z).reshape(self.shape))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        """The pointwise conjugate of the weighted function."""
+        values = self.function.conjugate(safe_divide(y, self.weight)).reshape(self.shape)
+        switched_off = torch.where(squared_norm(y, self.axes) == 0, 0, torch.inf)
+        return torch.where(self.weight == 0, switched_off, self.weight * values)
+
+    def violation(self, z: Tensor) -> Tensor:
+        violation = self.function.violation(z)
+        return violation if self.function.is_constraint else violation * (self.weight > 0)
+
+    def data(self) -> list[Tensor]:
+        held = (getattr(self.function, name) for name in self.function.data_names)
+        return [self.weight, *(tensor for tensor in held if tensor is not None)]
+
+    def _weight(self, part: Part, z: Tensor, wait: bool) -> Tensor:
+        name, number, tensors = f"the weight of {self.label}", 1.0, []
+        for weight in () if part.term.is_constraint else part.weights:
+            check_weight(weight, name, wait)
+            if isinstance(weight, Tensor):
+                tensors.append(self._pointwise(weight, z, name))
+            else:
+                number *= weight
+        total = tensors.pop() if tensors and number == 1 else self._pointwise(number, z, name)
+        for tensor in tensors:
+            total = total * tensor
+        return total
+
+    def _function(self, term: Term, z: Tensor, wait: bool) -> Term:
+        """A shallow copy of the term that holds its data as tensors like `z`."""
+        function = copy.copy(term)
+        attributes = function.__dict__
+        attributes["_modules"] = {k: m for k, m in term._modules.items() if k != "expression"}
+        for store in ("_buffers", "_parameters"):
+            held = attributes[store].items()
+            attributes[store] = {k: t for k, t in held if k not in ("weight", *term.data_names)}
+        attributes["weight"] = None
+        for key in term.data_names:
+            value, name = getattr(term, key), f"{key} of {self.label}"
+            if value is not None and key in term.pointwise_data:
+                value = self._pointwise(value, z, name)
+            elif value is not None:
+                value = cast(value, z, name)
+                if not fits(value.shape, z.shape):
+                    raise ValueError(
+                        f"{name} has shape {tuple(value.shape)}, which does not broadcast "
+                        f"against the expression's {tuple(z.shape)}"
+                    )
+                value = with_rank(value, z.ndim)
+            attributes[key] = value
+        function.prepare(z, wait)
+        return function
+
+    def _pointwise(self, value: Scalar, z: Tensor, name: str) -> Tensor:
+        """A number, a `(B,)` tensor or a per-pixel tensor, with the rank of `z`."""
+        tensor = cast(value, z, name)
+        given: Shape = tuple(tensor.shape)
+        if tensor.ndim <= 1:
+            tensor = tensor.reshape((-1,) + (1,) * (z.ndim - 1))
+        elif tensor.ndim < z.ndim:
+            tensor = with_rank(tensor, max(tensor.ndim, z.ndim - len(self._optional_axes)))
+            for axis in self._optional_axes[len(self._optional_axes) + tensor.ndim - z.ndim :]:
+                tensor = tensor.unsqueeze(axis)
+        if not fits(tensor.shape, self.shape):
+            raise ValueError(
+                f"{name} has shape {given}; it must be a number, one per sample ({len(z)},), "
+                f"or broadcast against the pointwise values {self.shape}"
+            )
+        return tensor

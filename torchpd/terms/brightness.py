@@ -1,0 +1,155 @@
+"""The data term of optical flow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import (
+    Scalar,
+    cast,
+    hold,
+    require_choice,
+    safe_divide,
+    squared_norm,
+    working_dtype,
+)
+from torchpd.expressions import Expression
+from torchpd.operators import Blur, Warp
+from torchpd.terms.base import Part, Term
+from torchpd.terms.cone import Cone
+from torchpd.terms.geometry import indicator
+
+
+class BrightnessConstancy(Term):
+    """`weight * abs(r)` or `weight / 2 * r²` of `r = f2(p + v) - f1(p)`, linearised in `v`.
+
+    The flow `v` is `(B, 2, H, W)`, the frames are `(B, C, H, W)`, and channels add up. The
+    linearisation is at the flow `around`, or at zero; pixels that it moves out of the frame
+    are dropped. `blend` is the share of `∇f1` in the image gradient: 0.5 makes warping
+    schemes converge faster.
+    """
+
+    f1: Tensor
+    f2: Tensor
+    around: Tensor | None
+
+    def __init__(
+        self,
+        expression: Expression,
+        f1: Tensor,
+        f2: Tensor,
+        weight: Scalar = 1.0,
+        around: Tensor | None = None,
+        penalty: str = "l1",
+        blend: float = 0.0,
+    ) -> None:
+        super().__init__(expression, weight)
+        require_choice("penalty", penalty, ("l1", "l2"))
+        self.penalty, self.blend = penalty, blend
+        for name, value in (("f1", f1), ("f2", f2), ("around", around)):
+            hold(self, name, value)
+        if self.f1.ndim != 4 or self.f1.shape != self.f2.shape:
+            raise ValueError(
+                f"f1 and f2 must share one shape (B, C, H, W), not {tuple(f1.shape)} "
+                f"and {tuple(f2.shape)}"
+            )
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        f1 = self.f1.to(working_dtype(self.f1.dtype))
+        f2 = cast(self.f2, f1, "f2")
+        slope, inside = image_gradient(f2), None
+        if self.around is not None:
+            warp = Warp(self.around, "bicubic")
+            batch = (max(len(f2), len(self.around)), -1, -1, -1)
+            f2, slope, inside = warp(f2.expand(batch)), warp(slope.expand(*batch, -1)), ~warp.outside
+        if self.blend:
+            slope = slope + self.blend * (image_gradient(f1) - slope)
+        offset = f2 - f1
+        if self.around is not None and inside is not None:
+            offset = (offset - (slope * self.around[:, None]).sum(2)) * inside
+            slope = slope * inside[:, None]
+        residual = _AbsoluteResidual if self.penalty == "l1" else _SquaredResidual
+        for channel in range(f1.shape[1]):
+            term = residual(self.expression, slope[:, channel], offset[:, channel, None])
+            yield Part(term, (self.weight,), "BrightnessConstancy")
+
+
+def image_gradient(image: Tensor) -> Tensor:
+    """Five-point central differences, as `(B, C, 2, H, W)` with x first."""
+    offsets = torch.arange(-2, 3, device=image.device).to(image.dtype)
+    # (-1, 8, 0, -8, 1) / 12, without a copy from the host.
+    taps = offsets * (17 * offsets**2 - 65) / 72
+    across, down = Blur(taps[None], "replicate"), Blur(taps[:, None], "replicate")
+    return torch.stack([across(image), down(image)], 2)
+
+
+class _Residual(Term):
+    """A function of `slope · v + offset`, whose prox moves `v` along the slope alone."""
+
+    pointwise_data = ("offset",)
+    slope: Tensor
+    offset: Tensor
+
+    def __init__(self, expression: Expression, slope: Tensor, offset: Tensor) -> None:
+        super().__init__(expression, dim=1, slope=slope, offset=offset)
+
+    def prepare(self, z: Tensor, wait: bool) -> None:
+        self.steepness = squared_norm(self.slope, (1,))
+
+    def residual(self, z: Tensor) -> Tensor:
+        return (self.slope * z).sum(1, keepdim=True) + self.offset
+
+    def multiplier(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`m` with `y = m * slope`, and the indicator that there is one."""
+        m = safe_divide((self.slope * y).sum(1, keepdim=True), self.steepness)
+        across = (y - m * self.slope).abs().amax(1, keepdim=True)
+        return m, indicator(across, y.abs().amax(1, keepdim=True))
+
+    def conic_residual(self, cone: Cone) -> Any:
+        along = cone.cp.multiply(cone.per_entry(self.slope), cone.z)
+        return cone.cp.sum(along, axis=1) + cone.per_row(self.offset)
+
+
+class _AbsoluteResidual(_Residual):
+    def value(self, z: Tensor) -> Tensor:
+        return self.residual(z).abs()
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        residual = self.residual(z)
+        reaches_zero = residual.abs() < step * self.steepness
+        exact = residual / torch.where(reaches_zero, self.steepness, 1)
+        return z - self.slope * torch.where(reaches_zero, exact, step * residual.sign())
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        m, off_line = self.multiplier(y)
+        flat = torch.where(self.steepness == 0, self.offset.abs(), 0)
+        return off_line + indicator(m.abs() - 1) - m * self.offset - flat
+
+    def conic(self, cone: Cone) -> Any:
+        return cone.weight @ cone.cp.abs(self.conic_residual(cone))
+
+
+class _SquaredResidual(_Residual):
+    def value(self, z: Tensor) -> Tensor:
+        return self.residual(z) ** 2 / 2
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        return z - self.slope * (step * self.residual(z) / (1 + step * self.steepness))
+
+    def conjugate(self, y: Tensor) -> Tensor:
+        m, off_line = self.multiplier(y)
+        m = torch.where(self.steepness == 0, self.offset, m)
+        return off_line + m * m / 2 - m * self.offset
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.slope * self.residual(z)
+
+    def lipschitz(self) -> Scalar:
+        return self.steepness
+
+    def conic(self, cone: Cone) -> Any:
+        return cone.weight @ cone.cp.square(self.conic_residual(cone)) / 2

@@ -1,0 +1,88 @@
+"""Total variation, of first and second order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from torchpd._tensors import Scalar, hold, refuse
+from torchpd.expressions import Expression, Variable
+from torchpd.operators import Gradient, SymmetricGradient
+from torchpd.terms.base import Part, Term, hold_weight
+from torchpd.terms.norms import L21, Huber
+
+
+class TV(Term):
+    """`weight * ‖∇e‖`, with the norm over directions and, if coupled, channels.
+
+    Anisotropic TV sums the absolute differences instead. With `delta` the norm is smoothed as
+    in `Huber`. A per-pixel weight has the shape of the image, `(B, 1, *spatial)`.
+    """
+
+    delta: Scalar | None
+
+    def __init__(
+        self,
+        expression: Expression,
+        weight: Scalar = 1.0,
+        isotropic: bool = True,
+        couple_channels: bool = True,
+        delta: Scalar | None = None,
+        ndim: int = 2,
+        spacing: float | Sequence[float] = 1.0,
+        boundary: str = "neumann",
+    ) -> None:
+        super().__init__(expression, weight)
+        self.differences = Gradient(ndim, spacing, boundary)
+        self.dim = _norm_axes(ndim, couple_channels) if isotropic else ()
+        hold(self, "delta", delta)
+        refuse(self.delta is not None and self.delta <= 0, "delta of TV must be positive")
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        gradient = self.differences @ self.expression
+        norm: Term
+        if self.delta is None:
+            norm = L21(gradient, dim=self.dim)
+        else:
+            norm = Huber(gradient, delta=self.delta, dim=self.dim)
+        yield Part(norm, (self.weight,), "TV", -self.differences.ndim - 1)
+
+
+class TGV(Term):
+    """The minimum over a hidden field `z` of `weight ‖∇e - z‖ + second_weight ‖sym ∇z‖`.
+
+    `second_weight` defaults to twice the weight. Solvers find `z` along with the other
+    variables; evaluating the term on its own runs a solver.
+    """
+
+    second_weight: Scalar | None
+
+    def __init__(
+        self,
+        expression: Expression,
+        weight: Scalar = 1.0,
+        second_weight: Scalar | None = None,
+        couple_channels: bool = True,
+        ndim: int = 2,
+        spacing: float | Sequence[float] = 1.0,
+    ) -> None:
+        super().__init__(expression, weight)
+        if second_weight is None:
+            self.second_weight = None
+        else:
+            hold_weight(self, "second_weight", second_weight)
+        self.first_order = Gradient(ndim, spacing)
+        self.second_order = SymmetricGradient(ndim, spacing)
+        self.dim = _norm_axes(ndim, couple_channels)
+
+    def parts(self, position: str = "") -> Iterator[Part]:
+        field = Variable(f"TGV{position}")
+        second = (self.weight, 2.0) if self.second_weight is None else (self.second_weight,)
+        for expression, weights in (
+            (self.first_order @ self.expression - field, (self.weight,)),
+            (self.second_order @ field, second),
+        ):
+            yield Part(L21(expression, dim=self.dim), weights, "TGV", hidden=(field.name,))
+
+
+def _norm_axes(ndim: int, couple_channels: bool) -> tuple[int, ...]:
+    return (1, -ndim - 1) if couple_channels else (-ndim - 1,)
