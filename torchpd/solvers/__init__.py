@@ -1,0 +1,19 @@
+"""Splitting, step sizes, the iteration, stopping, gradients and compilation."""
+
+from torchpd.solvers.conic import ConicSolver
+from torchpd.solvers.forward_backward import ForwardBackwardSolver
+from torchpd.solvers.primal_dual import PrimalDualSolver
+from torchpd.solvers.solution import ConvergenceWarning, Solution, Status
+from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps
+
+__all__ = [
+    "ConicSolver",
+    "ConvergenceWarning",
+    "DiagonalSteps",
+    "FixedSteps",
+    "ForwardBackwardSolver",
+    "LearnedSteps",
+    "PrimalDualSolver",
+    "Solution",
+    "Status",
+]

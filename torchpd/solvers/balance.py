@@ -1,0 +1,189 @@
+"""Diagonal steps, with one adaptive primal-dual balance ω per link.
+
+Each link's operator has bounds with `2 <y, K x> <= Σ rows y² + Σ columns x²`. So for any ω > 0,
+
+    1/τ = Σ ω · columns  over a variable's links,    1/σ = Σ rows / ω  over a term's links
+
+are convergent steps. The error bound of the iteration is smallest where each ω is the ratio of
+the dual's remaining way to the variable's, which the way just travelled stands in for. Scaling
+a term, an operator or a variable therefore changes nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpd._inplace import fresh, reuse
+from torchpd._tensors import (
+    Scalar,
+    Shape,
+    cast,
+    per_sample,
+    safe_divide,
+    safe_sqrt,
+    sample_max,
+    squared_norm,
+    with_rank,
+)
+from torchpd.solvers.method import Distances, Method, Tensors, weighted_sum
+from torchpd.solvers.problem import Summand, total
+
+# One setting for all energies; the iteration counts are flat around these values.
+_FIRST = 4.0  # 1/τ per link at the start, in units of the energy's curvature
+_TRUST = 0.75  # how far log ω moves towards the measured ratio
+_BIAS = 1.3  # duals settle more slowly than variables, so more of their way is still ahead
+_LIMIT = 10.0  # the largest factor of one update
+_SHARE = 0.01  # the least share of its variable's 1/τ that a link keeps
+# A variable with no link takes proximal steps this many times its natural step.
+_UNLINKED = 1e3
+
+
+@dataclass(frozen=True)
+class Edge:
+    summand: Summand
+    name: str
+    rows: Tensor
+    columns: Tensor
+
+
+class Balance:
+    """Turns balances into steps, and travel into new balances. `omega` is `(links, B)`."""
+
+    def __init__(self, method: Method, alpha: float) -> None:
+        self.problem, self.groups, self.duals = method.problem, method.groups, method.duals
+        self.edges = []
+        for summand in self.duals:
+            for link in summand.links:
+                x = self.problem.x0[link.name]
+                rows, columns = link.operator.step_bounds(x.detach(), alpha)
+                bounds = _positive(rows, summand.like), _positive(columns, x)
+                self.edges.append(Edge(summand, link.name, *bounds))
+        self.rows = self._largest([edge.rows for edge in self.edges])
+        self.columns = self._largest([edge.columns for edge in self.edges])
+
+    def curvature(self) -> Tensor:
+        """Energy per squared length at the start: a first guess at 1/τ that has its units."""
+        problem, x = self.problem, dict(self.problem.x0)
+        for name, group in self.groups.items():
+            for member in group.others:
+                if member.summand.function.is_constraint:
+                    x[name], _ = member.prox(x[name], problem.zeros.new_ones(()), {})
+        energy = length = problem.zeros
+        for summand in problem.summands:
+            if summand.function.is_constraint or not summand.function.can("value"):
+                continue
+            z = summand.argument(x)
+            if summand.function.is_nonnegative:
+                energy = energy + summand.value(z, problem.domain)
+            else:
+                values = summand.term.value(z).abs().nan_to_num(posinf=0.0, nan=torch.nan)
+                energy = energy + problem.domain.sum(values, summand)
+            squares = problem.domain.sum(squared_norm(z), summand)
+            if own := self._of(summand):
+                squares = squares / total(self.rows[k] * self.columns[k] for k in own)
+            elif factor := summand.links[0].operator.identity_factor():
+                squares = squares / factor**2
+            length = length + squares
+        energy, length = problem.domain.combine_sum(torch.stack([energy, length]))
+        return torch.where(energy > 0, safe_divide(_FIRST * energy, length, 1.0), 1.0)
+
+    def steps(self, omega: Tensor, curvature: Tensor) -> Tensors:
+        steps = {}
+        for name, x in self.problem.x0.items():
+            loads = [per_sample(omega[k], x) * self.edges[k].columns for k in self._on(name)]
+            load = total(loads) if loads else per_sample(curvature / _UNLINKED, x)
+            steps[f"tau/{name}"] = _group_step(load, self.groups[name].axes)
+        for summand in self.duals:
+            own = self._of(summand)
+            load = total(self.edges[k].rows / per_sample(omega[k], summand.like) for k in own)
+            steps[f"sigma/{summand.index}"] = _group_step(load, summand.term.axes)
+            if summand.function.can("violation"):
+                steps[f"reach/{summand.index}"] = total(self.rows[k] for k in own)
+        return steps
+
+    def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
+        """Per link, the squared way and size of its variable and dual, in its bounds' metric."""
+        found = {}
+        for side in ("x", "y"):
+            way, size = ([self.problem.zeros] * len(self.edges) for _ in range(2))
+            for key, summand, bounds in self._sides(side):
+                for sums, origin in ((way, anchor[key]), (size, None)):
+                    squares = _squared_distance(point[key], origin)
+                    for k, bound in bounds.items():
+                        sums[k] = weighted_sum(self.problem.domain, squares, bound, summand)
+                    del squares
+            found[f"{side}_way"], found[f"{side}_size"] = self._stack(way), self._stack(size)
+        return found
+
+    def adapt(self, memory: Tensors) -> Tensor:
+        omega, x_way, y_way = memory["omega"], memory["x_way"], memory["y_way"]
+        # A way within rounding says nothing. Without this, ω drifts once the problem is solved.
+        noise = (4 * torch.finfo(omega.dtype).eps) ** 2
+        x_floor, y_floor = noise * memory["x_size"], noise * memory["y_size"]
+        moved = (x_way > x_floor) | (y_way > y_floor)
+        most = _LIMIT ** (2 / _TRUST)
+        ratio = safe_divide((y_way + y_floor) / omega, (x_way + x_floor) * omega, most)
+        change = (_BIAS**2 * ratio).clamp(1 / most, most) ** (_TRUST / 2)
+        omega = torch.where(moved, omega * change, omega)
+        if len(self.edges) == 1:
+            return omega
+        # A dual at rest, as of a slack constraint, must keep a step that lets it wake up.
+        loads, floors = omega * self.columns, []
+        for edge in self.edges:
+            floors.append(_SHARE * total(loads[k] for k in self._on(edge.name)))
+        return torch.maximum(omega, torch.stack(floors) / self.columns)
+
+    def distances(self, memory: Tensors) -> Distances:
+        rounding = safe_sqrt(memory["x_size"]) * safe_sqrt(memory["y_size"])
+        way, extent = ((memory["omega"] * memory[key]).sum(0) for key in ("x_way", "x_size"))
+        eps = torch.finfo(way.dtype).eps
+        return Distances(way, extent, rounding.sum(0) + 16 * eps * extent)
+
+    def _sides(self, side: str) -> list[tuple[str, Summand | None, dict[int, Tensor]]]:
+        if side == "y":
+            return [
+                (f"y/{s.index}", s, {k: self.edges[k].rows for k in self._of(s)}) for s in self.duals
+            ]
+        return [
+            (f"x/{name}", None, {k: self.edges[k].columns for k in self._on(name)})
+            for name in self.problem.x0
+        ]
+
+    def _of(self, summand: Summand) -> list[int]:
+        return [k for k, edge in enumerate(self.edges) if edge.summand is summand]
+
+    def _on(self, name: str) -> list[int]:
+        return [k for k, edge in enumerate(self.edges) if edge.name == name]
+
+    def _largest(self, bounds: list[Tensor]) -> Tensor:
+        largest = [sample_max(bound).expand_as(self.problem.zeros) for bound in bounds]
+        return self.problem.domain.combine_max(self._stack(largest))
+
+    def _stack(self, rows: list[Tensor]) -> Tensor:
+        return torch.stack(rows) if rows else self.problem.zeros[None][:0]
+
+
+def _squared_distance(x: Tensor, origin: Tensor | None) -> Tensor:
+    if origin is None:
+        return squared_norm(x)
+    x = torch.sub(x, origin, out=fresh(x))
+    return squared_norm(x) if x.is_complex() else torch.mul(x, x, out=reuse(x))
+
+
+def _positive(bound: Scalar, like: Tensor) -> Tensor:
+    """A bound with the rank of `like`. Zero rows and columns get a finite step."""
+    if not isinstance(bound, Tensor):
+        return with_rank(cast(bound or 1.0, like, "a step bound"), like.ndim)
+    bound = with_rank(cast(bound, like, "a step bound"), like.ndim)
+    largest = per_sample(sample_max(bound), bound)
+    floor = torch.where(largest > 0, torch.finfo(bound.dtype).eps ** 0.5 * largest, 1)
+    return torch.maximum(bound, floor)
+
+
+def _group_step(load: Tensor, axes: Shape) -> Tensor:
+    """A prox that couples entries needs one step for the whole group."""
+    axes = tuple(axis for axis in axes if load.shape[axis] > 1)
+    return (load.amax(axes, keepdim=True) if axes else load).reciprocal()

@@ -1,0 +1,1 @@
+"""Turns the iteration into fused kernels. Nothing here is imported until a solve compiles."""

@@ -1,0 +1,137 @@
+"""An energy with its shapes known: the terms, and the operators that link them to variables."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchpd._inplace import fresh, reuse
+from torchpd._tensors import cast, has_values, sample_max, with_rank
+from torchpd.expressions import Values
+from torchpd.operators import LinearMap, Operator
+from torchpd.operators.verification import verify
+from torchpd.solvers.domain import Domain
+from torchpd.terms.base import Objective, Part
+from torchpd.terms.bound import BoundTerm
+from torchpd.terms.evaluation import Start, public_names, starting_values
+
+
+class Link:
+    """The operator between one variable and one term."""
+
+    def __init__(self, name: str, operator: Operator, x: Tensor, z: Tensor) -> None:
+        self.name, self.plan = name, operator.plan(x)
+        self.is_real = not x.is_complex()
+        self.drops_imaginary = z.is_complex() and self.is_real and not operator(x).is_complex()
+        self._operator = operator
+
+    @property
+    def operator(self) -> Operator:
+        return self._operator
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        back = self.plan.adjoint(y.real if self.drops_imaginary else y)
+        return back.real if self.is_real and back.is_complex() else back
+
+
+class Summand:
+    """One term of the problem: `h(sum(K x) - target)`."""
+
+    def __init__(self, index: int, part: Part, values: Values, wait: bool) -> None:
+        self.term, z = BoundTerm.at(part, values, wait)
+        expression = part.term.expression
+        self.index, self.label, self.function = index, part.label, self.term.function
+        self.like = z.new_zeros(()).expand(z.shape)
+        operators = expression.operators(values)
+        self.links = [Link(name, op, values[name], z) for name, op in operators.items()]
+        target = expression.target(values)
+        self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
+
+    def argument(self, values: Values) -> Tensor:
+        z = total(link.plan.forward(values[link.name]) for link in self.links)
+        if self.target is None:
+            return z
+        is_own = self.links[0].plan.is_fresh and z.dtype == self.like.dtype
+        return torch.sub(z, self.target, out=reuse(z) if is_own else fresh(self.like))
+
+    def spare(self, z: Tensor) -> Tensor | None:
+        """An `out=` argument for a result that replaces `z = argument(...)`."""
+        is_own = self.target is not None or len(self.links) > 1 or self.links[0].plan.is_fresh
+        return reuse(z) if is_own else fresh(z)
+
+    def value(self, z: Tensor, domain: Domain) -> Tensor:
+        """This process's share of the value, per sample."""
+        return self.term.total(z, lambda values: domain.sum(values, self))
+
+    def weight(self, steps: Values) -> Tensor:
+        """The weight, times this iteration's learned gain if there is one."""
+        gain = steps.get(f"gain/{self.index}")
+        return self.term.weight if gain is None else gain * self.term.weight
+
+    def describe(self) -> str:
+        arguments = " + ".join(
+            link.name
+            if link.operator.identity_factor()
+            else f"{link.operator.describe()} @ {link.name}"
+            for link in self.links
+        )
+        return f"{self.label}({arguments})"
+
+
+class Problem:
+    """Checks everything that can be checked before iterating. A GPU is asked only if `wait`."""
+
+    def __init__(self, energy: Objective, x0: Start, wait: bool, domain: Domain | None) -> None:
+        if not isinstance(energy, Objective):
+            raise TypeError(f"energy must be a term or a sum of terms, not {type(energy).__name__}")
+        parts = list(energy.parts())
+        self.x0, self.names = starting_values(parts, x0), public_names(parts)
+        first = next(iter(self.x0.values()))
+        #: A real zero per sample.
+        self.zeros = first.real.new_zeros(len(first))
+        self.summands = [Summand(index, part, self.x0, wait) for index, part in enumerate(parts)]
+        self.domain = domain or Domain()
+        self.domain.admit(self)
+        if has_values(first) and (wait or first.device.type == "cpu"):
+            self._verify_operators()
+        self.has_value = all(summand.function.can("value") for summand in self.summands)
+
+    @functools.cached_property
+    def signature(self) -> str:
+        """The energy's structure and shapes, without its numbers."""
+        variables = ", ".join(f"{name}{list(x.shape)}" for name, x in self.x0.items())
+        terms = " + ".join(f"{s.describe()}{list(s.like.shape[1:])}" for s in self.summands)
+        return f"{terms} over {variables}"
+
+    def has_bad_data(self) -> Tensor:
+        """Per sample: whether the start or the data hold NaN, or an infinity that is no bound."""
+        bad = [~x.isfinite() for x in self.x0.values()]
+        for summand in self.summands:
+            bad.append(~summand.argument(self.x0).isfinite())
+            is_bound = summand.function.is_constraint
+            bad += [data.isnan() if is_bound else ~data.isfinite() for data in summand.term.data()]
+        found = functools.reduce(torch.logical_or, map(sample_max, bad))
+        return self.domain.combine_max(found.to(self.zeros.dtype)) > 0
+
+    def _verify_operators(self) -> None:
+        for link in (link for summand in self.summands for link in summand.links):
+            if any(_is_foreign(module) for module in link.operator.modules()):
+                for operator, x in link.operator.leaves(self.x0[link.name].detach()):
+                    if _is_foreign(operator):
+                        verify(operator, x)
+
+
+def total(tensors: Iterable[Tensor]) -> Tensor:
+    """The sum of tensors that broadcast."""
+    return functools.reduce(_add, tensors)
+
+
+def _add(a: Tensor, b: Tensor) -> Tensor:
+    return torch.add(a, b, out=fresh(a) if (a.shape, a.dtype) == (b.shape, b.dtype) else None)
+
+
+def _is_foreign(module: torch.nn.Module) -> bool:
+    return isinstance(module, LinearMap) or not type(module).__module__.startswith("torchpd.")

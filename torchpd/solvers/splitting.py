@@ -1,0 +1,205 @@
+"""Decides which terms stay in the primal step, and gives their joint prox."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchpd._inplace import blend, fresh, reuse
+from torchpd._tensors import Shape, inner, safe_divide, sample_sum, squared_norm
+from torchpd.expressions import Values
+from torchpd.solvers.problem import Problem, Summand, total
+
+
+class Bare:
+    """A term of `factor * x - target`, seen as a function of `x`."""
+
+    def __init__(self, summand: Summand, factor: float) -> None:
+        self.summand, self.factor = summand, factor
+        self.axes: Shape = summand.term.axes
+        target = summand.target
+        self.centre = target if target is None or factor == 1 else target / factor
+        self.curvature, self.slope = summand.function.polynomial() or (None, None)
+
+    def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
+        """The prox, and the step that is left for the terms after this one."""
+        step = self.summand.weight(steps) * tau
+        step = step if self.factor == 1 else step * self.factor**2
+        if self.curvature and self.slope is None:
+            step = step if self.curvature == 1 else step * self.curvature
+            keep = (1 + step).reciprocal()
+            if self.centre is None:
+                return torch.mul(v, keep, out=reuse(v)), tau * keep
+            return blend(v, self.centre, step * keep, out=reuse(v)), tau * keep
+        x = self.from_argument(self.summand.function.prox(self.to_argument(v), step))
+        return x, tau / (1 + step * self.curvature) if self.curvature else tau
+
+    def describe(self) -> str:
+        return self.summand.describe()
+
+    def to_argument(self, x: Tensor) -> Tensor:
+        x = x if self.centre is None else torch.sub(x, self.centre, out=fresh(x))
+        return x if self.factor == 1 else x * self.factor
+
+    def from_argument(self, z: Tensor) -> Tensor:
+        z = z if self.factor == 1 else z / self.factor
+        return z if self.centre is None else torch.add(z, self.centre, out=fresh(z))
+
+    def conjugate(self, p: Tensor) -> Tensor:
+        values = sample_sum(self.summand.term.conjugate(p / self.factor))
+        return values if self.centre is None else values + sample_sum(inner(p, self.centre))
+
+
+class Spectral:
+    """A parabola of a circular convolution, whose prox is a division of spectra."""
+
+    def __init__(self, summand: Summand, multiplier: Tensor, ndim: int, curvature: float) -> None:
+        self.summand, self.is_real = summand, not summand.like.is_complex()
+        shape = summand.like.shape
+        self.axes, self.sizes = tuple(range(len(shape) - ndim, len(shape))), tuple(shape[-ndim:])
+        if self.is_real:
+            multiplier = multiplier[..., : shape[-1] // 2 + 1]
+        self.power, self.pull = curvature * squared_norm(multiplier), None
+        if summand.target is not None:
+            target = summand.target.to(summand.like.dtype).expand(shape)
+            self.pull = curvature * multiplier.conj() * self._transform(target)
+
+    def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
+        step, spectrum = self.summand.weight(steps) * tau, self._transform(v)
+        spectrum = spectrum if self.pull is None else spectrum + step * self.pull
+        inverse = torch.fft.irfftn if self.is_real else torch.fft.ifftn
+        return inverse(spectrum * (1 + step * self.power).reciprocal(), self.sizes, self.axes), tau
+
+    def describe(self) -> str:
+        return f"{self.summand.describe()} by its exact Fourier prox"
+
+    def _transform(self, x: Tensor) -> Tensor:
+        return (torch.fft.rfftn if self.is_real else torch.fft.fftn)(x, dim=self.axes)
+
+
+class PrimalGroup:
+    """The terms of one variable whose joint prox is exact.
+
+    Polynomials shift and shorten the step of whatever follows them. One more term may come
+    next. Intervals clip the result, which is exact if that term treats each entry alone.
+    """
+
+    def __init__(
+        self, polynomials: list[Bare], main: Bare | Spectral | None, intervals: list[Bare]
+    ) -> None:
+        self.polynomials = polynomials
+        self.others: list[Bare | Spectral] = [*([main] if main else []), *intervals]
+        self.members = [*polynomials, *self.others]
+        self.axes = main.axes if main else ()
+        curvatures = [
+            p.summand.term.weight * (p.curvature * p.factor**2) for p in polynomials if p.curvature
+        ]
+        #: The strong convexity at each entry.
+        self.curvature = total(curvatures) if curvatures else None
+
+    def prox(self, v: Tensor, tau: Tensor, steps: Values) -> Tensor:
+        """It may overwrite `v`."""
+        for member in self.members:
+            v, tau = member.prox(v, tau, steps)
+        return v
+
+    def conjugate(self, p: Tensor) -> Tensor:
+        """An upper bound on the conjugate of the group's sum, per sample."""
+        unknown = p.real.new_full((len(p),), torch.inf)
+        if self.curvature is not None:
+            x = self._maximiser(p, self.curvature)
+            values = (m.summand for m in self.members)
+            value = total(s.term.total(s.argument({s.links[0].name: x})) for s in values)
+            strict = self.curvature.flatten(1).amin(1) > 0
+            return torch.where(strict, sample_sum(inner(p, x)) - value, unknown)
+        constant = torch.zeros_like(unknown)
+        for linear in self.polynomials:
+            assert linear.slope is not None
+            slope = linear.summand.term.weight * linear.slope * linear.factor
+            p = p - slope
+            if linear.centre is not None:
+                constant = constant + sample_sum(inner(slope, linear.centre).expand(p.shape))
+        if not self.others:
+            return constant + torch.where(sample_sum(p.abs()) == 0, 0, unknown)
+        # Dropping constraints only raises a conjugate; other terms cannot be dropped.
+        first = self.others[0]
+        if not isinstance(first, Bare) or not first.summand.function.can("conjugate"):
+            return unknown
+        return constant + first.conjugate(p)
+
+    def feasible_share(self, p: Tensor) -> Tensor:
+        """Per sample, a factor up to one that brings `p` into a bounded domain of the conjugate."""
+        ones = p.real.new_ones(len(p))
+        if not self.members:
+            return 0 * ones
+        first = self.members[0]
+        if self.polynomials or not isinstance(first, Bare) or first.summand.function.is_constraint:
+            return ones
+        y, weight = p / first.factor, first.summand.term.weight
+        tiny = torch.full_like(weight, torch.finfo(weight.dtype).eps ** 2)
+        nearest = first.summand.function.conjugate_prox(y.clone(), tiny, weight)
+        return safe_divide(nearest.abs(), y.abs(), 1.0).flatten(1).amin(1).clamp(max=1)
+
+    def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:
+        for member in self.polynomials:
+            weight = member.summand.term.weight * member.factor
+            if member.slope is not None:
+                p = p - weight * member.slope
+            if member.curvature and member.centre is not None:
+                p = p + weight * member.curvature * member.factor * member.centre
+        tau = safe_divide(1.0, curvature)
+        x = p * tau
+        for other in self.others:
+            x, _ = other.prox(x, tau, {})
+        return x
+
+
+def split(problem: Problem, spectral: bool) -> tuple[dict[str, PrimalGroup], list[Summand]]:
+    """The primal group of each variable, and the terms that are left."""
+    groups = {name: _group(problem, name, spectral) for name in problem.x0}
+    kept = {member.summand.index for group in groups.values() for member in group.members}
+    return groups, [summand for summand in problem.summands if summand.index not in kept]
+
+
+def _group(problem: Problem, name: str, spectral: bool) -> PrimalGroup:
+    x = problem.x0[name]
+    own = [
+        summand
+        for summand in problem.summands
+        if [link.name for link in summand.links] == [name] and summand.like.dtype == x.dtype
+    ]
+    bare = [Bare(s, factor) for s in own if (factor := s.links[0].operator.identity_factor())]
+    if denoisers := [b for b in bare if not b.summand.function.can("value")]:
+        return PrimalGroup([], denoisers[0], [])
+
+    # Constraints come first, so that the answer meets as many as possible exactly.
+    intervals = [b for b in bare if b.summand.function.is_interval]
+    others = [b for b in bare if b.curvature is None and b not in intervals]
+    others.sort(key=lambda b: not b.summand.function.is_constraint)
+    main: Bare | Spectral | None = next(
+        (b for b in others if b.summand.function.is_constraint or not (intervals and b.axes)), None
+    )
+    if main is None and not intervals and spectral:
+        main = next(filter(None, (_spectral(s, x) for s in own)), None)
+    axes = main.axes if main else ()
+    polynomials = [
+        b
+        for b in bare
+        if b.curvature == 0 or (b.curvature and _is_uniform(b.summand.term.weight, axes))
+    ]
+    return PrimalGroup(polynomials, main, [] if axes else intervals)
+
+
+def _spectral(summand: Summand, x: Tensor) -> Spectral | None:
+    curvature, slope = summand.function.polynomial() or (0.0, None)
+    operator = summand.links[0].operator
+    if not curvature or slope is not None or operator.identity_factor():
+        return None
+    multiplier, ndim = operator.spectrum(x) or (x, 0)
+    if ndim and _is_uniform(summand.term.weight, tuple(range(-ndim, 0))):
+        return Spectral(summand, multiplier, ndim, curvature)
+    return None
+
+
+def _is_uniform(weight: Tensor, axes: Shape) -> bool:
+    return all(weight.shape[axis] == 1 for axis in axes)
