@@ -274,7 +274,9 @@ class Concatenated(Expression):
                 piece.infer(values, None)
             return
         shape = list(like.shape)
-        shape[self.dim] -= sum(p(values).shape[self.dim] for p in self.pieces if p is not unknown[0])
+        shape[self.dim] -= sum(
+            p(values).shape[self.dim] for p in self.pieces if p is not unknown[0]
+        )
         unknown[0].infer(values, _resized(like, tuple(shape)))
 
 

@@ -16,7 +16,9 @@ _NOISE = 1e-13
 def from_entries(
     values: Tensor, rows: Tensor, columns: Tensor, shape: tuple[int, int]
 ) -> sparse.csr_array:
-    data, i, j = (t.detach().cpu().resolve_conj().flatten().numpy() for t in (values, rows, columns))
+    data, i, j = (
+        t.detach().cpu().resolve_conj().flatten().numpy() for t in (values, rows, columns)
+    )
     return sparse.csr_array((data.astype(np.result_type(data, np.float64)), (i, j)), shape=shape)
 
 

@@ -79,8 +79,9 @@ class Balance:
             if summand.function.is_nonnegative:
                 energy = energy + summand.value(z, problem.domain)
             else:
-                values = summand.term.value(z).abs().nan_to_num(posinf=0.0, nan=torch.nan)
-                energy = energy + problem.domain.sum(values, summand)
+                values = summand.function.value(z).reshape(summand.term.shape)
+                values = torch.where(values.isinf(), 0, values).abs()
+                energy = energy + problem.domain.sum(summand.term.weight * values, summand)
             squares = problem.domain.sum(squared_norm(z), summand)
             if own := self._of(summand):
                 squares = squares / total(self.rows[k] * self.columns[k] for k in own)
@@ -116,6 +117,10 @@ class Balance:
                         sums[k] = weighted_sum(self.problem.domain, squares, bound, summand)
                     del squares
             found[f"{side}_way"], found[f"{side}_size"] = self._stack(way), self._stack(size)
+        for key in (f"x/{name}" for name in self.problem.x0 if not self._on(name)):
+            for kind, origin in (("unlinked_way", anchor[key]), ("unlinked_size", None)):
+                length = self.problem.domain.sum(_squared_distance(point[key], origin))
+                found[kind] = found[kind] + length if kind in found else length
         return found
 
     def adapt(self, memory: Tensors) -> Tensor:
@@ -128,7 +133,7 @@ class Balance:
         ratio = safe_divide((y_way + y_floor) / omega, (x_way + x_floor) * omega, most)
         change = (_BIAS**2 * ratio).clamp(1 / most, most) ** (_TRUST / 2)
         omega = torch.where(moved, omega * change, omega)
-        if len(self.edges) == 1:
+        if len(self.edges) <= 1:
             return omega
         # A dual at rest, as of a slack constraint, must keep a step that lets it wake up.
         loads, floors = omega * self.columns, []
@@ -139,17 +144,22 @@ class Balance:
     def distances(self, memory: Tensors) -> Distances:
         rounding = safe_sqrt(memory["x_size"]) * safe_sqrt(memory["y_size"])
         way, extent = ((memory["omega"] * memory[key]).sum(0) for key in ("x_way", "x_size"))
+        if "unlinked_way" in memory:
+            way = way + memory["unlinked_way"] * memory["curvature"] / _UNLINKED
+            extent = extent + memory["unlinked_size"] * memory["curvature"] / _UNLINKED
         eps = torch.finfo(way.dtype).eps
         return Distances(way, extent, rounding.sum(0) + 16 * eps * extent)
 
     def _sides(self, side: str) -> list[tuple[str, Summand | None, dict[int, Tensor]]]:
         if side == "y":
             return [
-                (f"y/{s.index}", s, {k: self.edges[k].rows for k in self._of(s)}) for s in self.duals
+                (f"y/{s.index}", s, {k: self.edges[k].rows for k in self._of(s)})
+                for s in self.duals
             ]
         return [
             (f"x/{name}", None, {k: self.edges[k].columns for k in self._on(name)})
             for name in self.problem.x0
+            if self._on(name)
         ]
 
     def _of(self, summand: Summand) -> list[int]:

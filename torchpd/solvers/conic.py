@@ -117,7 +117,9 @@ class ConicSolver(Solver):
             program.solve(solver=self.backend, canon_backend="SCIPY", **self.options)
             codes.append(_STATUSES.get(program.status, Status.INACCURATE).code)
             iterations.append(program.solver_stats.num_iters or 0)
-            for name, pieces in unknowns.items() if program.status in cp.settings.SOLUTION_PRESENT else ():
+            for name, pieces in (
+                unknowns.items() if program.status in cp.settings.SOLUTION_PRESENT else ()
+            ):
                 found = [np.zeros(p.shape) if p.value is None else p.value for p in pieces]
                 value = found[0] + 1j * found[1] if len(found) == 2 else found[0]
                 x[name][sample] = torch.as_tensor(value).reshape(x[name].shape[1:])

@@ -56,13 +56,20 @@ class FirstOrderSolver(Solver):
     def extra_repr(self) -> str:
         return f"max_iter={self.max_iter}, tol={self.tol}, gradient={self.gradient!r}"
 
-    def forward(self, energy: Objective, x0: Start = None, *, slab: Domain | None = None) -> Any:
+    def forward(
+        self,
+        energy: Objective,
+        x0: Start = None,
+        *,
+        progress: bool = False,
+        slab: Domain | None = None,
+    ) -> Any:
         """The minimiser: a tensor for a tensor, and a dict by name for a dict."""
         if torch.compiler.is_dynamo_compiling():
             # Tracing the loop would unroll it. The solver fuses its iteration itself.
-            return torch.compiler.disable(self.forward)(energy, x0, slab=slab)
+            return torch.compiler.disable(self.forward)(energy, x0, progress=progress, slab=slab)
         with full_precision():
-            run, x = self._run(energy, x0, None, None, False, slab)
+            run, x = self._run(energy, x0, None, None, progress, slab)
         return answer(run.method.problem, x, x0)
 
     def solve(

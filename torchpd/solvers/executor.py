@@ -82,7 +82,7 @@ class Executor:
 
         def compiled(tracer: Tracer) -> Tensors:
             traced = tracer.get(name, first, second, False)
-            arguments = [*first.values(), *second.values(), *traced.constants]
+            arguments = [*_arranged(first).values(), *second.values(), *traced.constants]
             results = traced.program.bind([x.detach() for x in arguments])()
             return dict(zip(traced.keys, results, strict=True))
 
@@ -120,7 +120,9 @@ class Executor:
                 if self.account:
                     self.account.spend(1)
                 leaves = list(inputs.values())
-                return list(torch.autograd.grad(outputs, leaves, adjoint, True, materialize_grads=True))
+                return list(
+                    torch.autograd.grad(outputs, leaves, adjoint, True, materialize_grads=True)
+                )
 
             return torch._foreach_add(self._either(compiled, uncompiled, adjoint), gradient)
 
@@ -129,6 +131,7 @@ class Executor:
     def _advance(self, tracer: Tracer, point: Tensors, steps: Tensors, count: int) -> Tensors:
         from torchpd.solvers.compiler.program import Differentiable
 
+        point = {k: x.contiguous() for k, x in point.items()} if self.records else _arranged(point)
         traced = tracer.get("step", point, steps, self.records)
         tensors, others = list(point.values()), [*steps.values(), *traced.constants]
         if self.records:
@@ -163,3 +166,9 @@ class Executor:
         domain = self.method.problem.domain
         if domain.is_split:
             domain.exchange(self.method.layout(point))
+
+
+def _arranged(point: Tensors) -> Tensors:
+    from torchpd.solvers.compiler.pieces import piece_by_piece
+
+    return {key: piece_by_piece(x) for key, x in point.items()}

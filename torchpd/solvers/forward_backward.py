@@ -89,7 +89,9 @@ class ForwardBackward(Method):
     def propose(self, summand: Summand, y: Tensor, x: Values, steps: Tensors) -> Tensor:
         return _gradient(summand, summand.argument(x))
 
-    def respond(self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors) -> Response:
+    def respond(
+        self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors
+    ) -> Response:
         return Response(_gradient(summand, z) - y, self.problem.zeros)
 
     def start(self) -> tuple[Tensors, Tensors]:

@@ -22,6 +22,9 @@ from torchpd.solvers.run import Run
 from torchpd.solvers.solution import ConvergenceWarning
 from torchpd.solvers.stopping import next_check
 
+# `tol` is meant for energies, which settle as the square of what this solve measures.
+_FINEST = 1e-6
+
 
 def attach(x: Tensors, run: Run, compilation: bool | str, max_iter: int) -> Tensors:
     """The values `x`, with the gradient of the exact solution."""
@@ -99,4 +102,4 @@ class _AdjointSolve:
             )
 
         way = length([new - old for new, old in zip(adjoint, anchor, strict=True)])
-        return way > max(tol, 100 * torch.finfo(way.dtype).eps) ** 2 * length(adjoint)
+        return way > max(tol, _FINEST, 100 * torch.finfo(way.dtype).eps) ** 2 * length(adjoint)

@@ -82,7 +82,9 @@ class Method:
         """The term's next dual, given the variables `x`."""
         raise NotImplementedError
 
-    def respond(self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors) -> Response:
+    def respond(
+        self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors
+    ) -> Response:
         raise NotImplementedError
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
@@ -203,7 +205,9 @@ class Method:
         return sums
 
 
-def weighted_sum(domain: Domain, x: Tensor, weight: Tensor, summand: Summand | None = None) -> Tensor:
+def weighted_sum(
+    domain: Domain, x: Tensor, weight: Tensor, summand: Summand | None = None
+) -> Tensor:
     if weight.shape[1:].numel() == 1:
         return domain.sum(x, summand) * weight.flatten()
     return domain.sum(torch.mul(x, weight, out=fresh(x)), summand)

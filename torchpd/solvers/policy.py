@@ -72,7 +72,9 @@ def is_traced(method: Method) -> bool:
 def missing_tool(device: torch.device) -> str | None:
     if device.type == "cuda":
         return None if importlib.util.find_spec("triton") else "Triton (pip install triton)"
-    compiler = os.environ.get("CXX") or {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    compiler = os.environ.get("CXX") or {"win32": "cl", "darwin": "clang++"}.get(
+        sys.platform, "g++"
+    )
     return None if shutil.which(compiler) else f"a C++ compiler ({compiler!r} was not found)"
 
 

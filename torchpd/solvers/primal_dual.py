@@ -101,7 +101,9 @@ class PrimalDual(Method):
         x = {name: point[f"x/{name}"] for name in self.groups}
         return x, [point[f"y/{summand.index}"] for summand in self.duals]
 
-    def respond(self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors) -> Response:
+    def respond(
+        self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors
+    ) -> Response:
         sigma, function = steps[f"sigma/{summand.index}"], summand.function
         domain = self.problem.domain
         z = torch.addcdiv(z, y, sigma, out=summand.spare(z))
@@ -135,7 +137,8 @@ class PrimalDual(Method):
     def steps(self, memory: Tensors, iteration: int) -> Tensors:
         rule, one = self._rule, self._one
         steps = self.balance.steps(memory["omega"], memory["curvature"])
-        steps.update(lookahead=2 * one, rho=one if self._is_plain else _RELAXATION * one)
+        relaxes = self.duals and not self._is_plain
+        steps.update(lookahead=2 * one, rho=_RELAXATION * one if relaxes else one)
         if isinstance(rule, FixedSteps):
             steps["lookahead"] = (1 + rule.theta) * one
             for key, step in steps.items():

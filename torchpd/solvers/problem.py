@@ -71,14 +71,15 @@ class Summand:
         gain = steps.get(f"gain/{self.index}")
         return self.term.weight if gain is None else gain * self.term.weight
 
-    def describe(self) -> str:
+    def describe(self, exact: bool = False) -> str:
         arguments = " + ".join(
             link.name
             if link.operator.identity_factor()
             else f"{link.operator.describe()} @ {link.name}"
             for link in self.links
         )
-        return f"{self.label}({arguments})"
+        kind = type(self.function).__name__
+        return f"{self.label}{f'.{kind}' if exact and kind != self.label else ''}({arguments})"
 
 
 class Problem:
@@ -103,7 +104,9 @@ class Problem:
     def signature(self) -> str:
         """The energy's structure and shapes, without its numbers."""
         variables = ", ".join(f"{name}{list(x.shape)}" for name, x in self.x0.items())
-        terms = " + ".join(f"{s.describe()}{list(s.like.shape[1:])}" for s in self.summands)
+        terms = " + ".join(
+            f"{s.describe(exact=True)}{list(s.like.shape[1:])}" for s in self.summands
+        )
         return f"{terms} over {variables}"
 
     def has_bad_data(self) -> Tensor:

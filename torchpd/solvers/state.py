@@ -3,6 +3,7 @@
 Format 1 has the keys `format`, `method`, `signature` (the energy's structure and shapes),
 `clock` (iterations since the schedule of checks began), `finished` (per sample), and the
 tensor dicts `point`, `anchor` (the point at the last check) and `memory` (of the step rule).
+The signature spells out class names, so renaming a term or operator needs a migration.
 """
 
 from __future__ import annotations

@@ -56,5 +56,5 @@ def relative_error(method: Method, sums: Tensors, memory: Tensors) -> Tensor:
     error = (error - eps * rounding).clamp(min=0)
     scale = torch.maximum(sums["energy"].abs(), _ZERO * memory["largest"])
     relative = torch.where(error == 0, 0, error / scale) / _MARGIN
-    relative = torch.where(sums["energy"].isinf(), torch.inf, relative)
+    relative = torch.where((sums["energy"] + rounding).isinf(), torch.inf, relative)
     return torch.maximum(relative, (sums["violation"] - 4 * eps).clamp(min=0))

@@ -8,7 +8,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, Shape, cast, fits, safe_divide, sample_sum, squared_norm, with_rank
+from torchpd._tensors import (
+    Scalar,
+    Shape,
+    cast,
+    fits,
+    safe_divide,
+    sample_sum,
+    squared_norm,
+    with_rank,
+)
 from torchpd.expressions import Values
 from torchpd.terms.base import Part, Term, check_weight
 

@@ -65,7 +65,11 @@ class BrightnessConstancy(Term):
         if self.around is not None:
             warp = Warp(self.around, "bicubic")
             batch = (max(len(f2), len(self.around)), -1, -1, -1)
-            f2, slope, inside = warp(f2.expand(batch)), warp(slope.expand(*batch, -1)), ~warp.outside
+            f2, slope, inside = (
+                warp(f2.expand(batch)),
+                warp(slope.expand(*batch, -1)),
+                ~warp.outside,
+            )
         if self.blend:
             slope = slope + self.blend * (image_gradient(f1) - slope)
         offset = f2 - f1
@@ -98,14 +102,22 @@ class _Residual(Term):
         super().__init__(expression, dim=1, slope=slope, offset=offset)
 
     def prepare(self, z: Tensor, wait: bool) -> None:
+        if z.shape[1:] != self.slope.shape[1:]:
+            raise ValueError(f"the flow must have shape (B, 2, H, W), not {tuple(z.shape)}")
         self.steepness = squared_norm(self.slope, (1,))
+        # The floor keeps the derivatives of the reciprocal finite.
+        floor = torch.finfo(z.dtype).tiny ** 0.4
+        self.flatness = self.steepness.clamp(min=floor).reciprocal()
 
     def residual(self, z: Tensor) -> Tensor:
-        return (self.slope * z).sum(1, keepdim=True) + self.offset
+        return self.along(z) + self.offset
+
+    def along(self, z: Tensor) -> Tensor:
+        return torch.addcmul(self.slope[:, :1] * z[:, :1], self.slope[:, 1:], z[:, 1:])
 
     def multiplier(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """`m` with `y = m * slope`, and the indicator that there is one."""
-        m = safe_divide((self.slope * y).sum(1, keepdim=True), self.steepness)
+        m = safe_divide(self.along(y), self.steepness)
         across = (y - m * self.slope).abs().amax(1, keepdim=True)
         return m, indicator(across, y.abs().amax(1, keepdim=True))
 
@@ -119,10 +131,13 @@ class _AbsoluteResidual(_Residual):
         return self.residual(z).abs()
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        residual = self.residual(z)
-        reaches_zero = residual.abs() < step * self.steepness
-        exact = residual / torch.where(reaches_zero, self.steepness, 1)
-        return z - self.slope * torch.where(reaches_zero, exact, step * residual.sign())
+        return torch.addcmul(z, self.slope, self._clipped(self.residual(z), step), value=-1)
+
+    def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        return self.slope * self._clipped(torch.addcmul(self.along(y), step, self.offset), weight)
+
+    def _clipped(self, pull: Tensor, limit: Tensor) -> Tensor:
+        return torch.clamp(pull * self.flatness, -limit, limit)
 
     def conjugate(self, y: Tensor) -> Tensor:
         m, off_line = self.multiplier(y)
@@ -139,6 +154,10 @@ class _SquaredResidual(_Residual):
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         return z - self.slope * (step * self.residual(z) / (1 + step * self.steepness))
+
+    def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        pull = self.along(y) + step * self.offset
+        return self.slope * (weight * pull / (step + weight * self.steepness))
 
     def conjugate(self, y: Tensor) -> Tensor:
         m, off_line = self.multiplier(y)

@@ -175,6 +175,9 @@ class SecondOrderCone(Constraint):
         outside = torch.cat([level, rest * safe_divide(level, norm)], self.dim[0])
         return torch.where(norm <= height, z, outside)
 
+    def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        return -self.project(-y)
+
     def conjugate(self, y: Tensor) -> Tensor:
         height, _, norm = self._split(y)
         return indicator(norm + height, norm)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpd._tensors import cast, sample_max, working_dtype
 from torchpd.expressions import Values, Variable
+from torchpd.operators import Operator
 from torchpd.terms.base import Objective, Part
 from torchpd.terms.bound import BoundTerm
 
@@ -29,16 +30,18 @@ def public_names(parts: Sequence[Part]) -> list[str]:
 def starting_values(parts: Sequence[Part], start: Start) -> dict[str, Tensor]:
     """All variables in one precision and batch size; those left out are zero."""
     values = _given_values(public_names(parts), start)
-    expressions = [part.term.expression for part in parts]
-    # Shapes that follow from other variables come first, as data may be broadcast.
+    names = list(dict.fromkeys(name for part in parts for name in part.term.expression.names()))
+    if len(values) == len(names):
+        return {name: values[name] for name in names}
+    # The surest source comes first: operators can hide a shape, and a term's data may broadcast.
+    by_depth = sorted(parts, key=_operator_count)
     for use_data in (False, True):
         count = -1
         while count != len(values):
             count = len(values)
-            for part, expression in zip(parts, expressions, strict=True):
-                if not expression.is_known(values):
-                    expression.infer(values, _largest_data(part) if use_data else None)
-    names = list(dict.fromkeys(name for e in expressions for name in e.names()))
+            for part in by_depth:
+                if not part.term.expression.is_known(values):
+                    part.term.expression.infer(values, _largest_data(part) if use_data else None)
     if missing := [name for name in names if name not in values]:
         raise ValueError(
             f"the shape of {missing[0]!r} does not follow from the terms; give it in x0"
@@ -107,6 +110,10 @@ def _harmonised(values: dict[str, Tensor]) -> dict[str, Tensor]:
     return {
         name: cast(x, like, repr(name)).expand(batch, *x.shape[1:]) for name, x in values.items()
     }
+
+
+def _operator_count(part: Part) -> int:
+    return sum(isinstance(module, Operator) for module in part.term.expression.modules())
 
 
 def _largest_data(part: Part) -> Tensor | None:

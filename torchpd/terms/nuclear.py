@@ -57,10 +57,18 @@ class Nuclear(Term):
         matrices = z.movedim(self.axes(z), (-2, -1))
         # LAPACK raises on NaN, which would fail the other samples too.
         usable = matrices.isfinite().all(-1).all(-1, keepdim=True)
-        flat = (matrices == 0).all(-1).all(-1, keepdim=True)
-        dummy = _distinct(matrices)
-        values = torch.linalg.svdvals(torch.where((usable & ~flat)[..., None], matrices, dummy))
-        values = torch.where(usable, torch.where(flat, 0, values), torch.nan)
+        matrices = torch.where(usable[..., None], matrices, 0)
+        if matrices.requires_grad:
+            # At equal or zero singular values, the singular vectors are held fixed.
+            left, values, right = torch.linalg.svd(matrices.detach(), full_matrices=False)
+            gaps = torch.cat([-values.diff(), values[..., -1:]], -1).amin(-1, keepdim=True)
+            repeated = gaps <= torch.finfo(values.dtype).eps ** 0.5 * values[..., :1]
+            linear = (left.mH @ matrices @ right.mH).diagonal(0, -2, -1).real * (values > 0)
+            matrices = torch.where(repeated[..., None], _distinct(matrices), matrices)
+            values = torch.where(repeated, linear, torch.linalg.svdvals(matrices))
+        else:
+            values = torch.linalg.svdvals(matrices)
+        values = torch.where(usable, values, torch.nan)
         return values[..., None].movedim((-2, -1), self.axes(z))
 
 

@@ -41,7 +41,9 @@ class KL(Term):
         return torch.where(step == 0, z, positive_root(z - step, step * self.f))
 
     def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        return torch.where(weight == 0, 0, weight - positive_root(weight - y, step * weight * self.f))
+        return torch.where(
+            weight == 0, 0, weight - positive_root(weight - y, step * weight * self.f)
+        )
 
     def conjugate(self, y: Tensor) -> Tensor:
         return indicator(y - 1) - torch.special.xlog1py(self.f, -y.clamp(max=1))

@@ -127,7 +127,7 @@ class Quadratic(Term):
         x = solve(z)
         for _ in range(2 if self.symmetric.requires_grad else 0):
             x = x + solve(z - x - step * self.gradient(x))
-        return x
+        return x + ((z - x) * (step == 0)).detach()
 
     def conjugate(self, y: Tensor) -> Tensor:
         squares = (y.flatten(1) @ self.basis) ** 2

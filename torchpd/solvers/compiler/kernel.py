@@ -36,7 +36,7 @@ class Kernel:
     def __init__(self, graph: fx.GraphModule, arguments: Sequence[Tensor], updates: int) -> None:
         self.updates = updates
         self.grids = [natural_grid(x.shape) for x in arguments]
-        lowering = Lowering(graph)
+        lowering = Lowering(_without_mutation(graph, arguments))
 
         def lowered(*flat: Tensor) -> list[Tensor]:
             inputs, remaining = [], list(flat)
@@ -47,10 +47,14 @@ class Kernel:
                 inputs.append(Pieces.whole(x).cut(grid))
             results = [Pieces.whole(x) for x in lowering.run(*inputs)]
             if not updates:
-                return [result.tensor() for result in results]
-            news = [x for new, old in zip(results, inputs, strict=False) for x in new.cut(old.grid).tensors()]
+                return [result.map(lowering.by_rows).tensor() for result in results]
+            news = [
+                x
+                for new, old in zip(results, inputs, strict=False)
+                for x in new.cut(old.grid).tensors()
+            ]
             # A result that is itself an argument has to be read before anything is written.
-            for old, new in zip(flat, [x.clone() for x in news], strict=False):
+            for old, new in zip(flat, [lowering.by_rows(x).clone() for x in news], strict=False):
                 old.copy_(new)
             return []
 
@@ -75,3 +79,12 @@ class Kernel:
         for x, grid in zip(arguments[: self.updates], self.grids, strict=False):
             flat += Pieces.whole(x).cut(grid).tensors() if math.prod(grid) > 1 else [x]
         return [*flat, *arguments[self.updates :]]
+
+
+def _without_mutation(graph: fx.GraphModule, arguments: Sequence[Tensor]) -> fx.GraphModule:
+    """Pieces are copies, so a write through a view would not reach them."""
+    schemas = (getattr(node.target, "_schema", None) for node in graph.graph.nodes)
+    if not any(schema and schema.is_mutable for schema in schemas):
+        return graph
+    with torch.no_grad():
+        return trace(torch.func.functionalize(graph), arguments).graph

@@ -22,7 +22,7 @@ from torchpd.solvers.compiler.pieces import MOST_PIECES, Pieces, cells
 
 aten = torch.ops.aten
 
-_MOST_INLINED = 400
+_MOST_INLINED = 8
 _ALSO_POINTWISE = (aten._to_copy.default, aten.detach.default, aten.alias.default)
 _RESHAPES = (aten.view.default, aten._unsafe_view.default, aten.unsqueeze.default, aten.squeeze.dim)
 _REDUCTIONS = {aten.sum.dim_IntList: torch.add, aten.amax.default: torch.maximum}
@@ -37,6 +37,8 @@ class Lowering(fx.Interpreter):
         self.masks: dict[fx.Node, Tensor] = {}
         #: The operations that a node stands for when its operands are written out in full.
         self.costs: dict[fx.Node, int] = {}
+        self.stored: dict[int, tuple[Tensor, Tensor]] = {}
+        self.ones: dict[tuple[int, torch.dtype], Tensor] = {}
         made: dict[tuple[Any, ...], Tensor] = {}
         for node in graph.graph.find_nodes(op="call_function", target=aten.constant_pad_nd.default):
             result, widths = node.meta["val"], node.args[1]
@@ -48,6 +50,9 @@ class Lowering(fx.Interpreter):
                     index = torch.arange(size, device=result.device)
                     made[key] = ((index >= before) & (index < size - after)).to(result.dtype)
                 self.masks[node] = made[key]
+                if result.ndim > 2 and (result.shape[-2], result.dtype) not in self.ones:
+                    ones = torch.ones(result.shape[-2], 1, dtype=result.dtype, device=result.device)
+                    self.ones[len(ones), ones.dtype] = ones
 
     def run_node(self, node: fx.Node) -> Any:
         if node.op != "call_function":
@@ -61,7 +66,7 @@ class Lowering(fx.Interpreter):
         elif node in self.masks:
             cost = 1
         if cost > _MOST_INLINED and isinstance(result, (Tensor, Pieces)) and len(node.users) > 1:
-            result, cost = Pieces.whole(result).map(_stored), 1
+            result, cost = Pieces.whole(result).map(self._stored), 1
         self.costs[node] = cost
         return result
 
@@ -79,6 +84,23 @@ class Lowering(fx.Interpreter):
         args, kwargs = tree_map_only(Pieces, Pieces.tensor, (args, kwargs))
         return target(*args, **kwargs)
 
+    def by_rows(self, x: Tensor) -> Tensor:
+        """`x` times a one per row. Inductor would flatten a loop that has no use for the row
+        index, and then could not fuse it with the loops of the stencils."""
+        if x.ndim < 3 or x.shape[-1] == 1 or not x.is_floating_point():
+            return x
+        ones = self.ones.get((x.shape[-2], x.dtype))
+        return x if ones is None else x * ones
+
+    def _stored(self, x: Tensor) -> Tensor:
+        """Makes Inductor compute `x` once, rather than at each use."""
+        if x._base is not None:
+            return x
+        if id(x) not in self.stored:
+            result = self.by_rows(x).contiguous()
+            self.stored[id(x)] = x, result.as_strided(result.shape, result.stride())
+        return self.stored[id(x)][1]
+
     def _window(self, node: fx.Node) -> Pieces:
         """A padded slice, as a masked read of what was sliced."""
         source, widths = node.args[:2]
@@ -86,7 +108,10 @@ class Lowering(fx.Interpreter):
         axis, mask = -len(widths) // 2, self.masks[node]
         shift: Any = -widths[-2]  # type: ignore[operator]
         while source.target is aten.slice.Tensor:
-            parent, dim, start, end, step = (*source.args, *(0, None, None, 1)[len(source.args) - 1 :])
+            parent, dim, start, end, step = (
+                *source.args,
+                *(0, None, None, 1)[len(source.args) - 1 :],
+            )
             if step != 1 or (dim - axis) % source.meta["val"].ndim:
                 break
             shift += slice(start, end).indices(parent.meta["val"].shape[axis])[0]
@@ -95,16 +120,11 @@ class Lowering(fx.Interpreter):
         if pieces.tensors()[0].shape[axis] == 0:
             return pieces.map(lambda x: torch.nn.functional.pad(x, widths))
         is_input = source.op == "placeholder"
-        return pieces.map(lambda x: _shifted(x if is_input else _stored(x), axis, shift, mask))
+        return pieces.map(lambda x: _shifted(x if is_input else self._stored(x), axis, shift, mask))
 
 
 def _operands(node: fx.Node) -> list[fx.Node]:
     return [x for x in tree_leaves((node.args, node.kwargs)) if isinstance(x, fx.Node)]
-
-
-def _stored(x: Tensor) -> Tensor:
-    """Makes Inductor keep a computed tensor, rather than compute it again for each neighbour."""
-    return x if x._base is not None else x.as_strided(x.shape, x.stride())
 
 
 def _shifted(x: Tensor, axis: int, shift: int, mask: Tensor) -> Tensor:
@@ -150,7 +170,9 @@ def _pointwise(target: Any, args: Any, kwargs: Any) -> Pieces:
     grid = np.broadcast_shapes(*(x.grid for x in tree_leaves((args, kwargs)) if type(x) is Pieces))
     results = []
     for index in cells(grid):
-        own, keywords = tree_map_only(Pieces, functools.partial(Pieces.at, index=index), (args, kwargs))
+        own, keywords = tree_map_only(
+            Pieces, functools.partial(Pieces.at, index=index), (args, kwargs)
+        )
         results.append(target(*own, **keywords))
     return Pieces.of(results, grid)
 
@@ -176,7 +198,9 @@ def _reshape(x: Pieces, shape: torch.Size) -> Pieces | None:
     if [count * size for count, size in axes] != [size for size in shape if size != 1]:
         return None
     remaining = iter(axes)
-    grid, piece_shape = zip(*((1, 1) if size == 1 else next(remaining) for size in shape), strict=True)
+    grid, piece_shape = zip(
+        *((1, 1) if size == 1 else next(remaining) for size in shape), strict=True
+    )
     return Pieces(x.array.reshape(grid)).map(lambda piece: piece.reshape(piece_shape))
 
 

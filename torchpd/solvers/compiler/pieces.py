@@ -89,3 +89,13 @@ def natural_grid(shape: Sequence[int]) -> Grid:
         if shape[axis] <= _LONGEST_AXIS and math.prod(grid) * shape[axis] <= MOST_PIECES:
             grid[axis] = shape[axis]
     return tuple(grid)
+
+
+def piece_by_piece(x: Tensor) -> Tensor:
+    """`x`, laid out in memory so that each of its natural pieces is contiguous.
+
+    Inductor writes a strided piece to a temporary first, and copies that in a loop of its own.
+    """
+    cut = [axis for axis, count in enumerate(natural_grid(x.shape)) if count > 1]
+    front = list(range(len(cut)))
+    return x.movedim(cut, front).contiguous().movedim(front, cut) if len(x) > 1 else x.contiguous()

@@ -154,7 +154,9 @@ class Tracer:
             return list(result.values())
 
         # Terms take their derivative-safe branches only for tensors that require gradients.
-        arguments = [x.detach().requires_grad_(records) for x in (*first.values(), *second.values())]
+        arguments = [
+            x.detach().requires_grad_(records) for x in (*first.values(), *second.values())
+        ]
         with torch.set_grad_enabled(records):
             traced = trace(function, arguments)
         code = f"{traced.graph.code}{_layout([*arguments, *traced.constants])}"
@@ -169,6 +171,6 @@ class Tracer:
 
 def _layout(tensors: Sequence[Tensor]) -> tuple[Hashable, ...]:
     """Strides of axes of size one mean nothing, and must not cause a recompilation."""
-    return tuple(
-        (x.shape, x.is_contiguous() or x.stride(), x.dtype, x.device) for x in tensors
-    ) + (torch.get_num_threads(),)
+    return tuple((x.shape, x.is_contiguous() or x.stride(), x.dtype, x.device) for x in tensors) + (
+        torch.get_num_threads(),
+    )

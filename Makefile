@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A folder of evaluation data for the benchmarks; see docs/quality.md.
+DATA ?=
+DEVICE ?= cpu
+
+.PHONY: demo test bench
+
+demo: .venv/.examples
+	$(BIN)/python examples/demo.py
+
+test: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
+	$(BIN)/python benchmarks/iteration.py --device $(DEVICE)
+	$(BIN)/python benchmarks/compiling.py
+	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/layer.py
+	$(BIN)/python benchmarks/slabs.py
+	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Installs the package with the extra of that name.
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from cases import u
+from reference import camera, randn
+from torch.testing import assert_close
+
+from torchpd import ForwardBackwardSolver, PrimalDualSolver
+from torchpd.terms import L1, TGV, TV, SquaredL2
+
+KILLED = """
+import os, sys, torch
+from torchpd import PrimalDualSolver, Variable
+from torchpd.terms import TGV, SquaredL2
+
+def save(solution):
+    torch.save(solution.state, sys.argv[1] + "/state.pt")
+    if solution.converged.any():
+        os.kill(os.getpid(), 9)
+
+u, f = Variable("u"), torch.load(sys.argv[1] + "/f.pt")
+energy = SquaredL2(u - f) + TGV(u, torch.tensor([0.01, 0.3]))
+PrimalDualSolver().solve(energy, f, callback=save)
+"""
+
+
+def test_a_killed_solve_resumes_to_the_same_answer(tmp_path):
+    f = camera(24) + 0.1 * randn(2, 1, 24, 24)
+    torch.save(f, tmp_path / "f.pt")
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path]).returncode != 0
+    energy, solver = SquaredL2(u - f) + TGV(u, torch.tensor([0.01, 0.3])), PrimalDualSolver()
+    resumed = solver.solve(energy, f, torch.load(tmp_path / "state.pt", weights_only=True))
+    whole = solver.solve(energy, f)
+    assert torch.equal(resumed.x, whole.x)
+    assert 0 == resumed.iterations[0] < resumed.iterations[1] < whole.iterations[1]
+
+
+@pytest.mark.parametrize("kind", [PrimalDualSolver, ForwardBackwardSolver])
+def test_two_short_runs_equal_a_long_one(kind):
+    f = camera(16)
+    energy = SquaredL2(u - f) + TV(u, 0.2, delta=0.01)
+    state = kind(18, None).solve(energy, f).state
+    for _ in range(2):
+        assert torch.equal(kind(22, None).solve(energy, f, state).x, kind(40, None)(energy, f))
+    assert kind().solve(energy, f, state).converged
+
+
+@pytest.mark.parametrize(("weight", "shift"), [(0.11, 0), (0.5, 0), (0.01, 0), (0.1, 0.05)])
+@pytest.mark.parametrize("fidelity", [SquaredL2, L1])
+def test_going_on_with_other_weights_or_data(fidelity, weight, shift):
+    f, solver, gain = camera(32) + 0.1 * randn(32, 32), PrimalDualSolver(), 1 + 5 * (fidelity is L1)
+    state = solver.solve(fidelity(u - f) + TV(u, gain * 0.1), f).state
+    changed = fidelity(u - (f + shift * randn(32, 32))) + TV(u, gain * weight)
+    best = PrimalDualSolver(50_000, 1e-6).solve(changed, f)
+    assert_close(solver.solve(changed, f, state).energy, best.energy, rtol=1e-4, atol=0)
+
+
+def test_a_foreign_state_is_refused():
+    f, solver = camera(8), PrimalDualSolver()
+    energy = SquaredL2(u - f) + TV(u, 0.1, delta=0.1)
+    state = solver.solve(energy, f).state
+    with pytest.raises(ValueError, match="another energy"):
+        solver.solve(L1(u - f) + TV(u, 0.1, delta=0.1), f, state)
+    with pytest.raises(ValueError, match="another energy"):
+        solver.solve(SquaredL2(u - f) + TV(u, 0.1), f, state)
+    with pytest.raises(ValueError, match="from a primal-dual solver"):
+        ForwardBackwardSolver().solve(energy, f, state)
+    with pytest.raises(ValueError, match="format 2"):
+        solver.solve(energy, f, {**state, "format": 2})
+
+
+def test_a_stored_state_of_format_1_opens():
+    """The file holds 20 iterations of this energy. It is never written again."""
+    f = torch.arange(48.0).reshape(1, 1, 6, 8).sin()
+    energy = SquaredL2(u - f) + TGV(u, 0.3)
+    state = torch.load(Path(__file__).with_name("state_format_1.pt"), weights_only=True)
+    resumed = PrimalDualSolver().solve(energy, f, state)
+    assert_close(resumed.energy, PrimalDualSolver().solve(energy, f).energy, rtol=1e-4, atol=0)

@@ -1,0 +1,5 @@
+import sys
+
+from torchpd.cli import main
+
+sys.exit(main())
