@@ -71,7 +71,7 @@ def check_term(term: Objective, x: Start) -> None:
     parts = list(term.parts())
     values = {name: _double(value) for name, value in starting_values(parts, x).items()}
     for part in parts:
-        bound, z = BoundTerm.at(part, values)
+        bound = BoundTerm(part, z := part.argument(values))
         for seed, step in enumerate((0.03, 1.0, 7.0)):
             point = (z + noise(z, seed)).detach()
             with torch.no_grad():
@@ -131,6 +131,7 @@ def _close(found: Tensor, expected: Tensor, message: str) -> None:
 
 
 def _at_most(found: Tensor, limit: Tensor | float, message: str) -> None:
-    excess = found - limit - _TOLERANCE * (abs(limit) if torch.as_tensor(limit).any() else 1)
+    limit = cast(limit, found, "a bound")
+    excess = found - limit - _TOLERANCE * (limit.abs() if limit.any() else 1)
     if not (excess <= 1e-12).all():
         raise AssertionError(f"{message} (by {excess.max():.2g})")

@@ -127,10 +127,7 @@ def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
     extended = uncropped(output, sizes, "valid")
 
     def correlate(x: Tensor, taps: list[Tensor], shape: Shape) -> Tensor:
-        windows = [
-            x[(..., *(slice(o, o + n) for o, n in zip(offset, shape, strict=True)))]
-            for offset in offsets
-        ]
+        windows = [_window(x, offset, shape) for offset in offsets]
         total = taps[0] * windows[0]
         for tap, window in zip(taps[1:], windows[1:], strict=True):
             total = torch.addcmul(total, tap, window, out=reuse(total))
@@ -154,9 +151,15 @@ def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, rea
         spectrum = (torch.fft.rfftn if real else torch.fft.fftn)(x, grid, axes)
         spectrum = torch.mul(spectrum, multiplier, out=reuse(spectrum))
         result = (torch.fft.irfftn if real else torch.fft.ifftn)(spectrum, grid, axes, "forward")
-        return result[(..., *map(slice, shape))]
+        return _window(result, (0,) * len(shape), shape)
 
     return Plan(lambda x: convolve(x, multiplier, output), lambda y: convolve(y, conjugate, source))
+
+
+def _window(x: Tensor, offset: Shape, shape: Shape) -> Tensor:
+    for axis, (start, size) in enumerate(zip(offset, shape, strict=True), -len(shape)):
+        x = x if size == x.shape[axis] else x.narrow(axis, start, size)
+    return x
 
 
 def _fast_length(size: int) -> int:

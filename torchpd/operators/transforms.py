@@ -11,7 +11,7 @@ from torchpd._tensors import Shape, require_choice
 from torchpd.operators.base import Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.padding import extension, zero_pad
 
-_FILTERS = {
+_FILTERS: dict[str, list[tuple[float, tuple[int, ...]]]] = {
     "linear": [(1 / 4, (1, 2, 1)), (math.sqrt(2) / 4, (1, 0, -1)), (1 / 4, (-1, 2, -1))],
     "cubic": [
         (1 / 16, (1, 4, 6, 4, 1)),

@@ -124,7 +124,8 @@ class Executor:
                     torch.autograd.grad(outputs, leaves, adjoint, True, materialize_grads=True)
                 )
 
-            return torch._foreach_add(self._either(compiled, uncompiled, adjoint), gradient)
+            pulled = self._either(compiled, uncompiled, adjoint)
+            return [a + g for a, g in zip(pulled, gradient, strict=True)]
 
         return apply
 

@@ -17,13 +17,12 @@ from torchpd._tensors import per_sample, sample_sum, squared_norm
 from torchpd.solvers.executor import Executor
 from torchpd.solvers.method import Tensors
 from torchpd.solvers.precision import full_precision
-from torchpd.solvers.problem import total
 from torchpd.solvers.run import Run
 from torchpd.solvers.solution import ConvergenceWarning
 from torchpd.solvers.stopping import next_check
 
-# `tol` is meant for energies, which settle as the square of what this solve measures.
-_FINEST = 1e-6
+# `tol` is meant for energies. The point at which this solve linearises is less exact than that.
+_LOOSER, _FINEST, _COARSEST = 10, 1e-6, 1e-2
 
 
 def attach(x: Tensors, run: Run, compilation: bool | str, max_iter: int) -> Tensors:
@@ -93,13 +92,19 @@ class _AdjointSolve:
         return adjoint
 
     def _is_moving(self, adjoint: list[Tensor], anchor: list[Tensor], tol: float) -> Tensor:
-        """Lengths are in the metric of the steps, where primal and dual entries compare."""
+        """Lengths are in the metric of the steps, where primal and dual entries compare.
 
-        def length(tensors: list[Tensor]) -> Tensor:
-            return total(
-                sample_sum(squared_norm(x) * self.method.metric(key, self.steps))
-                for key, x in zip(self.point, tensors, strict=True)
-            )
-
-        way = length([new - old for new, old in zip(adjoint, anchor, strict=True)])
-        return way > max(tol, _FINEST, 100 * torch.finfo(way.dtype).eps) ** 2 * length(adjoint)
+        Only the variables have to settle. Duals are seldom unique, and can drift for long
+        without any effect.
+        """
+        way = size = self.method.problem.zeros
+        for key, new, old in zip(self.point, adjoint, anchor, strict=True):
+            metric = self.method.metric(key, self.steps)
+            size = size + sample_sum(squared_norm(new) * metric)
+            if not key.startswith("y/"):
+                way = way + sample_sum(squared_norm(new - old) * metric)
+        return (
+            way
+            > max(min(_LOOSER * tol, _COARSEST), _FINEST, 100 * torch.finfo(way.dtype).eps) ** 2
+            * size
+        )

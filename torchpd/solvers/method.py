@@ -11,7 +11,6 @@ from torchpd._inplace import fresh, reuse
 from torchpd._tensors import safe_divide, squared_norm
 from torchpd.expressions import Values
 from torchpd.solvers.domain import Domain
-from torchpd.solvers.inventory import inventory
 from torchpd.solvers.problem import Problem, Summand, total
 from torchpd.solvers.splitting import split
 
@@ -104,11 +103,9 @@ class Method:
 
     def needs_gradient(self) -> bool:
         """Whether anything that the iteration reads may require a gradient."""
-        found = inventory(self)
-        tensors = (*found.tensors, *self.problem.x0.values(), *self.learned())
-        return any(x.requires_grad for x in tensors) or (
-            not found.is_complete and self._probe_gradient()
-        )
+        if self.problem.requires_grad() or any(x.requires_grad for x in self.learned()):
+            return True
+        return self.problem.has_foreign_code and self._probe_gradient()
 
     def learned(self) -> list[Tensor]:
         return []

@@ -70,12 +70,9 @@ class PrimalDual(Method):
         self._is_plain = isinstance(rule, (FixedSteps, DiagonalSteps)) or not problem.has_value
         self.balance = Balance(self, rule.alpha if isinstance(rule, DiagonalSteps) else 1)
         self._one = problem.zeros.new_ones(())
-        if isinstance(rule, LearnedSteps) and rule.log_weights is not None:
-            if rule.log_weights.shape[1] != len(problem.summands):
-                raise ValueError(
-                    f"LearnedSteps has terms={rule.log_weights.shape[1]}, but the energy has "
-                    f"{len(problem.summands)}"
-                )
+        gains, count = getattr(rule, "log_weights", None), len(problem.summands)
+        if gains is not None and gains.shape[1] != count:
+            raise ValueError(f"LearnedSteps has terms={gains.shape[1]}, but the energy has {count}")
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
         x, y = self.pair(point, steps)
@@ -147,6 +144,11 @@ class PrimalDual(Method):
         elif isinstance(rule, LearnedSteps):
             self._learn(steps, rule, iteration)
         return steps
+
+    def stationary_steps(self, memory: Tensors, iteration: int) -> Tensors:
+        # The linearised iteration rings for long at the usual relaxation.
+        steps = self.steps(memory, iteration)
+        return {**steps, "rho": steps["rho"].clamp(max=1.5)}
 
     def _learn(self, steps: Tensors, rule: LearnedSteps, iteration: int) -> None:
         def at(values: Tensor, index: int, default: float = 0.0) -> Tensor:

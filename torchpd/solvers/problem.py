@@ -8,12 +8,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchpd._inplace import fresh, reuse
-from torchpd._tensors import cast, has_values, sample_max, with_rank
+from torchpd._inplace import Workspace, fresh, overwriting, reuse
+from torchpd._tensors import cast, has_values, is_transformed, sample_max, with_rank
 from torchpd.expressions import Values
 from torchpd.operators import LinearMap, Operator
 from torchpd.operators.verification import verify
 from torchpd.solvers.domain import Domain
+from torchpd.terms import Prior
 from torchpd.terms.base import Objective, Part
 from torchpd.terms.bound import BoundTerm
 from torchpd.terms.evaluation import Start, public_names, starting_values
@@ -41,8 +42,10 @@ class Summand:
     """One term of the problem: `h(sum(K x) - target)`."""
 
     def __init__(self, index: int, part: Part, values: Values, wait: bool) -> None:
-        self.term, z = BoundTerm.at(part, values, wait)
-        expression = part.term.expression
+        # Only the argument's shape is wanted here, so it is computed the cheapest way.
+        with torch.no_grad(), overwriting(None if is_transformed() else Workspace()):
+            z = part.argument(values)
+        self.term, expression = BoundTerm(part, z, wait), part.term.expression
         self.index, self.label, self.function = index, part.label, self.term.function
         self.like = z.new_zeros(()).expand(z.shape)
         operators = expression.operators(values)
@@ -96,9 +99,19 @@ class Problem:
         self.summands = [Summand(index, part, self.x0, wait) for index, part in enumerate(parts)]
         self.domain = domain or Domain()
         self.domain.admit(self)
-        if has_values(first) and (wait or first.device.type == "cpu"):
+        modules = [module for part in parts for module in part.term.modules()]
+        #: Whether a user's own code runs in the iteration.
+        self.has_foreign_code = any(map(_is_foreign, modules))
+        held = [weight for part in parts for weight in part.weights]
+        for module in modules:
+            held += [*module._parameters.values(), *module._buffers.values()]  # type: ignore[list-item]
+        self._held = [x for x in held if isinstance(x, Tensor)]
+        if self.has_foreign_code and has_values(first) and (wait or first.device.type == "cpu"):
             self._verify_operators()
         self.has_value = all(summand.function.can("value") for summand in self.summands)
+
+    def requires_grad(self) -> bool:
+        return any(x.requires_grad for x in (*self._held, *self.x0.values()))
 
     @functools.cached_property
     def signature(self) -> str:
@@ -121,10 +134,9 @@ class Problem:
 
     def _verify_operators(self) -> None:
         for link in (link for summand in self.summands for link in summand.links):
-            if any(_is_foreign(module) for module in link.operator.modules()):
-                for operator, x in link.operator.leaves(self.x0[link.name].detach()):
-                    if _is_foreign(operator):
-                        verify(operator, x)
+            for operator, x in link.operator.leaves(self.x0[link.name].detach()):
+                if _is_foreign(operator):
+                    verify(operator, x)
 
 
 def total(tensors: Iterable[Tensor]) -> Tensor:
@@ -137,4 +149,5 @@ def _add(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _is_foreign(module: torch.nn.Module) -> bool:
-    return isinstance(module, LinearMap) or not type(module).__module__.startswith("torchpd.")
+    is_ours = type(module).__module__.startswith("torchpd.")
+    return isinstance(module, (LinearMap, Prior)) or not is_ours

@@ -13,7 +13,7 @@ class ConvergenceWarning(UserWarning):
     """A solve, or the backward solve of an implicit gradient, fell short of its tolerance."""
 
 
-class Status(str, enum.Enum):
+class Status(enum.StrEnum):
     """Why a sample stopped. The value is the explanation."""
 
     CONVERGED = "converged"
@@ -26,9 +26,6 @@ class Status(str, enum.Enum):
     INFEASIBLE = "infeasible: no point meets all constraints"
     UNBOUNDED = "unbounded: the energy has no minimum"
     INACCURATE = "the conic back end stopped short of its tolerance"
-
-    def __str__(self) -> str:
-        return self.value
 
     @property
     def code(self) -> int:

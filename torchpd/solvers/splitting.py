@@ -19,7 +19,9 @@ class Bare:
         self.axes: Shape = summand.term.axes
         target = summand.target
         self.centre = target if target is None or factor == 1 else target / factor
-        self.curvature, self.slope = summand.function.polynomial() or (None, None)
+        polynomial = summand.function.polynomial()
+        self.curvature = polynomial[0] if polynomial else None
+        self.slope = polynomial[1] if polynomial else None
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
         """The prox, and the step that is left for the terms after this one."""

@@ -29,6 +29,12 @@ class Part:
     component_axis: int | None = None
     hidden: tuple[str, ...] = ()
 
+    def argument(self, values: Values) -> Tensor:
+        try:
+            return self.term.expression(values)
+        except ValueError as error:
+            raise ValueError(f"in {self.label}: {error}") from None
+
 
 class Objective(nn.Module):
     """Anything that a solver can minimise: a term, or a sum of terms."""

@@ -18,7 +18,6 @@ from torchpd._tensors import (
     squared_norm,
     with_rank,
 )
-from torchpd.expressions import Values
 from torchpd.terms.base import Part, Term, check_weight
 
 
@@ -37,15 +36,6 @@ class BoundTerm:
         self._optional_axes = tuple(sorted({*self.axes, *optional}))
         self.weight = self._weight(part, z, wait)
         self.function = self._function(term, z, wait)
-
-    @classmethod
-    def at(cls, part: Part, values: Values, wait: bool = False) -> tuple[BoundTerm, Tensor]:
-        """The bound term and its argument, for these values of the variables."""
-        try:
-            z = part.term.expression(values)
-        except ValueError as error:
-            raise ValueError(f"in {part.label}: {error}") from None
-        return cls(part, z, wait), z
 
     def value(self, z: Tensor) -> Tensor:
         """The weighted pointwise values. A zero weight switches even an infinite one off."""

@@ -64,7 +64,7 @@ def evaluate(objective: Objective, x: Tensor | Values) -> Tensor:
     size = torch.stack([sample_max(value.detach().abs()) for value in values.values()]).amax(0)
     totals = []
     for part in parts:
-        term, z = BoundTerm.at(part, values)
+        term = BoundTerm(part, z := part.argument(values))
         if not term.function.can("value"):
             raise TypeError(f"{term.label} has no value")
         totals.append(term.total(z))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 import torch._inductor
@@ -59,7 +60,7 @@ class Kernel:
             return []
 
         # Separate examples, or the compiler would treat pieces of one tensor as overlapping.
-        examples = [
+        examples: list[Any] = [
             torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=x.device)
             for x in self._flat(arguments)
         ]

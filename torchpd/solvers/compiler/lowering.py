@@ -25,7 +25,7 @@ aten = torch.ops.aten
 _MOST_INLINED = 8
 _ALSO_POINTWISE = (aten._to_copy.default, aten.detach.default, aten.alias.default)
 _RESHAPES = (aten.view.default, aten._unsafe_view.default, aten.unsqueeze.default, aten.squeeze.dim)
-_REDUCTIONS = {aten.sum.dim_IntList: torch.add, aten.amax.default: torch.maximum}
+_REDUCTIONS: dict[Any, Any] = {aten.sum.dim_IntList: torch.add, aten.amax.default: torch.maximum}
 
 
 class Lowering(fx.Interpreter):
@@ -101,17 +101,13 @@ class Lowering(fx.Interpreter):
             self.stored[id(x)] = x, result.as_strided(result.shape, result.stride())
         return self.stored[id(x)][1]
 
-    def _window(self, node: fx.Node) -> Pieces:
+    def _window(self, node: Any) -> Pieces:
         """A padded slice, as a masked read of what was sliced."""
         source, widths = node.args[:2]
-        assert isinstance(source, fx.Node) and isinstance(widths, (list, tuple))
         axis, mask = -len(widths) // 2, self.masks[node]
-        shift: Any = -widths[-2]  # type: ignore[operator]
+        shift = -widths[-2]
         while source.target is aten.slice.Tensor:
-            parent, dim, start, end, step = (
-                *source.args,
-                *(0, None, None, 1)[len(source.args) - 1 :],
-            )
+            parent, dim, start, end, step = _slice_arguments(*source.args)
             if step != 1 or (dim - axis) % source.meta["val"].ndim:
                 break
             shift += slice(start, end).indices(parent.meta["val"].shape[axis])[0]
@@ -157,8 +153,9 @@ def _piecewise(node: fx.Node, target: Any, args: Any, kwargs: Any) -> Pieces | N
         if x.grid[dim] > 1:
             return Pieces(x.array.take(index, dim)).map(lambda piece: piece.squeeze(dim))
         return Pieces(x.array.squeeze(dim)).map(lambda piece: piece.select(dim, index))
-    if target in (aten.slice.Tensor, aten.index_select.default) and x.grid[args[1]] == 1:
-        return x.map(lambda piece: target(piece, *args[1:]))
+    if target in (aten.slice.Tensor, aten.index_select.default) and x.grid[(*args, 0)[1]] == 1:
+        others = tree_map_only(Pieces, Pieces.tensor, args[1:])
+        return x.map(lambda piece: target(piece, *others))
     if target is aten.slice.Tensor:
         kept = x.array.take(np.arange(x.grid[args[1]])[slice(*args[2:])], args[1])
         return Pieces(kept) if kept.size else None
@@ -218,3 +215,9 @@ def _cat(node: fx.Node, tensors: list[Any], dim: int = 0) -> Pieces | None:
         grid[dim] = x.grid[dim] * x.tensors()[0].shape[dim]
         arrays.append(x.cut(tuple(grid)).array)
     return Pieces(np.concatenate(arrays, dim))
+
+
+def _slice_arguments(
+    x: Any, dim: int = 0, start: Any = None, end: Any = None, step: int = 1
+) -> tuple[Any, ...]:
+    return x, dim, start, end, step

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from torchpd.solvers.compiler.inventory import inventory
 from torchpd.solvers.compiler.kernel import Kernel
 from torchpd.solvers.compiler.tracing import trace
-from torchpd.solvers.inventory import inventory
 from torchpd.solvers.method import Method, Tensors
 from torchpd.solvers.policy import CompileError
 
@@ -171,6 +171,5 @@ class Tracer:
 
 def _layout(tensors: Sequence[Tensor]) -> tuple[Hashable, ...]:
     """Strides of axes of size one mean nothing, and must not cause a recompilation."""
-    return tuple((x.shape, x.is_contiguous() or x.stride(), x.dtype, x.device) for x in tensors) + (
-        torch.get_num_threads(),
-    )
+    layouts = ((x.shape, x.is_contiguous() or x.stride(), x.dtype, x.device) for x in tensors)
+    return (*layouts, torch.get_num_threads())

@@ -8,8 +8,8 @@ iteration must not depend on them.
 from __future__ import annotations
 
 import types
-from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ _PLAIN = (int, float, complex, str, bool, type(None), torch.dtype, torch.device,
 @dataclass
 class Inventory:
     tensors: list[Tensor] = field(default_factory=list)
-    structure: list[Hashable] = field(default_factory=list)
+    structure: list[Any] = field(default_factory=list)
     #: False if code from outside this package was met, which may read anything.
     is_complete: bool = True
 
@@ -28,15 +28,15 @@ class Inventory:
 def inventory(root: object) -> Inventory:
     found = Inventory()
     seen: dict[int, int] = {}
-    note, pending = found.structure.append, [root]
+    note, pending = found.structure.append, list[Any]([root])
     while pending:
         item = pending.pop()
         kind = type(item)
         if kind in _PLAIN:
             note(item)
         elif kind is list or isinstance(item, tuple):
-            note(len(item))  # type: ignore[arg-type]
-            pending += item  # type: ignore[arg-type]
+            note(len(item))
+            pending += item
         elif isinstance(item, dict):
             note(tuple(item))
             pending += item.values()

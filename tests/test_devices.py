@@ -1,0 +1,91 @@
+"""Fake CUDA tensors fail on any stray CPU tensor and on any value that the host reads."""
+
+import pytest
+import torch
+from cases import OPERATORS, SMALL, TERMS, u
+from reference import rand
+from test_models import MODELS
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torchpd import ForwardBackwardSolver, PrimalDualSolver
+from torchpd.solvers import precision
+from torchpd.terms import L1, TV, SquaredL2
+
+
+class OnlyCuda(TorchDispatchMode):
+    """Also refuses copies from the host, which the fake mode would allow."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for x in tree_leaves(result):
+            assert not isinstance(x, torch.Tensor) or x.is_cuda or x.ndim == 0, function
+        return result
+
+
+def on_cuda(*shape):
+    return torch.rand(shape, device="cuda")
+
+
+def term_energy(name, t):
+    f = t(*SMALL)
+    return SquaredL2(u - f) + TERMS[name](t, u, t(2)) + TV(u, 0.1), f
+
+
+def operator_energy(name, t):
+    build, shape, _ = OPERATORS[name]
+    f = t(*shape)
+    return SquaredL2(u - f) + L1(build(t) @ u, 0.1), f
+
+
+CASES = [(term_energy, name) for name in TERMS] + [(operator_energy, name) for name in OPERATORS]
+
+
+# Sparse tensors cannot be faked, and the autograd engine needs a driver.
+NEEDS_A_GPU = ("sparse matrix", "linear map", "forward only")
+
+
+@pytest.mark.parametrize(("build", "name"), [c for c in CASES if c[1] not in NEEDS_A_GPU])
+def test_terms_and_operators_on_fake_cuda(build, name):
+    with FakeTensorMode():
+        energy, f = build(name, on_cuda)
+        with OnlyCuda():
+            solution = PrimalDualSolver(6, None).solve(energy, f)
+    assert solution.x.is_cuda
+    assert solution.gap.is_cuda
+
+
+def test_forward_backward_on_fake_cuda():
+    with FakeTensorMode(), OnlyCuda():
+        f = on_cuda(*SMALL)
+        assert ForwardBackwardSolver(7, None)(SquaredL2(u - f) + TV(u, delta=0.1), f).is_cuda
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models_on_fake_cuda(name):
+    build, shapes = MODELS[name]
+    with FakeTensorMode():
+        with torch.device("cuda"):
+            model = build(solver=PrimalDualSolver(2, None))
+        inputs = [on_cuda(*shape) for shape in shapes]
+        with OnlyCuda():
+            assert model(*inputs).is_cuda
+
+
+def test_tf32_is_off_inside_a_solve_and_restored_after():
+    switch = torch.backends.cudnn.conv
+    before = switch.fp32_precision
+    with precision._no_tf32, precision._no_tf32:
+        assert switch.fp32_precision == "ieee"
+    assert switch.fp32_precision == before
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(("build", "name"), CASES)
+def test_a_real_gpu_agrees_with_the_cpu(build, name):
+    energy, f = build(name, rand)
+    solver = PrimalDualSolver(20, None)
+    expected = solver(energy, f)
+    assert_close(solver(energy.cuda(), f.cuda()).cpu(), expected)

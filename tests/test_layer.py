@@ -1,0 +1,110 @@
+"""A model among other PyTorch code."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from cases import Cumulative, u
+from torch import nn
+from torch.testing import assert_close
+
+from torchpd import PrimalDualSolver
+from torchpd.models import Deconvolve, Denoise, FilterBank, LearnedPrimalDual
+from torchpd.operators import Blur, Downsample, Fourier, Matrix
+from torchpd.terms import L1, SquaredL2
+
+
+def network(tol=None):
+    solver = PrimalDualSolver(12 if tol is None else 1000, tol)
+    return nn.Sequential(
+        nn.Conv2d(1, 2, 3), Denoise(solver=solver, learnable=True), nn.Conv2d(2, 1, 1)
+    )
+
+
+def gradients(model, f):
+    return torch.autograd.grad(model(f).square().sum(), list(model.parameters()))
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_copies_and_state_dicts(tol):
+    model, f = network(tol), torch.rand(2, 1, 10, 10)
+    model[1].log_gain.data += 0.3
+    expected, loaded = gradients(model, f), network(tol)
+    assert all(g.abs().sum() > 0 for g in expected)
+    loaded.load_state_dict(model.state_dict())
+    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model)), loaded):
+        assert_close(gradients(twin, f), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_inside_torch_compile(tol):
+    model, f = network(tol), torch.rand(2, 1, 10, 10)
+    compiled = torch.compile(model, backend="aot_eager")
+    assert_close(gradients(compiled, f), gradients(model, f), rtol=1e-3, atol=1e-4)
+
+
+def test_export():
+    model, f, g = network(), torch.rand(2, 1, 10, 10), torch.rand(2, 1, 10, 10)
+    assert_close(torch.export.export(model, (f,)).module()(g), model(g))
+
+
+def test_func_grad_and_vmap():
+    model, f = network(), torch.rand(2, 1, 10, 10)
+
+    def loss(parameters, f):
+        return torch.func.functional_call(model, parameters, f).square().sum()
+
+    parameters = dict(model.named_parameters())
+    assert_close(tuple(torch.func.grad(loss)(parameters, f).values()), gradients(model, f))
+    each = torch.func.vmap(torch.func.grad(loss), (None, 0))(parameters, f[:, None])
+    assert_close(tuple(g.sum(0) for g in each.values()), gradients(model, f), rtol=1e-4, atol=1e-4)
+    with pytest.raises(ValueError, match="tol=None"):
+        torch.func.grad(lambda f: Denoise()(f).sum())(f)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_reduced_precision_and_inference_mode(tol, device):
+    f = torch.rand(1, 1, 12, 12, device=device).bfloat16().float()
+    bank, solver = FilterBank(8, 3).to(device), PrimalDualSolver(500, tol)
+    model, kernel = Deconvolve(solver=solver), torch.rand(3, 3, device=device) / 4
+
+    def solve(f):
+        return solver(SquaredL2(u - f) + bank(u) + L1(Cumulative() @ u, 0.01), f), model(f, kernel)
+
+    expected = solve(f)
+    for context in (torch.autocast(device.type, torch.bfloat16), torch.inference_mode()):
+        with context:
+            assert_close(solve(f.clone()), expected, rtol=0, atol=1e-5)
+    for dtype in (torch.float16, torch.bfloat16):
+        assert_close(solve(f.to(dtype)), expected, rtol=0, atol=1e-5)
+
+
+def test_training_under_autocast():
+    model, f = network(1e-4), torch.rand(2, 1, 10, 10)
+    with torch.autocast("cpu"):
+        loss = model(f).float().square().sum()
+    found = torch.autograd.grad(loss, list(model.parameters()))
+    assert_close(found, gradients(model, f), rtol=0.1, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("operator", "data_channels"),
+    [
+        (Blur(torch.rand(3, 3)), 1),
+        (Downsample(2), 1),
+        (Fourier(), 2),
+        (Matrix(torch.randn(20, 64)), 1),
+    ],
+)
+def test_learned_primal_dual_takes_any_operator(operator, data_channels):
+    x = torch.rand(4, 1, 8, 8)
+    model = LearnedPrimalDual(operator, iterations=2, features=8, data_channels=data_channels)
+    start = torch.zeros_like(x) if isinstance(operator, Matrix) else None
+    optimiser, losses = torch.optim.Adam(model.parameters(), 1e-2), []
+    for _ in range(15):
+        optimiser.zero_grad()
+        losses.append((model(operator(x) + 0.1, start) - x).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < 0.9 * losses[0]

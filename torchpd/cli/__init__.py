@@ -1,0 +1,32 @@
+"""The `torchpd` command."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from torchpd.cli.arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits with 1 if any file failed, 2 on a usage error, and 130 when interrupted."""
+    arguments = parser().parse_args(argv)
+    # Termination unwinds as Ctrl-C does, so that no partial file stays behind.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        # These load torch, which --help must not wait for.
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+            from torchpd.cli.ranks import run
+        else:
+            from torchpd.cli.jobs import run
+        return run(arguments)
+    except ValueError as error:
+        print(f"torchpd: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchpd: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,89 @@
+"""Finding inputs, and writing outputs whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
+MAX_PIXELS = 250_000_000
+
+
+class FileError(ValueError):
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(f"{path}: {cause}")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Gives whatever a decoder raises the file's name, on one line."""
+    try:
+        yield
+    except FileError:
+        raise
+    except FileNotFoundError:
+        raise FileError(path, "no such file or folder") from None
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise FileError(path, " ".join(cause.split())) from error
+
+
+def check_size(path: Path, pixels: int, limit: int) -> None:
+    if pixels > limit:
+        raise FileError(path, f"{pixels:,} pixels exceed the limit of {limit:,}; see --max-pixels")
+    if pixels == 0:
+        raise FileError(path, "the image is empty")
+
+
+def expand(paths: Iterable[Path]) -> list[Path]:
+    """Each folder is replaced by its images, with `f2` before `f10`."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append(path)
+            continue
+        images = [
+            file
+            for file in path.iterdir()
+            if file.suffix.lower() in IMAGE_SUFFIXES and not file.name.startswith(".")
+        ]
+        if not images:
+            raise FileError(path, f"the folder holds no image ({', '.join(IMAGE_SUFFIXES)})")
+        found += by_number(images)
+    return found
+
+
+def by_number(paths: Iterable[Path]) -> list[Path]:
+    def key(path: Path) -> list[str | int]:
+        pieces = re.split(r"(\d+)", str(path).casefold())
+        return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+    return sorted(paths, key=key)
+
+
+def check_target(target: Path, inputs: Iterable[Path]) -> None:
+    if target.is_dir():
+        raise FileError(target, "is a folder")
+    if not target.parent.is_dir():
+        raise FileError(target, f"the folder {target.parent} does not exist")
+    if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
+        raise FileError(target, "is an input; it will not be overwritten")
+
+
+def draft_of(target: Path, owner: int) -> Path:
+    return target.with_name(f".{target.stem[:100]}.{owner}.partial{target.suffix.lower()}")
+
+
+@contextmanager
+def whole_or_nothing(target: Path) -> Iterator[Path]:
+    """A hidden file to write, which takes the target's place only once it is complete."""
+    draft = draft_of(target, os.getpid())
+    try:
+        with naming(target):
+            yield draft
+            draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

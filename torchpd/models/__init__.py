@@ -1,0 +1,28 @@
+"""Ready-made modules, each a short energy on the public API."""
+
+from torchpd.models.filters import edge_weights
+from torchpd.models.flow import OpticalFlow
+from torchpd.models.inpainting import Inpaint
+from torchpd.models.learned import FilterBank, LearnedPrimalDual
+from torchpd.models.restoration import Deconvolve, Denoise
+from torchpd.models.segmentation import Segment, costs_from_means, costs_from_scribbles
+from torchpd.models.statistics import estimate_noise
+from torchpd.models.stereo import Stereo
+from torchpd.models.superresolution import MultiFrameSuperResolve, SuperResolve
+
+__all__ = [
+    "Deconvolve",
+    "Denoise",
+    "FilterBank",
+    "Inpaint",
+    "LearnedPrimalDual",
+    "MultiFrameSuperResolve",
+    "OpticalFlow",
+    "Segment",
+    "Stereo",
+    "SuperResolve",
+    "costs_from_means",
+    "costs_from_scribbles",
+    "edge_weights",
+    "estimate_noise",
+]

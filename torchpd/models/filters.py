@@ -1,0 +1,98 @@
+"""Image filters of the motion and stereo models."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd.models.base import per_sample
+from torchpd.operators import Gradient
+
+
+def grey(image: Tensor) -> Tensor:
+    from kornia.color import rgb_to_grayscale
+
+    return rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
+
+
+def smooth(image: Tensor, sigma: float) -> Tensor:
+    from kornia.filters import gaussian_blur2d
+
+    size = 2 * math.ceil(2.5 * sigma) + 1
+    sigmas = image.new_full((1, 2), sigma)
+    return gaussian_blur2d(image, (size, size), sigmas, "replicate")
+
+
+def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
+    if image.shape[-2:] == size:
+        return image
+    return F.interpolate(image, size, mode="bilinear", antialias=True)
+
+
+def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
+    across, down = F.interpolate(flow, size, mode="bilinear").unbind(1)
+    return torch.stack([across * (size[1] / flow.shape[3]), down * (size[0] / flow.shape[2])], 1)
+
+
+def median(x: Tensor) -> Tensor:
+    """The median of five along rows, then along columns."""
+    for axis in (-1, -2):
+        a, b, c, d, e = _neighbours(x, axis, 2)
+        low = torch.maximum(torch.minimum(a, b), torch.minimum(c, d))
+        high = torch.minimum(torch.maximum(a, b), torch.maximum(c, d))
+        x = torch.maximum(torch.minimum(low, high), torch.minimum(torch.maximum(low, high), e))
+    return x
+
+
+def standardised(*images: Tensor) -> list[Tensor]:
+    """Images with a joint mean of zero and deviation of 0.2, so that weights fit any range."""
+    variance, centre = torch.var_mean(torch.cat(images, 1).flatten(1), 1, correction=0)
+    gain = 0.2 * torch.where(variance > 1e-12 * centre**2, variance, 1).rsqrt()
+    return [(x - per_sample(centre, x)) * per_sample(gain, x) for x in images]
+
+
+def edge_weights(image: Tensor, sharpness: float = 10.0) -> Tensor:
+    """`exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight for TV that is low at edges."""
+    squares = Gradient()(image).square().sum(2).mean(1, keepdim=True)
+    return torch.exp(-sharpness * (squares + 1e-12).sqrt())
+
+
+def gaussian_kernel(sigma: float) -> Tensor:
+    from kornia.filters import get_gaussian_kernel2d
+
+    size = 2 * math.ceil(3 * sigma) + 1
+    return get_gaussian_kernel2d((size, size), (sigma, sigma))[0]
+
+
+def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
+    """A weighted median of seven along rows, then columns, which moves edges to the guide's.
+
+    Neighbours count by their `trust`, and by how much they resemble the centre in `guide`.
+    """
+    for axis in (-1, -2):
+        values, guides, trusts = (_neighbours(t, axis, 3, 2) for t in (x, guide, trust))
+        with torch.no_grad():
+            weights = [
+                share * (torch.exp(-200 * (other - guide).square().mean(1, keepdim=True)) + 1e-3)
+                for other, share in zip(guides, trusts, strict=True)
+            ]
+            # The median is the value with the least weighted distance to all the others.
+            costs = [torch.zeros_like(x) for _ in values]
+            for i, j in itertools.combinations(range(len(values)), 2):
+                distance = (values[i] - values[j]).abs_()
+                costs[i].addcmul_(weights[j], distance)
+                costs[j].addcmul_(weights[i], distance)
+        x, least = values[0], costs[0]
+        for value, cost in zip(values[1:], costs[1:], strict=True):
+            x, least = torch.where(cost < least, value, x), torch.minimum(cost, least)
+    return x
+
+
+def _neighbours(x: Tensor, axis: int, radius: int, spacing: int = 1) -> list[Tensor]:
+    width = radius * spacing
+    padded = F.pad(x, (width, width, 0, 0) if axis == -1 else (0, 0, width, width), "replicate")
+    return [padded.narrow(axis, start, x.shape[axis]) for start in range(0, 2 * width + 1, spacing)]

@@ -1,0 +1,90 @@
+"""Optical flow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchpd.expressions import Variable
+from torchpd.models import filters
+from torchpd.models.base import Model, Weight, as_pair, choose, per_sample
+from torchpd.operators import Warp
+from torchpd.solvers import FixedSteps, PrimalDualSolver
+from torchpd.terms import TV, BrightnessConstancy
+from torchpd.terms.brightness import image_gradient
+
+_WEIGHTS = {"l1": 0.015, "l2": 2e-4}
+_PYRAMID_RATIO, _COARSEST = 0.7, 12
+
+
+class OpticalFlow(Model):
+    """`|∇f2(p + v) - ∇f1(p)| + weight * TV(v)`, linearised over warps, from coarse to fine.
+
+    It gives `(B, 2, H, W)` in pixels, x first. Comparing gradients ignores changes of lighting.
+    TV is weaker at the edges of `f1`. A median follows each warp, and a median guided by `f1`
+    each level. `penalty="l2"` squares the data term.
+    """
+
+    def __init__(
+        self,
+        weight: Weight | None = None,
+        penalty: str = "l1",
+        warps: int = 2,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+    ) -> None:
+        if solver is None:
+            # A linearisation is replaced before steps could adapt. They need not: the frames
+            # are standardised and the flow is in pixels, so the scales are known.
+            solver = PrimalDualSolver(max_iter=16, tol=None, steps=FixedSteps(4.0, 0.025))
+        super().__init__(weight, solver, learnable)
+        if warps < 1:
+            raise ValueError(f"warps must be at least 1, not {warps}")
+        self.penalty, self.warps = choose("penalty", penalty, ("l1", "l2")), warps
+
+    def forward(self, f1: Any, f2: Any) -> Tensor:
+        f1, f2, added = as_pair(f1, f2, ("f1", "f2"))
+        f1, f2 = filters.standardised(f1, f2)
+        weight = self.current_weight(lambda: _WEIGHTS[self.penalty])
+        if isinstance(weight, Tensor) and weight.ndim == 1:
+            weight = per_sample(weight, f1)
+        weights = weight * f1.new_ones(1, 1, *f1.shape[2:])
+        # The squared residual is this much smaller than the absolute one. Undoing that lets
+        # one pair of steps serve both.
+        gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
+        sizes = _pyramid(tuple(f1.shape[-2:]))
+        v, flow = Variable("v"), f1.new_zeros(len(f1), 2, *sizes[0])
+        for size in sizes:
+            first, second = filters.shrink(f1, size), filters.shrink(f2, size)
+            features = _features(first), _features(second)
+            edges = filters.edge_weights(first, 5.0).clamp(min=0.05)
+            smoothness = TV(v, gain * edges * filters.shrink(weights, size))
+            flow = filters.resize_flow(flow, size)
+            for _ in range(self.warps):
+                data = BrightnessConstancy(v, *features, gain, flow, self.penalty, blend=0.5)
+                flow = filters.median(self.solver(data + smoothness, flow))
+            flow = filters.guided_median(flow, first, _visibility(flow, first, second))
+        return flow[0] if added else flow
+
+
+def _features(image: Tensor) -> Tensor:
+    return image_gradient(filters.smooth(filters.grey(image), 0.6))[:, 0]
+
+
+def _visibility(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Low where the flow converges or the frames disagree, as they do at an occlusion."""
+    flow = flow.detach()
+    error = Warp(flow)(filters.grey(second)) - filters.grey(first)
+    slopes = image_gradient(flow)
+    squeeze = (slopes[:, :1, 0] + slopes[:, 1:, 1]).clamp(max=0)
+    return (1 + (squeeze / 0.3) ** 2 + (error / 0.05) ** 2) ** -2
+
+
+def _pyramid(size: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Sizes from coarse to fine."""
+    sizes, scale = [size], _PYRAMID_RATIO
+    while min(size) * scale >= _COARSEST:
+        sizes.append(tuple(round(n * scale) for n in size))
+        scale *= _PYRAMID_RATIO
+    return sizes[::-1]
