@@ -82,7 +82,7 @@ def deblurring(t):
 
 IMPLICIT = {
     "rof": lambda t: SquaredL2(u - t(1, 1, 8, 8)) + TV(u, 0.1 * t(1, 1, 8, 8)),
-    "tgv": lambda t: SquaredL2(u - t(1, 1, 8, 8)) + TGV(u, 0.05 + 0.05 * t()),
+    "tgv": lambda t: SquaredL2(u - t(1, 1, 5, 5)) + TGV(u, 0.05 + 0.05 * t(), 0.03),
     "kernel": lambda t: deblurring(t) + TV(u, 0.02),
     "fourier prox": lambda t: (
         SquaredL2(Blur(t(3, 3) / 4, "circular") @ u - t(1, 1, 8, 8)) + TV(u, 0.02)

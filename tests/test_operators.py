@@ -64,7 +64,7 @@ def test_framelets_are_tight(order, ndim):
 
 def test_adjoint_from_autograd_follows_a_forward_call():
     A, x, y = Cumulative(), randn(2, 1, 3, 5), randn(2, 1, 3, 4)
-    with pytest.raises(ValueError, match="shape=x.shape"):
+    with pytest.raises(ValueError, match=r"shape=x\.shape"):
         A.adjoint(y)
     assert_close((A(x) * y).sum(), (x * A.adjoint(y)).sum())
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd.models.base import per_sample
+from torchpd.models.base import as_batch, per_sample
 from torchpd.operators import Gradient
 
 
@@ -55,9 +56,9 @@ def standardised(*images: Tensor) -> list[Tensor]:
     return [(x - per_sample(centre, x)) * per_sample(gain, x) for x in images]
 
 
-def edge_weights(image: Tensor, sharpness: float = 10.0) -> Tensor:
+def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
     """`exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight for TV that is low at edges."""
-    squares = Gradient()(image).square().sum(2).mean(1, keepdim=True)
+    squares = Gradient()(as_batch(image, "image")[0]).square().sum(2).mean(1, keepdim=True)
     return torch.exp(-sharpness * (squares + 1e-12).sqrt())
 
 

@@ -27,11 +27,12 @@ from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L1, TV, Huber
 from torchpd.terms.brightness import image_gradient
 
-_WEIGHT = 0.03
+_WEIGHT = 0.06
 # In units of the frame's standard deviation: where the Huber norms of the data and of the
 # gradient turn linear, and the error at which a pixel of another frame loses its weight.
-_DATA_DELTA, _GRADIENT_DELTA, _MISMATCH = 0.05, 0.3, 0.06
+_DATA_DELTA, _GRADIENT_DELTA, _MISMATCH = 0.1, 0.3, 0.08
 _JOINT_TURNS = 2
+_FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
 
 
 class _Camera(Model):
@@ -101,7 +102,7 @@ class MultiFrameSuperResolve(_Camera):
         learnable: bool = False,
     ) -> None:
         super().__init__(scale, weight, blur, solver, learnable)
-        self.joint, self.flow = joint, OpticalFlow(0.04)
+        self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 
     def forward(self, frames: Any, flows: Any = None) -> Tensor:
@@ -114,7 +115,7 @@ class MultiFrameSuperResolve(_Camera):
             return like_input(image, added)
         if flows is None:
             # Aliasing moves differently from the scene, and would mislead the flow.
-            sources, goal = (filters.smooth(x, 0.8) for x in (torch.cat(others), middle))
+            sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (torch.cat(others), middle))
             motions = list(self.flow(sources, goal.repeat(len(others), 1, 1, 1)).split(len(goal)))
         else:
             motions = _given_flows(flows, clip, image)

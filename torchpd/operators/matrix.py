@@ -102,8 +102,9 @@ class Matrix(PlannedOperator):
 
     def _entries(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         entries = self.matrix.to_sparse_coo().coalesce()
-        rows, columns = entries.indices()
-        return rows, columns, cast(entries.values(), x, "matrix")
+        # Views into a sparse tensor cannot be traced.
+        rows, columns = (index.clone() for index in entries.indices())
+        return rows, columns, cast(entries.values().clone(), x, "matrix")
 
     def _sums(self, x: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
         height, width = self.matrix.shape

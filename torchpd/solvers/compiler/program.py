@@ -23,7 +23,8 @@ _lock = threading.RLock()
 
 @contextmanager
 def _compiling() -> Iterator[None]:
-    with _lock:
+    # The hooks hide the trace's tensors from a checkpoint that may be running.
+    with _lock, torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach(), lambda x: x):
         try:
             yield
         except Exception as error:

@@ -1,0 +1,87 @@
+"""Makes the pictures of docs/models.md, from public-domain and CC0 images in scikit-image."""
+
+import torch
+import torch.nn.functional as F
+from common import parser, photograph, psnr, save_figure, shake
+from torchvision.utils import flow_to_image
+
+from torchpd import models
+from torchpd.operators import Blur, Warp
+
+options = parser(__doc__).parse_args()
+torch.manual_seed(0)
+size = 40 if options.quick else 256
+coffee, cat, man = (photograph(name, size) for name in ("coffee", "chelsea", "camera"))
+down, across = torch.meshgrid(2 * [torch.linspace(-1, 1, size)], indexing="ij")
+disc = (across**2 + down**2 < 0.25)[None, None]
+
+
+def show(name: str, truth: torch.Tensor, **images: torch.Tensor) -> None:
+    panels = {
+        f"{title.replace('_', ' ')}, {psnr(x, truth):.1f} dB": x for title, x in images.items()
+    }
+    save_figure(options.out / f"{name}.jpg", panels)
+
+
+def shifted(image: torch.Tensor, flow: torch.Tensor) -> torch.Tensor:
+    return Warp(flow.expand(1, 2, size, size), "bicubic")(image)
+
+
+noisy = coffee + 0.1 * torch.randn_like(coffee)
+tgv = models.Denoise(regularizer="tgv")
+show("denoise", coffee, noisy=noisy, TV=models.Denoise()(noisy), TGV=tgv(noisy))
+
+shaken = Blur(shake(), "valid")(man)
+shaken += 0.01 * torch.randn_like(shaken)
+show(
+    "deconvolve",
+    man[..., 7:-7, 7:-7],
+    shaken=shaken,
+    deblurred=models.Deconvolve()(shaken, shake()),
+)
+
+known = torch.rand(size, size) < 0.2
+show("inpaint", cat, a_fifth_known=cat * known, inpainted=models.Inpaint()(cat, known))
+
+shifts = [4 * torch.rand(2, 1, 1) * (k != 4) for k in range(9)]
+frames = torch.stack([F.avg_pool2d(shifted(man, shift), 4) for shift in shifts], 1)
+show(
+    "superresolve",
+    man,
+    bicubic=F.interpolate(frames[:, 4], scale_factor=4, mode="bicubic"),
+    one_frame=models.SuperResolve(4)(frames[:, 4]),
+    nine_frames=models.MultiFrameSuperResolve(4)(frames),
+)
+
+# The cat turns in front of a table that slides.
+turn, slide = 8 * torch.stack([-down, across]), torch.tensor([3.0, 1.0])[:, None, None]
+first, second = (
+    torch.where(disc, shifted(cat, turn), shifted(coffee, slide)),
+    torch.where(disc, cat, coffee),
+)
+flows = torch.cat([torch.where(disc, turn, slide), models.OpticalFlow()(first, second)])
+true, found = flow_to_image(flows)[:, None] / 255
+save_figure(options.out / "flow.jpg", {"first frame": first, "true flow": true, "estimate": found})
+
+cup = F.interpolate(photograph("coffee"), (size * 2 // 3, size), mode="area")
+scribbles = torch.zeros(cup.shape[2:], dtype=torch.long)
+for label, top, bottom, left, right in (
+    *((1, 0.1, 0.9, 0.88, 0.89), (1, 0.1, 0.3, 0.08, 0.09), (1, 0.85, 0.95, 0.05, 0.07)),
+    *((2, 0.5, 0.8, 0.2, 0.22), (2, 0.85, 0.87, 0.35, 0.55), (2, 0.55, 0.57, 0.4, 0.55)),
+    *((3, 0.1, 0.12, 0.42, 0.55), (3, 0.15, 0.4, 0.47, 0.49), (3, 0.25, 0.27, 0.3, 0.65)),
+):
+    rows, columns = scribbles.shape
+    scribbles[
+        int(top * rows) : int(bottom * rows) + 1, int(left * columns) : int(right * columns) + 1
+    ] = label
+labels = models.Segment(8.0)(models.costs_from_scribbles(cup, scribbles), models.edge_weights(cup))
+marked = torch.where(scribbles > 0, F.one_hot(scribbles).permute(2, 0, 1)[1:], cup)
+save_figure(options.out / "segment.jpg", {"scribbles": marked, "labels": 0.6 * cup + 0.4 * labels})
+
+# The cat floats in front of a slanted table.
+slant = 5 + 3 * down
+left = torch.where(disc, cat.roll(12, -1), shifted(coffee, torch.stack([-slant, 0 * slant])))
+right = torch.where(disc.roll(-12, -1), cat, coffee)
+disparity = models.Stereo(15)(left, right)[0, 0]
+panels = {"left": left, "true disparity": torch.where(disc[0, 0], 12, slant), "estimate": disparity}
+save_figure(options.out / "stereo.jpg", panels)

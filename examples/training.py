@@ -1,0 +1,129 @@
+"""The loop of the training examples. Under `torchrun` it trains on all ranks."""
+
+import argparse
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import imageio.v3 as iio
+import torch
+import torch.distributed as dist
+from common import parser, photograph
+from torch import Tensor, nn
+from torchvision.transforms import v2
+from tqdm.auto import tqdm
+
+
+def options(description: str | None, steps: int) -> argparse.Namespace:
+    found = parser(description)
+    found.add_argument("--data", type=Path, help="a folder with train400/ and set12/")
+    found.add_argument("--steps", type=int, help=f"in total, also when resuming; default {steps}")
+    arguments = found.parse_args()
+    arguments.steps = arguments.steps or (3 if arguments.quick else steps)
+    arguments.device = "cpu"
+    if torch.cuda.is_available():
+        arguments.device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    torch.manual_seed(0)
+    return arguments
+
+
+def folder(path: Path) -> list[Tensor]:
+    images = [
+        torch.tensor(iio.imread(file))[None, None] / 255 for file in sorted(path.glob("*.png"))
+    ]
+    if not images:
+        raise SystemExit(f"{path} holds no PNG images")
+    return images
+
+
+class Crops:
+    """Random grey training crops, and images that are held back for validation."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        if options.data:
+            images = folder(options.data / "train400")
+            self.images, held_back = images[:-16], images[-16:]
+        else:
+            self.images = [
+                photograph(name, grey=True) for name in ("astronaut", "coffee", "chelsea")
+            ]
+            held_back = [photograph("camera", 40 if options.quick else 256)]
+        self.validation, self.device = torch.cat(held_back).to(options.device), options.device
+
+    def __call__(self, count: int, size: int) -> Tensor:
+        crop = v2.Compose([v2.RandomCrop(size), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+        chosen = torch.randint(len(self.images), (count,))
+        return torch.cat([crop(self.images[k]) for k in chosen]).to(self.device)
+
+
+def train(
+    name: str,
+    model: nn.Module,
+    loss_of: Callable[[nn.Module], Tensor],
+    options: argparse.Namespace,
+    rate: float,
+) -> list[float]:
+    """Adam with a cosine schedule, resumed from `name.pt`. Only the first rank returns."""
+    optimiser = torch.optim.Adam(model.to(options.device).parameters(), rate)
+    path, losses = options.out / f"{name}.pt", []
+    if path.exists():
+        saved = torch.load(path, options.device, weights_only=True)
+        model.load_state_dict(saved["model"])
+        optimiser.load_state_dict(saved["optimiser"])
+        losses = saved["losses"]
+        print(f"resuming {path} at step {len(losses)}")
+    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    network, start = model, time.perf_counter()
+    if ranks > 1:
+        dist.init_process_group()
+        network = nn.parallel.DistributedDataParallel(model)
+
+    bar = tqdm(
+        range(len(losses), options.steps),
+        name,
+        initial=len(losses),
+        total=options.steps,
+        disable=rank > 0,
+    )
+    for step in bar:
+        # Seeding each step makes a resumed run see the same data.
+        torch.manual_seed(step * ranks + rank)
+        optimiser.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / options.steps)) / 2
+        optimiser.zero_grad()
+        loss = loss_of(network)
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimiser.step()
+        losses.append(loss.item())
+        bar.set_postfix(loss=losses[-1], refresh=False)
+        if rank == 0 and (len(losses) % 50 == 0 or len(losses) == options.steps):
+            options.out.mkdir(parents=True, exist_ok=True)
+            state = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
+            torch.save({**state, "losses": losses}, path.with_suffix(".partial"))
+            path.with_suffix(".partial").replace(path)
+
+    if ranks > 1:
+        dist.destroy_process_group()
+    if rank > 0:
+        raise SystemExit
+    print(f"trained for {time.perf_counter() - start:.0f} s")
+    torch.manual_seed(0)
+    torch.set_grad_enabled(False)
+    return losses
+
+
+def log_error(x: Tensor, truth: Tensor) -> Tensor:
+    """Minus the mean PSNR, in units of 10 dB."""
+    return ((x - truth).square().flatten(1).mean(1) + 1e-5).log10().mean()
+
+
+def small_cnn(inputs: int, outputs: int, width: int = 16) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(inputs, width, 5, padding=2, padding_mode="replicate"),
+        nn.ReLU(),
+        nn.Conv2d(width, width, 3, padding=1, padding_mode="replicate"),
+        nn.ReLU(),
+        nn.Conv2d(width, outputs, 3, padding=1, padding_mode="replicate"),
+    )

@@ -1,0 +1,72 @@
+"""The examples in their quick mode, and every Python block of the README and docs/."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"common", "training"})
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text())
+]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_example(name, *options):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *options])
+        try:
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        finally:
+            torch.set_default_dtype(torch.float32)
+            torch.set_grad_enabled(True)
+        return capsys.readouterr().out
+
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return run_example
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_ends_in_a_picture_or_a_table(name, run, tmp_path):
+    printed = run(name)
+    assert "nan" not in printed.split()
+    assert list(tmp_path.glob("*.jpg")) or len(printed.splitlines()) > 3
+
+
+def test_training_resumes_from_its_checkpoint(run, tmp_path):
+    run("train_segmentation")
+    first = torch.load(tmp_path / "segmentation.pt")["losses"]
+    assert "at step 3" in run("train_segmentation", "--steps", "5")
+    losses = torch.load(tmp_path / "segmentation.pt")["losses"]
+    assert (len(losses), losses[:3]) == (5, first)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    names = {"__name__": "docs"}
+    if "init_process_group" in page.read_text():
+        for name, value in {
+            "RANK": "0",
+            "WORLD_SIZE": "1",
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": "0",
+        }.items():
+            monkeypatch.setenv(name, value)
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), names)
+    assert all(x.isfinite().all() for x in names.values() if isinstance(x, torch.Tensor))
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -1,0 +1,64 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
+    def call(*command, **options):
+        return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+    project, site, pip = tmp_path / "project", tmp_path / "site", (sys.executable, "-m", "pip")
+    shutil.copytree(ROOT / "torchpd", project / "torchpd", ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, project)
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
+    if source == "wheel":
+        call(*pip, "wheel", *offline, "-w", tmp_path, project)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        for step in (
+            "init",
+            "add .",
+            "-c user.name=test -c user.email=test@example.org commit -m test",
+        ):
+            call("git", *step.split(), cwd=project)
+        package = f"git+{project.as_uri()}"
+    call(*pip, "install", *offline, "--target", site, package)
+
+    there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    assert str(site) in call(
+        sys.executable, "-c", "import torchpd; print(torchpd.__file__)", **there
+    )
+    assert (site / "torchpd/py.typed").exists()
+    np.save(tmp_path / "edge.npy", np.tile([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1], (8, 1)))
+    (tmp_path / "k.txt").write_text("1 1 1")
+    call(
+        site / "bin/torchpd",
+        "deconvolve",
+        "edge.npy",
+        "--kernel",
+        "k.txt",
+        "-o",
+        "sharp.npy",
+        **there,
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "sharp.npy")[4], [0] * 4 + [1] * 4, atol=0.01)
+
+
+def test_the_core_imports_no_extra():
+    code = "import sys; from torchpd import PrimalDualSolver, models; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True
+    ).stdout.split()
+    assert "torchpd.models" in loaded
+    assert not {"cvxpy", "scipy", "matplotlib", "kornia", "torchvision", "torch._inductor"} & set(
+        loaded
+    )
