@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,6 +95,7 @@ class Difference:
         after = x.shape[self.axis] - target - length
         return zero_pad(x.narrow(self.axis, source, length), self.axis, target, after)
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019
     def _interior(self, size: int) -> tuple[int, int, list[int], list[Diagonal]]:
         """The rows that both long diagonals cover, where these read, and all other entries."""
         plus, minus, *edges = self.diagonals(size)

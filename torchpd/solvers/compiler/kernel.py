@@ -15,6 +15,7 @@ import torch
 import torch._inductor
 from torch import Tensor, fx
 
+from torchpd.solvers.compiler.hoisting import hoist
 from torchpd.solvers.compiler.lowering import Lowering
 from torchpd.solvers.compiler.pieces import Pieces, natural_grid
 from torchpd.solvers.compiler.tracing import trace
@@ -26,6 +27,7 @@ _OPTIONS = {
     "realize_reads_threshold": 10_000,
     "realize_opcount_threshold": 10_000,
     "realize_acc_reads_threshold": 10_000,
+    "cpp.enable_floating_point_contract_flag": "fast",
     "max_fusion_size": 512,
     "cpp.max_horizontal_fusion_size": 512,
 }
@@ -36,8 +38,11 @@ class Kernel:
 
     def __init__(self, graph: fx.GraphModule, arguments: Sequence[Tensor], updates: int) -> None:
         self.updates = updates
-        self.grids = [natural_grid(x.shape) for x in arguments]
-        lowering = Lowering(_without_mutation(graph, arguments))
+        graph, self.prelude = _without_mutation(graph, arguments), None
+        if updates:
+            self.prelude, graph = hoist(graph, updates)
+        self.grids = [natural_grid(x.shape) for x in self._prepared(arguments)]
+        lowering = Lowering(graph)
 
         def lowered(*flat: Tensor) -> list[Tensor]:
             inputs, remaining = [], list(flat)
@@ -79,7 +84,12 @@ class Kernel:
         flat = []
         for x, grid in zip(arguments[: self.updates], self.grids, strict=False):
             flat += Pieces.whole(x).cut(grid).tensors() if math.prod(grid) > 1 else [x]
-        return [*flat, *arguments[self.updates :]]
+        return [*flat, *self._prepared(arguments)[self.updates :]]
+
+    def _prepared(self, arguments: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.prelude is None:
+            return arguments
+        return [*arguments[: self.updates], *self.prelude.forward(*arguments[self.updates :])]
 
 
 def _without_mutation(graph: fx.GraphModule, arguments: Sequence[Tensor]) -> fx.GraphModule:

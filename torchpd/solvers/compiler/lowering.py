@@ -64,7 +64,8 @@ class Lowering(fx.Interpreter):
         elif node.target is aten.cat.default:
             cost = max(self.costs.get(source, 0) for source in _operands(node))
         elif node in self.masks:
-            cost = 1
+            # Inductor does not notice when it makes the same masked read twice.
+            cost = _MOST_INLINED
         if cost > _MOST_INLINED and isinstance(result, (Tensor, Pieces)) and len(node.users) > 1:
             result, cost = Pieces.whole(result).map(self._stored), 1
         self.costs[node] = cost
