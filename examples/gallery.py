@@ -66,7 +66,7 @@ save_figure(options.out / "flow.jpg", {"first frame": first, "true flow": true, 
 cup = F.interpolate(photograph("coffee"), (size * 2 // 3, size), mode="area")
 scribbles = torch.zeros(cup.shape[2:], dtype=torch.long)
 for label, top, bottom, left, right in (
-    *((1, 0.1, 0.9, 0.88, 0.89), (1, 0.1, 0.3, 0.08, 0.09), (1, 0.85, 0.95, 0.05, 0.07)),
+    *((1, 0.1, 0.9, 0.88, 0.89), (1, 0.02, 0.98, 0.03, 0.04), (1, 0.95, 0.97, 0.03, 0.95)),
     *((2, 0.5, 0.8, 0.2, 0.22), (2, 0.85, 0.87, 0.35, 0.55), (2, 0.55, 0.57, 0.4, 0.55)),
     *((3, 0.1, 0.12, 0.42, 0.55), (3, 0.15, 0.4, 0.47, 0.49), (3, 0.25, 0.27, 0.3, 0.65)),
 ):
@@ -74,7 +74,9 @@ for label, top, bottom, left, right in (
     scribbles[
         int(top * rows) : int(bottom * rows) + 1, int(left * columns) : int(right * columns) + 1
     ] = label
-labels = models.Segment(8.0)(models.costs_from_scribbles(cup, scribbles), models.edge_weights(cup))
+labels = models.Segment(20.0)(
+    models.costs_from_scribbles(cup, scribbles), models.edge_weights(cup, 4.0)
+)
 marked = torch.where(scribbles > 0, F.one_hot(scribbles).permute(2, 0, 1)[1:], cup)
 save_figure(options.out / "segment.jpg", {"scribbles": marked, "labels": 0.6 * cup + 0.4 * labels})
 

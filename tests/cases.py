@@ -179,6 +179,11 @@ OPERATORS = {
         IMAGE,
         lambda A, x: x[..., ::-1] - 2 * x,
     ),
+    "linear map with adjoint": (
+        lambda t: op.LinearMap(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1)),
+        IMAGE,
+        lambda A, x: np.roll(x, 1, -1),
+    ),
     "forward only": (lambda t: Cumulative(), IMAGE, lambda A, x: x.cumsum(-1)[..., 1:]),
     "composition": (
         lambda t: op.Downsample(2) @ op.Blur(t(3, 3)) @ op.Warp(3 * t(2, 2, 4, 6) - 1),

@@ -16,7 +16,7 @@ def randn(*shape):
 
 
 def camera(size=96):
-    """The image of the iteration counts in docs/performance.md, or its centre."""
+    """A 96² detail of the cameraman, or its centre."""
     first = (96 - size) // 2
     image = skimage.data.camera()[::2, ::2][40:136, 70:166] / 255
     return torch.tensor(image[first : first + size, first : first + size])[None, None]

@@ -127,7 +127,7 @@ def test_twenty_energies_all_compile(compilations):
 
 
 def test_auto_compiles_once_the_work_pays(compilations, monkeypatch):
-    monkeypatch.setattr(policy, "_compile_seconds", lambda: 0.05)
+    monkeypatch.setattr(policy, "_compile_seconds", lambda: 0.1)
     f, solver = rand(1, 1, 8, 8), PrimalDualSolver(50, None)
     first = solver(rof(f), f)
     assert not compilations
@@ -146,6 +146,15 @@ def test_compiling_in_the_middle_of_a_solve(mode, compilations, monkeypatch):
     monkeypatch.setattr(policy, "_compile_seconds", lambda: 0.015)
     assert_close(grad(PrimalDualSolver(gradient=mode)(rof(f, 0.3), f).square().sum(), f), expected)
     assert compilations
+
+
+def test_auto_does_not_trace_a_users_code_for_a_short_solve(compilations, monkeypatch):
+    monkeypatch.setattr(policy, "_compile_seconds", lambda: 0)
+    f = rand(1, 1, 8, 8)
+    energy = rof(f) + L1(LinearMap(torch.neg) @ u)
+    PrimalDualSolver(20, None)(energy, f)
+    assert not compilations
+    assert "compiled: yes" in PrimalDualSolver(10**5, None).explain(energy, f)
 
 
 def test_without_a_compiler(monkeypatch):
@@ -167,5 +176,6 @@ def test_an_operator_outside_torch_is_not_frozen_into_a_kernel(monkeypatch):
     with pytest.raises(RuntimeError, match="cannot be compiled"):
         PrimalDualSolver(compile=True)(energy, f)
     monkeypatch.setattr(policy, "_compile_seconds", lambda: 0)
+    monkeypatch.setattr(policy, "_TRACING", 0)
     with pytest.warns(RuntimeWarning, match="running uncompiled"):
         assert_close(PrimalDualSolver()(energy, f), flip(f), rtol=0, atol=1e-4)

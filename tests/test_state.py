@@ -58,6 +58,17 @@ def test_going_on_with_other_weights_or_data(fidelity, weight, shift):
     assert_close(solver.solve(changed, f, state).energy, best.energy, rtol=1e-4, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torchpd.ConvergenceWarning")
+def test_a_run_cut_off_at_any_count_is_judged_rightly_and_goes_on():
+    f = camera(16) * torch.tensor([0.0, 1.0]).view(2, 1, 1, 1)
+    energy = L1(u - f) + TV(u, 2.0)
+    best = PrimalDualSolver(tol=1e-7).solve(energy, f).energy
+    for count in (1, 3, 6, 21, 58, 75, 76, 97, 126, 163):
+        cut = PrimalDualSolver(count).solve(energy, f)
+        assert_close(cut.energy[cut.converged], best[cut.converged], rtol=1e-4, atol=0)
+        assert_close(PrimalDualSolver().solve(energy, f, cut.state).energy, best, rtol=1e-4, atol=0)
+
+
 def test_a_foreign_state_is_refused():
     f, solver = camera(8), PrimalDualSolver()
     energy = SquaredL2(u - f) + TV(u, 0.1, delta=0.1)

@@ -19,6 +19,7 @@ from torchpd.io.flo import read_flow
 from torchpd.io.kernels import read_kernel
 from torchpd.io.picture import Picture, from_float, to_float
 from torchpd.io.reading import read_mask, read_scribbles
+from torchpd.models import filters
 from torchpd.solvers import PrimalDualSolver
 
 _DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
@@ -103,10 +104,10 @@ class Commands:
             costs, edges = models.costs_from_means(f, self.arguments.means), None
         else:
             costs = models.costs_from_scribbles(f, self._matching("scribbles", pictures[0]))
-            edges = models.edge_weights(0.2 * f / f.std().clamp(min=1e-12))
+            edges = models.edge_weights(filters.smooth(filters.standardised(f)[0], 1.0))
         weight = self.arguments.weight
         if weight is None and edges is not None:
-            weight = 4.0
+            weight = 8.0
         labels = models.Segment(weight, self.solver)(costs, edges).argmax(1, keepdim=True)
         if _is_for_viewing(target):
             return _picture(labels / max(costs.shape[1] - 1, 1), np.uint8)

@@ -70,7 +70,7 @@ class Executor:
             with overwriting(self.workspace):
                 for _ in range(count):
                     current = self.method.step(current, steps)
-                    self._exchange(current)
+                    self.exchange(current)
             if self.account:
                 self.account.spend(count)
             return current
@@ -98,7 +98,7 @@ class Executor:
         if self.workspace is None:
             return x
         self.workspace.release()
-        # A result must be no view of other memory, and not keep more alive than itself.
+        # Detached, the result no longer counts as a view of the workspace's memory.
         return {name: value.detach().contiguous() for name, value in x.items()}
 
     def transposed(self, point: Tensors, steps: Tensors) -> Transposed:
@@ -142,7 +142,7 @@ class Executor:
         iterate = traced.program.bind([*tensors, *(x.detach() for x in others)], len(tensors))
         for _ in range(count):
             iterate()
-            self._exchange(point)
+            self.exchange(point)
         return point
 
     def _either(self, compiled: Callable[..., T], uncompiled: Callable[[], T], *args: object) -> T:
@@ -163,7 +163,7 @@ class Executor:
 
         self.tracer = Tracer(self.method)
 
-    def _exchange(self, point: Tensors) -> None:
+    def exchange(self, point: Tensors) -> None:
         domain = self.method.problem.domain
         if domain.is_split:
             domain.exchange(self.method.layout(point))

@@ -23,11 +23,13 @@ from torchpd._tensors import has_values
 from torchpd.solvers.method import Method
 
 # Seconds that fusing saves in one iteration.
-_SAVED_PER_ENTRY = {"cpu": 0.8e-9, "cuda": 0.02e-9}
-_SAVED_PER_TERM = 60e-6
-_GRADIENT_FACTOR = 6
+_SAVED_PER_ENTRY = {"cpu": 1.3e-9, "cuda": 0.02e-9}
+_SAVED_PER_TERM = 180e-6
+_GRADIENT_FACTOR = 2
 # Seconds to compile, without and with Inductor's cache on disk.
 _COLD, _CACHED = 25.0, 8.0
+# Seconds to trace, which an energy with a user's own code needs anew in every solve.
+_TRACING = 0.4
 
 _savings: dict[tuple[object, ...], float] = {}
 _MOST_ACCOUNTS = 4096
@@ -50,13 +52,17 @@ class Account:
         if any(x.is_complex() for x in tensors):
             # Inductor does not fuse complex arithmetic.
             self.rate = 0
+        self.owed = _TRACING if problem.has_foreign_code else 0.0
 
     def pays(self, ahead: int) -> bool:
+        if ahead * self.rate < self.owed or not self.rate:
+            return False
         return _savings.get(self.key, 0) + ahead * self.rate >= _compile_seconds()
 
     def spend(self, iterations: int) -> None:
         if len(_savings) > _MOST_ACCOUNTS:
             _savings.clear()
+        self.owed -= iterations * self.rate
         _savings[self.key] = _savings.get(self.key, 0) + iterations * self.rate
 
     def settle(self, compiled: bool) -> None:

@@ -32,18 +32,14 @@ class Run:
         self.any_finished = self.all_finished = False
         if saved is None:
             # The start already holds the dual half of the first iteration.
-            point, memory = executor.start()
-            memory = {**memory, "largest": zeros, "rest": zeros}
-            self.state = State(point, point, memory, 1, zeros > 0)
-            self.count = 1
-        else:
-            self.state, self.count = State.load(saved, method), 0
+            anchor, memory = executor.start()
+            point, memory = executor.own(anchor), {**memory, "largest": zeros, "rest": zeros}
+            executor.exchange(point)
+            self.state, self.count = State(point, anchor, memory, 1, zeros > 0), 1
+            return
+        self.state, self.count = State.load(saved, method), 0
         self.state.point = executor.own(self.state.point)
-        if saved is None:
-            self._exchange(self.state.point)
-            if method.problem.domain.is_split:
-                self.state.anchor = executor.own(self.state.point)
-        elif tol is not None and bool(self.state.finished.any()):
+        if tol is not None and self.state.finished.any():
             self._recheck_finished()
 
     def iterate(self, max_iter: int, checkpointed: bool, on_check: Callable[[], bool]) -> None:
@@ -63,7 +59,10 @@ class Run:
                     break
         else:
             if self.tol is not None and not self.all_finished:
-                self._judge(self._surveyed(), self.codes == Status.RUNNING.code)
+                memory = self._between_checks()
+                self._judge(dict(memory), self.codes == Status.RUNNING.code)
+                state.memory = memory
+                state.anchor = self._unless_finished(state.anchor, state.point)
         self._finish(self.codes == Status.RUNNING.code, last.code)
 
     def steps(self) -> Tensors:
@@ -72,7 +71,7 @@ class Run:
     def error(self, memory: Tensors | None = None) -> tuple[Tensor, Tensors]:
         """The estimated relative error per sample, and the sums behind it."""
         with torch.no_grad():
-            memory = self._surveyed() if memory is None else memory
+            memory = self._between_checks() if memory is None else memory
             sums = self.executor.call("measure", self.state.point, self.steps())
             sums = stopping.combined(self.method, sums)
             size = sums["size"].nan_to_num(0.0, 0.0)
@@ -127,6 +126,11 @@ class Run:
             travel = self._unless_finished(travel, state.memory, batch_last=True)
         return {**state.memory, **travel}
 
+    def _between_checks(self) -> Tensors:
+        """The way since the last check may be too short to go by, so the one before counts too."""
+        before = self.state.memory
+        return {key: torch.maximum(x, before.get(key, x)) for key, x in self._surveyed().items()}
+
     def _judge(self, memory: Tensors, due: Tensor) -> None:
         assert self.tol is not None
         largest = memory["largest"]
@@ -173,6 +177,3 @@ class Run:
             key: torch.where(finished if batch_last else per_sample(finished, x), old[key], x)
             for key, x in new.items()
         }
-
-    def _exchange(self, point: Tensors) -> None:
-        self.method.problem.domain.exchange(self.method.layout(point))
