@@ -1,0 +1,73 @@
+"""Peak memory on top of the input: of the gradient modes, of a plain solve, and of the command."""
+
+import sys
+import tempfile
+
+import imageio.v3 as iio
+import torch
+from common import EXACT_MEMORY, camera, in_new_process, noisy, peak_memory, table, timed
+
+from torchpd import PrimalDualSolver, Variable
+from torchpd.cli import main
+from torchpd.terms import TV, SquaredL2
+
+
+def solve(f: torch.Tensor, **settings: object) -> torch.Tensor:
+    u = Variable("u")
+    return PrimalDualSolver(**settings)(SquaredL2(u - f) + TV(u, 0.1), f)
+
+
+def gradient(mode: str, count: str) -> float:
+    def step(f: torch.Tensor, count: int) -> None:
+        solve(f, max_iter=count, tol=None, gradient=mode, compile=False).square().sum().backward()
+
+    f = noisy(camera(256)).requires_grad_()
+    step(f, 7)
+    return peak_memory(lambda: step(f, int(count)))
+
+
+def forward(compile: str) -> float:
+    f = noisy(camera(1024))
+    solve(f, compile=compile == "compiled")
+    return peak_memory(lambda: solve(f, compile=compile == "compiled")) * 2**20 / f.nbytes
+
+
+def command(side: str) -> list[float]:
+    """The picture is tiled, so that it is equally hard at any size."""
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (64, int(side)):
+            image = noisy(camera(512).repeat(1, 1, 7, 7)[0, 0, :size, :size])
+            iio.imwrite(f"{folder}/in.tif", (255 * image.clamp(0, 1)).byte().numpy())
+            line = ["denoise", f"{folder}/in.tif", "-o", f"{folder}/out.tif"]
+            seconds, megabytes = timed(lambda line=line: peak_memory(lambda: main(line)))
+    return [seconds, megabytes]
+
+
+def measure(*arguments: object) -> float:
+    return in_new_process(__file__, *arguments, **EXACT_MEMORY)
+
+
+if len(sys.argv) > 1:
+    print(globals()[sys.argv[1]](*sys.argv[2:]))
+    sys.exit()
+
+counts = (10, 100, 1000)
+table(
+    ["MB, ROF 256² with gradient", *(f"{count} iterations" for count in counts)],
+    [
+        [mode, *(f"{measure('gradient', mode, count):,.1f}" for count in counts)]
+        for mode in ("unrolled", "checkpoint", "implicit")
+    ],
+)
+table(
+    ["ROF 1024², no gradient", "images"],
+    [[c, f"{measure('forward', c):.1f}"] for c in ("plain", "compiled")],
+)
+sizes = {"1 megapixel": 1000, "10 megapixels": 3163}
+table(
+    ["`torchpd denoise`", "seconds", "MB"],
+    [
+        [name, *(f"{x:,.1f}" for x in in_new_process(__file__, "command", side))]
+        for name, side in sizes.items()
+    ],
+)
