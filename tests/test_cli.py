@@ -138,6 +138,8 @@ def test_text_kernels(content):
     [
         ("1 2\n3", "line 2 has 1 values"),
         ("1 x\n3 4", "line 1 holds more"),
+        ("n/a,2\n3,4", "line 1 holds more"),
+        ("#DIV/0!,1,2\n3,4,5", "line 1 holds more"),
         ("1,,2\n3,4,5", "line 1 holds more"),
         ("0,25\n0,5\n0,25", "one number or two"),
         ("1 -1", "positive sum"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ import numpy as np
 from torchpd.io.files import IMAGE_SUFFIXES, MAX_PIXELS, FileError, naming
 from torchpd.io.reading import read_picture
 
+_NUMBER = re.compile(r"[-+.\d][-+.\deE]*|[-+]?(nan|inf)", re.IGNORECASE)
+# A spreadsheet's #N/A or #DIV/0! is a faulty cell.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
@@ -47,11 +51,11 @@ def _decoded(data: bytes) -> str:
 
 def _parse(path: Path, text: str) -> np.ndarray:
     lines = [
-        (number, line.split("#")[0].replace("−", "-").strip("\x1a").strip())
-        for number, line in enumerate(text.splitlines(), 1)
+        (number, _COMMENT.sub("", line).replace("−", "-").strip("\x1a").strip())
+        for number, line in enumerate(unicodedata.normalize("NFKC", text).splitlines(), 1)
     ]
     lines = [(number, line) for number, line in lines if line.strip(',;"\t ')]
-    while lines and _is_title(lines[0][1]):
+    while lines and _is_title(lines[0][1], lines[-1][1]):
         del lines[0]
     if not lines:
         raise FileError(path, "the file holds no numbers")
@@ -70,11 +74,11 @@ def _parse(path: Path, text: str) -> np.ndarray:
     return np.array(rows)
 
 
-def _is_title(line: str) -> bool:
-    """A title has words, and does not mostly consist of numbers as a faulty row does."""
-    cells = [cell for cell in re.split(r'[\s,;|"]+', line) if cell]
-    is_number = [bool(re.fullmatch(r"[-+.\d][-+.\deE]*|[-+]?(nan|inf)", c, re.I)) for c in cells]
-    return not is_number[0] or sum(is_number) * 2 < len(cells)
+def _is_title(line: str, last_row: str) -> bool:
+    """A row with a faulty cell must be refused, not skipped: it has numbers, and a row's width."""
+    cells, row = (re.findall(r'[^\s,;|"]+', text) for text in (line, last_row))
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return numbers == 0 or (2 * numbers <= len(cells) and len(cells) != len(row))
 
 
 def _delimiter(path: Path, lines: list[str]) -> str:
