@@ -16,7 +16,7 @@ from torchpd.terms import L1, SquaredL2
 
 
 def network(tol=None):
-    solver = PrimalDualSolver(12 if tol is None else 1000, tol)
+    solver = PrimalDualSolver(12, None) if tol is None else PrimalDualSolver(tol=tol)
     return nn.Sequential(
         nn.Conv2d(1, 2, 3), Denoise(solver=solver, learnable=True), nn.Conv2d(2, 1, 1)
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
@@ -58,26 +57,27 @@ class _Restoration(Model):
         self, prediction: Expression, f: Tensor, start: Tensor, slab: Slab | None
     ) -> Tensor:
         u = Variable("u")
-        noise = functools.cache(lambda: estimate_noise(f, self.ndim, slab=slab))
+        needs_noise = self.weight is None or "huber" in (self.fidelity, self.regularizer)
+        noise = estimate_noise(f, self.ndim, slab=slab) if needs_noise else f.new_zeros(len(f))
 
         def automatic() -> Tensor:
             # Each fidelity's slope at a residual of the noise's size sets its scale.
-            weight = self._gaussian_weight(f, noise(), slab) * math.sqrt(f.shape[1])
+            weight = self._gaussian_weight(f, noise, slab) * math.sqrt(f.shape[1])
             if self.fidelity == "poisson":
                 return weight / positive(mean(f, slab), f)
-            return weight if self.fidelity == "l2" else weight / positive(noise(), f)
+            return weight if self.fidelity == "l2" else weight / positive(noise, f)
 
         weight = self.current_weight(automatic)
         if self.regularizer == "tgv":
             energy: Any = TGV(u, weight, ndim=self.ndim)
         else:
-            delta = positive(_HUBER_DELTA * noise(), f) if self.regularizer == "huber" else None
+            delta = positive(_HUBER_DELTA * noise, f) if self.regularizer == "huber" else None
             energy = TV(u, weight, delta=delta, ndim=self.ndim)
 
         if self.fidelity == "poisson":
             energy = KL(prediction, f) + energy + NonNegative(u)
         elif self.fidelity == "huber":
-            energy = Huber(prediction - f, delta=positive(noise(), f)) + energy
+            energy = Huber(prediction - f, delta=positive(noise, f)) + energy
         else:
             energy = (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f) + energy
         return self.solver(energy, start, slab=slab) if slab else self.solver(energy, start)
