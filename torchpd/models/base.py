@@ -94,7 +94,3 @@ def span(x: Tensor) -> Tensor:
     """Per sample, the range of the values; one for a constant image."""
     extent = x.flatten(1).amax(1) - x.flatten(1).amin(1)
     return torch.where(extent > 0, extent, 1)
-
-
-def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(-1, *(1,) * (like.ndim - 1))

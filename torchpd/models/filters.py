@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd.models.base import as_batch, per_sample
+from torchpd._tensors import per_sample
+from torchpd.models.base import as_batch
 from torchpd.operators import Gradient
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
 from torchpd.models import filters
-from torchpd.models.base import Model, Weight, as_pair, choose, per_sample
+from torchpd.models.base import Model, Weight, as_pair, choose
 from torchpd.operators import Warp
 from torchpd.solvers import FixedSteps, PrimalDualSolver
 from torchpd.terms import TV, BrightnessConstancy

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._tensors import fits
 from torchpd.expressions import Variable
 from torchpd.models.base import Model, Weight, as_batch, as_tensor, choose, like_input, span
 from torchpd.operators import Framelet
@@ -36,10 +37,7 @@ class Inpaint(Model):
     def forward(self, f: Any, known: Any) -> Tensor:
         f, added = as_batch(f)
         known = as_tensor(known, "known").to(f.device) != 0
-        if known.ndim > 4 or any(
-            size not in (1, wanted)
-            for size, wanted in zip(known.shape[::-1], f.shape[::-1], strict=False)
-        ):
+        if not fits(known.shape, f.shape):
             raise ValueError(f"known has shape {tuple(known.shape)}, but f has {tuple(f.shape)}")
         known = known.expand_as(f)
         u, start = Variable("u"), _spread(torch.where(known, f, 0), known.to(f.dtype))

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpd._tensors import per_sample
 from torchpd.expressions import Expression
-from torchpd.models.base import per_sample
 from torchpd.operators import Convolution, Operator
 from torchpd.terms import Huber, Term
 

@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models.base import Model, Weight, as_batch, as_tensor, like_input, per_sample, span
+from torchpd.models.base import Model, Weight, as_batch, as_tensor, like_input, span
 from torchpd.models.statistics import estimate_noise
 from torchpd.terms import TV, Linear, Simplex
 

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpd._tensors import per_sample
 from torchpd.distributed import Slab
-from torchpd.models.base import as_batch, per_sample
+from torchpd.models.base import as_batch
 
 
 def estimate_noise(f: Any, ndim: int = 2, *, slab: Slab | None = None) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
 from torchpd.models import filters
 from torchpd.models.base import (
@@ -17,7 +18,6 @@ from torchpd.models.base import (
     as_batch,
     as_tensor,
     like_input,
-    per_sample,
     positive,
 )
 from torchpd.models.flow import OpticalFlow

@@ -27,6 +27,7 @@ class Link:
         self.name, self.plan = name, operator.plan(x)
         self.is_real = not x.is_complex()
         self.drops_imaginary = z.is_complex() and self.is_real and not operator(x).is_complex()
+        # The iteration reads only the plan; the underscore keeps this out of the kernels' key.
         self._operator = operator
 
     @property
