@@ -1,0 +1,10 @@
+"""Records a pure function of tensors, and runs it as fused kernels. It knows no mathematics.
+
+docs/architecture.md follows a function through these modules.
+"""
+
+from torchpd.fusion.calls import Foreign, Opaque
+from torchpd.fusion.engine import Engine
+from torchpd.fusion.functions import fused, plain
+
+__all__ = ["Engine", "Foreign", "Opaque", "fused", "plain"]

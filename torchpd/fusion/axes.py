@@ -1,0 +1,183 @@
+"""Decides which axes a kernel loops over, and which it unrolls.
+
+Axes that an operation lines up are one dimension. A short dimension that is stacked, picked from
+or summed, such as the directions of a gradient, is unrolled: each of its entries gets its own
+instructions. All others are loops, whose sizes are arguments of the kernel.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from torchpd.fusion.graph import REDUCTIONS, Node
+
+# These bound the length of the code, and so the time to compile it.
+_LONGEST_UNROLLED, _MOST_COMPONENTS = 32, 96
+# A longer shift is no stencil: its offset follows the image's size.
+_LONGEST_SHIFT = 32
+
+
+class Axes:
+    """The dimensions of the nodes in `order`. The axes of each pair in `alike` line up too.
+
+    A derivative unrolls what was unrolled in the `original`.
+    """
+
+    def __init__(
+        self,
+        order: Sequence[Node],
+        leaves: Collection[Node],
+        alike: Iterable[tuple[Node, Node]],
+        original: Axes | None = None,
+    ) -> None:
+        self.dimensions = _dimensions(order, leaves, alike)
+        self.sizes: dict[int, int] = {}
+        for node, dimensions in self.dimensions.items():
+            for dimension, size in zip(dimensions, node.shape, strict=True):
+                self.sizes[dimension] = max(size, self.sizes.get(dimension, 0))
+        primitives = [n for n in order if n not in leaves and n.op not in ("call", "item")]
+        self.unrolled = self._unrolled(self._wished(primitives) | self._inherited(original))
+        self._shifted = {
+            self.dimensions[node][node.detail[0]]
+            for node in primitives
+            if self.is_stencil(node) and self._is_short(node)
+        }
+
+    def loops(self, node: Node) -> list[int]:
+        """The axes of `node` that are not unrolled."""
+        return [a for a, d in enumerate(self.dimensions[node]) if d not in self.unrolled]
+
+    def inner_loops(self, node: Node) -> list[int]:
+        """The loops within one task: the last two, and all from the first shifted one on."""
+        loops, dimensions = self.loops(node), self.dimensions[node]
+        shifted = (k for k, axis in enumerate(loops) if dimensions[axis] in self._shifted)
+        return loops[min(next(shifted, len(loops)), max(1, len(loops) - 2)) :]
+
+    def is_field(self, node: Node) -> bool:
+        """Whether it varies within a task, unlike a number per sample."""
+        return any(node.shape[axis] > 1 for axis in self.inner_loops(node))
+
+    def space(self, node: Node) -> tuple[object, ...]:
+        """Equal for nodes that one nest of loops can compute."""
+        loops, dimensions, inner = self.loops(node), self.dimensions[node], self.inner_loops(node)
+        if not self.is_field(node):
+            return tuple(node.shape[axis] for axis in self.number_loops(node))
+        return tuple(
+            (dimensions[axis], node.shape[axis] == 1 if axis in inner else node.shape[axis])
+            for axis in loops
+        )
+
+    def number_loops(self, node: Node) -> list[int]:
+        """The loops of a node that is no field. The batch stays one, even of one sample."""
+        loops, inner = self.loops(node), self.inner_loops(node)
+        return [a for a in loops if a not in inner and (a == loops[0] or node.shape[a] > 1)]
+
+    def is_stencil(self, node: Node) -> bool:
+        return node.op == "shift" and self.dimensions[node][node.detail[0]] not in self.unrolled
+
+    def accumulates(self, node: Node) -> bool:
+        """Whether it is a reduction over loops, which is complete only when its kernel ends."""
+        if node.op not in REDUCTIONS:
+            return False
+        operand = node.operands[0]
+        # The batch and the last axis count at any size, so that one kernel serves all sizes.
+        return any(
+            axis in node.detail and (operand.shape[axis] > 1 or (axis == 0 and node.ndim > 1))
+            for axis in self.loops(operand)
+        )
+
+    def fuses(self, node: Node) -> bool:
+        """Whether a kernel can compute this node from its operands."""
+        if node.op == "cat":
+            return self.dimensions[node][node.detail] in self.unrolled
+        if self.is_stencil(node):
+            return self._is_short(node)
+        if self.accumulates(node):
+            return all(node.shape[axis] == 1 for axis in self.inner_loops(node.operands[0]))
+        return node.op not in ("call", "item")
+
+    def _is_short(self, shift: Node) -> bool:
+        axis, offset = shift.detail
+        size, source = shift.shape[axis], shift.operands[0].shape[axis]
+        # One column of an image is not contiguous, so vectors cannot read it.
+        is_column = size == 1 and axis == shift.ndim - 1
+        return not is_column and max(abs(offset), abs(size - source)) <= _LONGEST_SHIFT
+
+    def _wished(self, primitives: Sequence[Node]) -> set[int]:
+        wished = {self.dimensions[node][axis] for node in primitives for axis in _wishes(node)}
+        # `select` is a shift to one entry, whose axis is then dropped.
+        for node in primitives:
+            picked = node.operands[0] if node.op == "reshape" else node
+            if picked is not node and picked.op == "shift" and picked.detail[0] not in node.detail:
+                wished.add(self.dimensions[picked][picked.detail[0]])
+        # A table of numbers per sample has the batch last.
+        batches = {axes[0] for axes in self.dimensions.values() if len(axes) > 1}
+        tables = (axes for axes in self.dimensions.values() if len(axes) == 2)
+        return wished | {rows for rows, columns in tables if columns in batches}
+
+    def _inherited(self, original: Axes | None) -> set[int]:
+        if original is None:
+            return set()
+        return {
+            own
+            for node, dimensions in self.dimensions.items()
+            for own, theirs in zip(dimensions, original.dimensions.get(node, ()), strict=False)
+            if theirs in original.unrolled
+        }
+
+    def _unrolled(self, wished: set[int]) -> set[int]:
+        layouts = set(self.dimensions.values())
+        wished -= {dimensions[-1] for dimensions in layouts if dimensions}
+        unrolled: set[int] = set()
+        for dimension in sorted(wished, key=lambda d: (self.sizes[d], d)):
+            trial = unrolled | {dimension}
+            counts = (math.prod(self.sizes[d] for d in axes if d in trial) for axes in layouts)
+            if self.sizes[dimension] <= _LONGEST_UNROLLED and max(counts) <= _MOST_COMPONENTS:
+                unrolled = trial
+        return unrolled
+
+
+def _wishes(node: Node) -> Sequence[int]:
+    """The axes that this node would have unrolled."""
+    if node.op == "cat":
+        return (node.detail,)
+    if node.op in REDUCTIONS and node.ndim - 1 not in node.detail:
+        return [axis for axis in node.detail if axis > 0]
+    if node.op == "shift" and 0 < node.detail[0] < node.ndim - 2:
+        return node.detail[:1] if node.shape[node.detail[0]] == 1 else ()
+    return ()
+
+
+def _dimensions(
+    order: Sequence[Node], leaves: Collection[Node], alike: Iterable[tuple[Node, Node]]
+) -> dict[Node, tuple[int, ...]]:
+    first, count = {}, 0
+    for node in order:
+        first[node], count = count, count + node.ndim
+    parents = list(range(count))
+
+    def root(axis: int) -> int:
+        while parents[axis] != axis:
+            parents[axis] = parents[parents[axis]]
+            axis = parents[axis]
+        return axis
+
+    def lined_up(node: Node, operand: Node) -> Iterator[tuple[int, int | None]]:
+        if node.op == "reshape":
+            return enumerate(node.detail)
+        return enumerate(range(operand.ndim), node.ndim - operand.ndim)
+
+    links = [
+        (node, operand)
+        for node in order
+        if node not in leaves and node.op not in ("call", "item")
+        for operand in node.operands
+    ]
+    joins = [(node, operand, lined_up(node, operand)) for node, operand in links]
+    joins += [(a, b, enumerate(range(a.ndim))) for a, b in alike if a in first and b in first]
+    for node, operand, axes in joins:
+        for axis, source in axes:
+            if source is not None:
+                parents[root(first[node] + axis)] = root(first[operand] + source)
+    return {node: tuple(root(first[node] + a) for a in range(node.ndim)) for node in order}

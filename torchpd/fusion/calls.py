@@ -1,0 +1,96 @@
+"""Marks the functions that a recording must not simply run through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchpd.fusion import recording
+from torchpd.fusion.graph import Node
+from torchpd.fusion.snapshot import Snapshot
+
+
+class Opaque:
+    """A function from tensors to a tensor that stays a call between the kernels.
+
+    It really runs each time, so it may do anything. To learn the result's shape and dtype, a
+    recording runs it on zeros, unless it is given a tensor `like` the result.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tensor], label: str, like: Tensor | None = None
+    ) -> None:
+        self.function, self.label = function, label
+        self.form = None if like is None else (like.shape, like.dtype)
+
+    def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
+        recorder = recording.active()
+        if recorder is None:
+            return self.function(*tensors)
+
+        def record() -> Tensor:
+            form = self.form if like is None else (like.shape, like.dtype)
+            if form is None:
+                result = recorder.on_zeros(self.function, tensors, {})
+                form = result.shape, result.dtype
+            operands = [recorder.node(x) for x in (self, *tensors)]
+            keywords = {"shape": form[0], "dtype": form[1]}
+            return recorder.call(
+                Opaque._conformed, operands, keywords, Node("input", (), *form), self.label
+            )
+
+        return recording.unrecorded(record, tensors[0])
+
+    def _conformed(self, *tensors: Tensor, shape: Any, dtype: Any) -> Tensor:
+        """A kernel trusts the shapes that were recorded, so they are enforced here."""
+        result = self.function(*tensors)
+        if result.shape != shape:
+            try:
+                same_size = result.numel() == shape.numel()
+                result = result.reshape(shape) if same_size else result.expand(shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"{self.label} gave shape {tuple(result.shape)}, not {tuple(shape)}"
+                ) from None
+        return result if result.dtype == dtype else result.to(dtype)
+
+
+class Foreign(Opaque):
+    """A method of a user's object. It is fused if it is all primitives and changes nothing.
+
+    Its `snapshot` holds everything that it can read, so a changed number or flag leads to a new
+    recording. A method that looks at values, counts its calls or draws random numbers is opaque.
+    """
+
+    def __init__(self, owner: object, name: str) -> None:
+        super().__init__(getattr(owner, name), f"{type(owner).__name__}.{name}")
+        self.owner, self.name = owner, name
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.owner, self.name)
+
+    def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
+        recorder = recording.active()
+        fused = None if recorder is None else self._recorded(recorder, tensors)
+        return super().__call__(*tensors, like=like) if fused is None else fused
+
+    def _recorded(self, recorder: recording.Recorder, tensors: tuple[Tensor, ...]) -> Tensor | None:
+        def snapshot() -> Snapshot:
+            return recording.unrecorded(self.snapshot, tensors[0])
+
+        if not (before := snapshot()).is_complete:
+            return None
+        copies = [x.clone() for x in tensors]
+        try:
+            with recorder.only_primitives(copies):
+                result = self.function(*copies)
+                recorder.node(result)
+        except (recording.Unrecordable, Exception):
+            # If the fault is the method's own, the real call will report it.
+            result = None
+        if snapshot() != before:
+            before.restore()
+            return None
+        return result

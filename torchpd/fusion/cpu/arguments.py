@@ -1,0 +1,40 @@
+"""The array of 64-bit words through which a launch speaks to its kernel."""
+
+from __future__ import annotations
+
+from torchpd.fusion.cpu.wavefront import Wavefront
+from torchpd.fusion.kernel import Access, Kernel
+
+# Two counters from which the threads draw, then the settings of the launch.
+NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS = range(5)
+# Scratch memory: the rings by thread and iteration, and each task's share of the totals.
+RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS, SIZES = range(5, 10)
+
+
+class Arguments:
+    """After the sizes come the numbers, then an address and strides for each tensor and ring.
+
+    A ring's address counts from the start of its iteration's rings.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.wavefront = Wavefront(kernel)
+        self.numbers = SIZES + kernel.outer + kernel.inner
+        self.length = self.numbers + kernel.numbers
+        self.tensors: dict[int, int] = {}
+        self.rings: dict[int, int] = {}
+        for position, buffer in enumerate(kernel.buffers):
+            for table, has_one in (
+                (self.tensors, buffer.role != "temporary"),
+                (self.rings, position in self.wavefront.depths),
+            ):
+                if has_one:
+                    table[position] = self.length
+                    self.length += 1 + buffer.ndim
+        #: What the kernel accumulates, in the order of a task's partial results.
+        self.totals: dict[Access, str] = {
+            access: op
+            for stage in kernel.stages
+            for op in ("sum", "amax")
+            for access in stage.accesses(op)
+        }

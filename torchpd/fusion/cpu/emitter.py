@@ -1,0 +1,306 @@
+"""A kernel as LLVM's text. Every thread runs `work`; `finish` then adds up the tasks' totals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torchpd.fusion.cpu import arguments as word
+from torchpd.fusion.cpu.arguments import Arguments
+from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant, suffix
+from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, type_name
+from torchpd.fusion.cpu.target import Target
+from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
+
+_STORED = {"i1": "i8", "f32": "float", "f64": "double"}
+_STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
+
+
+def emit(kernel: Kernel, target: Target, name: str) -> str:
+    arguments = Arguments(kernel)
+    functions = [_Work(kernel, arguments, target, f"{name}_work").write()]
+    if arguments.totals:
+        functions.append(_Finish(kernel, arguments, target, f"{name}_finish").write())
+    declarations = dict.fromkeys(line for f in functions for line in f.declarations)
+    attributes = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{target.bits}" }}'
+    return "\n".join([*declarations, *(f.text() for f in functions), attributes])
+
+
+class _Emitter:
+    def __init__(self, kernel: Kernel, arguments: Arguments, target: Target, name: str) -> None:
+        self.kernel, self.arguments, self.target = kernel, arguments, target
+        self.f = Function(name)
+        self.math = Arithmetic(self.f, target.features)
+        self.sizes = [self.word(word.SIZES + k) for k in range(kernel.outer + kernel.inner)]
+        #: Where each loop stands.
+        self.at: dict[int, Value] = {}
+
+    def word(self, position: int, base: str = "i64") -> Value:
+        address = self.f.offset(self.f.arguments, position, "i64")
+        return self.f.pure(f"load {base}, {address}", base, 1)
+
+    def enter(self, task: Value) -> Value:
+        """Sets the outer loops, and gives the task's band."""
+        rest, bands = self.f.binary("udiv", task, self.word(word.BANDS)), self.word(word.BANDS)
+        for loop in reversed(range(self.kernel.outer)):
+            self.at[loop] = self.f.binary("urem", rest, self.sizes[loop]) if loop else rest
+            rest = self.f.binary("udiv", rest, self.sizes[loop]) if loop else rest
+        return self.f.binary("urem", task, bands)
+
+    def partial(self, task: Value, number: int) -> Value:
+        position = self.f.add(self.f.times(task, len(self.arguments.totals)), number)
+        return self.f.offset(self.word(word.PARTIALS, "ptr"), position, "double")
+
+
+class _Finish(_Emitter):
+    """In the order of the tasks, so that a sum does not depend on which thread did what."""
+
+    def write(self) -> Function:
+        f = self.f
+        for is_clearing in (True, False):
+            with f.loop(0, self.word(word.TASKS)) as task:
+                self.enter(task)
+                for number, (access, op) in enumerate(self.arguments.totals.items()):
+                    base = TYPES[self.kernel.buffers[access.buffer].dtype]
+                    total, address = constant(_STARTS[op], base), self._address(access, base)
+                    if not is_clearing:
+                        share = f.here(f"load double, {self.partial(task, number)}", "double")
+                        before = self.math.cast(f.here(f"load {base}, {address}", base), "double")
+                        total = self.math.apply(_FOLDS[op], "double", before, share)
+                    f.do(f"store {self.math.cast(total, base)}, {address}")
+        return f
+
+    def _address(self, access: Access, base: str) -> Value:
+        first = self.arguments.tensors[access.buffer]
+        steps = (
+            self.f.times(offset if loop is None else self.at[loop], self.word(first + 1 + axis))
+            for axis, (loop, offset, _) in enumerate(access.indices)
+        )
+        return self.f.offset(self.word(first, "ptr"), self.f.add(*steps), base)
+
+
+class _Work(_Emitter):
+    def write(self) -> Function:
+        f, kernel = self.f, self.kernel
+        is_double = any(line.dtype == "f64" for stage in kernel.stages for line in stage.code)
+        self.lanes = self.target.bits // (64 if is_double else 32) if kernel.inner else 1
+        # Totals are kept in double precision, so single precision fills half the lanes.
+        self.total_lanes = min(self.lanes, self.target.bits // 64)
+        self.rows = kernel.outer if kernel.inner > 1 else None
+        self.columns = len(self.sizes) - 1 if kernel.inner else None
+        totals = self.arguments.totals
+        self.totals = {access: f.variable("double", self.total_lanes) for access in totals}
+
+        counter = f.offset(f.arguments, word.NEXT_THREAD, "i64")
+        thread = f.here(f"atomicrmw add {counter}, i64 1 monotonic", "i64")
+        skipped = f.times(thread, self.word(word.THREAD_BYTES))
+        self.rings = f.offset(self.word(word.RINGS, "ptr"), skipped, "i8")
+        with f.claiming(
+            f.offset(f.arguments, word.NEXT_TASK, "i64"), self.word(word.TASKS)
+        ) as task:
+            band = self.enter(task)
+            for access, op in totals.items():
+                start = f.splat(constant(_STARTS[op], "double"), self.total_lanes)
+                f.do(f"store {start}, {self.totals[access]}")
+            self._sweep(band)
+            for number, (access, op) in enumerate(totals.items()):
+                total = self._narrowed(self._running(access), op, 1)
+                f.do(f"store {total}, {self.partial(task, number)}")
+        return f
+
+    def _sweep(self, band: Value) -> None:
+        f, stages, front = self.f, self.kernel.stages, self.arguments.wavefront
+        if self.rows is None:
+            with self._iterations():
+                for stage in stages:
+                    self._row(stage, None)
+            return
+        height = f.add(self.sizes[self.rows], max(stage.growths[self.rows] for stage in stages))
+        top, bottom = (
+            f.binary("udiv", f.binary("mul", height, edge), self.word(word.BANDS))
+            for edge in (band, f.add(band, 1))
+        )
+        repeats = f.add(self.word(word.ITERATIONS), -1) if self.kernel.feeds else 0
+        first = f.add(top, -max(front.above), f.times(repeats, -front.more_above))
+        last = f.add(bottom, max(front.below), f.times(repeats, front.more_below))
+        last = f.add(f.smaller(last, height), max(front.lags), f.times(repeats, front.lag))
+        with f.loop(f.larger(first, 0), last) as leading, self._iterations():
+            later = f.add(repeats, f.times(self.iteration, -1)) if self.kernel.feeds else 0
+            for k, stage in enumerate(stages):
+                row = f.add(leading, -front.lags[k], f.times(self.iteration, -front.lag))
+                start = f.add(top, -front.above[k], f.times(later, -front.more_above))
+                stop = f.add(bottom, front.below[k], f.times(later, front.more_below))
+                exists = f.compare("icmp ult", row, self._extent(stage, self.rows))
+                with f.when(f.binary("and", exists, self._between(start, row, stop))):
+                    self.at[self.rows] = row = f.here(f"freeze {row}", "i64")
+                    has_margin = front.above[k] or front.below[k]
+                    self._row(stage, self._between(top, row, bottom) if has_margin else None)
+
+    @contextmanager
+    def _iterations(self) -> Iterator[None]:
+        self.iteration: Integer = 0
+        with ExitStack() as stack:
+            if self.kernel.feeds:
+                self.iteration = stack.enter_context(self.f.loop(0, self.word(word.ITERATIONS)))
+            yield
+
+    def _row(self, stage: Stage, is_own: Value | None) -> None:
+        """Only a row's first and last vectors need masks. Margins count towards no total."""
+        f, lanes, columns = self.f, self.lanes, self.columns
+        self.stage, self.is_own, self.is_edge = stage, is_own, False
+        if columns is None:
+            return self._body()
+        reads = [i for access in stage.accesses("load") for i in access.indices]
+        reads += [line.detail for line in stage.code if line.op == "inside"]
+        reads = [
+            Index(columns, 0, stage.growths[columns]),
+            *(i for i in reads if i.loop == columns),
+        ]
+        first = -(min(index.offset for index in reads) // lanes) * lanes
+        room = f.add(self.sizes[columns], min(i.growth - i.offset for i in reads) - first)
+        middle = f.binary("and", f.larger(room, 0), -lanes)
+        with ExitStack() as stack:
+            for loop in range(self.kernel.outer + 1, columns):
+                self.at[loop] = stack.enter_context(f.loop(0, self._extent(stage, loop)))
+            with f.loop(first, f.add(middle, first), lanes) as self.at[columns]:
+                self._body()
+            with f.loop(0, f.binary("sub", self._extent(stage, columns), middle), lanes) as edge:
+                is_left = f.compare("icmp slt", edge, first)
+                self.at[columns], self.is_edge = f.select(is_left, edge, f.add(edge, middle)), True
+                self._body()
+
+    def _body(self) -> None:
+        values: list[Any] = []
+        for line in self.stage.code:
+            values.append(self._instruction(line, [values[k] for k in line.operands]))
+
+    def _instruction(self, line: Instruction, operands: list[Value]) -> Value | None:
+        base, detail = TYPES[line.dtype], line.detail
+        match line.op:
+            case "constant":
+                return constant(detail, base)
+            case "number":
+                return self.math.cast(self.word(self.arguments.numbers + detail, "double"), base)
+            case "inside":
+                return self._inside(detail)
+            case "load":
+                return self._load(detail, line.dtype)
+            case "store":
+                return self._store(detail, line.dtype, operands[0])
+            case "sum" | "amax":
+                return self._accumulate(detail, line.op, operands[0])
+            case "select" if operands[0].name == "true":
+                return operands[1]
+        return self.math.apply(line.op, base, *operands)
+
+    def _inside(self, index: Index) -> Value:
+        f, (loop, offset, growth) = self.f, index
+        assert loop is not None
+        size, position = f.add(self.sizes[loop], growth), f.add(self.at[loop], offset)
+        if loop != self.columns:
+            return f.compare("icmp ult", position, size)
+        if not self.is_edge:
+            return constant(1, "i1")
+        steps = Value(f"<{', '.join(f'i32 {k}' for k in range(self.lanes))}>", "i32", self.lanes)
+        lanes = f.binary("add", f.convert("trunc", position, "i32"), steps)
+        return f.compare("icmp ult", lanes, f.convert("trunc", size, "i32"))
+
+    def _load(self, access: Access, dtype: str) -> Value:
+        f, base = self.f, _STORED[dtype]
+        address, column = self._address(access, base)
+        lanes = 1 if column is None else self.lanes
+        text = f"load {type_name(base, lanes)}, {address}, align 1"
+        if column is not None and self.is_edge:
+            zeros, mask = Value("zeroinitializer", base, lanes), self._inside(column)
+            name = f"llvm.masked.load.{suffix(zeros)}.p0"
+            text = f.intrinsic(name, zeros.type, address, integer(1, "i32"), mask, zeros)
+        x = f.pure(text, base, lanes, address)
+        return f.compare("icmp ne", x, 0) if dtype == "i1" else x
+
+    def _store(self, access: Access, dtype: str, x: Value) -> None:
+        f, (address, column) = self.f, self._address(access, _STORED[dtype])
+        x = f.splat(f.convert("zext", x, "i8") if dtype == "i1" else x, self.lanes)
+        if column is not None and self.is_edge:
+            name, mask = f"llvm.masked.store.{suffix(x)}.p0", self._inside(column)
+            f.do(f.intrinsic(name, "void", x, address, integer(1, "i32"), mask))
+        else:
+            f.do(f"store {x}, {address}, align 1")
+
+    def _accumulate(self, access: Access, op: str, x: Value) -> None:
+        f, masks = self.f, [self.is_own]
+        if self.is_edge and self.columns is not None:
+            masks.append(self._inside(Index(self.columns, 0, self.stage.growths[self.columns])))
+        for mask in filter(None, masks):
+            x = f.select(mask, x, constant(_STARTS[op], x.base))
+        x = self.math.cast(self._narrowed(f.splat(x, self.lanes), op, self.total_lanes), "double")
+        total = self.math.apply(_FOLDS[op], "double", self._running(access), x)
+        f.do(f"store {total}, {self.totals[access]}")
+
+    def _running(self, access: Access) -> Value:
+        kind = type_name("double", self.total_lanes)
+        return self.f.here(f"load {kind}, {self.totals[access]}", "double", self.total_lanes)
+
+    def _narrowed(self, x: Value, op: str, lanes: int) -> Value:
+        """Folds the halves of a vector until it has this many lanes."""
+        while x.lanes > lanes:
+            half = x.lanes // 2
+            x = self.math.apply(_FOLDS[op], x.base, *(self.f.part(x, k, half) for k in (0, half)))
+        return x
+
+    def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
+        """Rows outside of the buffer are clamped into it. Columns are left to the masks."""
+        f, column, steps = self.f, None, []
+        start, strides, row_mask = self._place(access.buffer)
+        for index, stride in zip(access.indices, strides, strict=True):
+            loop, offset, growth = index
+            if loop is None:
+                steps.append(f.times(offset, stride))
+            elif loop == self.columns:
+                column = index
+            else:
+                position = f.add(self.at[loop], offset)
+                if offset < 0:
+                    position = f.larger(position, 0)
+                if max(offset, 0) > growth - self.stage.growths[loop]:
+                    position = f.smaller(position, f.add(self.sizes[loop], growth - 1))
+                if loop == self.rows and row_mask != -1:
+                    position = f.binary("and", position, row_mask)
+                steps.append(f.times(position, stride))
+        address = f.offset(start, f.add(*steps), base)
+        if column is not None and self.columns is not None:
+            address = f.offset(f.offset(address, self.at[self.columns], base), column.offset, base)
+        return address, column
+
+    def _place(self, buffer: int) -> tuple[Value, list[Value], Integer]:
+        """Its address, strides and row mask. Of a repeating kernel, only the first iteration
+        reads the tensors and only the last writes them."""
+        f, layout, feeds = self.f, self.arguments, self.kernel.feeds
+        ring = next((output for output, source in feeds if source == buffer), buffer)
+
+        def strides(first: int) -> list[Value]:
+            return [self.word(first + 1 + k) for k in range(self.kernel.buffers[buffer].ndim)]
+
+        if ring not in layout.rings:
+            return self.word(layout.tensors[buffer], "ptr"), strides(layout.tensors[buffer]), -1
+        iteration = self.iteration if ring == buffer else f.add(self.iteration, -1)
+        skipped = f.times(iteration, self.word(word.ITERATION_BYTES))
+        start = f.offset(self.rings, f.add(self.word(layout.rings[ring]), skipped), "i8")
+        mask, in_ring = layout.wavefront.depths[ring] - 1, strides(layout.rings[ring])
+        if buffer not in layout.tensors:
+            return start, in_ring, mask
+        end = f.add(self.word(word.ITERATIONS), -1) if ring == buffer else 0
+        is_end, first = f.compare("icmp eq", integer(self.iteration), end), layout.tensors[buffer]
+        return (
+            f.select(is_end, self.word(first, "ptr"), start),
+            [f.select(is_end, a, b) for a, b in zip(strides(first), in_ring, strict=True)],
+            f.select(is_end, -1, mask),
+        )
+
+    def _extent(self, stage: Stage, loop: int) -> Value:
+        return self.f.add(self.sizes[loop], stage.growths[loop])
+
+    def _between(self, start: Value, x: Value, stop: Value) -> Value:
+        f = self.f
+        return f.binary("and", f.compare("icmp sge", x, start), f.compare("icmp slt", x, stop))

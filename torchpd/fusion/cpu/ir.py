@@ -1,0 +1,183 @@
+"""Writes a function in LLVM's text form.
+
+Each pure instruction goes, once, into the outermost block in which its operands exist. That is
+all the optimisation that these loops need, so none of LLVM's slow passes has to run.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class Value(NamedTuple):
+    name: str
+    #: The type of one lane.
+    base: str
+    lanes: int = 1
+    #: How many blocks lie around its definition.
+    depth: int = 0
+
+    @property
+    def type(self) -> str:
+        return type_name(self.base, self.lanes)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+Integer = Value | int
+
+
+def type_name(base: str, lanes: int) -> str:
+    return base if lanes == 1 else f"<{lanes} x {base}>"
+
+
+def integer(x: Integer, base: str = "i64") -> Value:
+    return x if isinstance(x, Value) else Value(str(x), base)
+
+
+class Function:
+    """`void name(ptr %arguments)`."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.arguments = name, Value("%arguments", "ptr")
+        self.declarations: dict[str, None] = {}
+        self._blocks: list[tuple[list[str], dict[str, Value]]] = [([], {})]
+        self._serials = itertools.count()
+
+    def text(self) -> str:
+        body = "\n".join(self._blocks[0][0])
+        return f"define void @{self.name}(ptr %arguments) #0 {{\nentry:\n{body}\nret void\n}}"
+
+    def pure(self, text: str, base: str, lanes: int, *operands: Value) -> Value:
+        depth = max([operand.depth for operand in operands], default=0)
+        lines, known = self._blocks[depth]
+        if text not in known:
+            known[text] = value = Value(f"%v{next(self._serials)}", base, lanes, depth)
+            lines.append(f"{value.name} = {text}")
+        return known[text]
+
+    def here(self, text: str, base: str, lanes: int = 1) -> Value:
+        """A value that depends on when it is computed."""
+        value = Value(f"%v{next(self._serials)}", base, lanes, len(self._blocks) - 1)
+        self.do(f"{value.name} = {text}")
+        return value
+
+    def do(self, text: str) -> None:
+        self._blocks[-1][0].append(text)
+
+    def variable(self, base: str, lanes: int) -> Value:
+        return self.pure(f"alloca {type_name(base, lanes)} ; {next(self._serials)}", "ptr", 1)
+
+    def intrinsic(self, name: str, result: str, *operands: Value) -> str:
+        """The text of a call."""
+        self.declarations[f"declare {result} @{name}({', '.join(x.type for x in operands)})"] = None
+        return f"call {result} @{name}({', '.join(map(str, operands))})"
+
+    def splat(self, x: Value, lanes: int) -> Value:
+        if x.lanes == lanes:
+            return x
+        if not x.name.startswith("%"):
+            return Value(f"splat ({x})", x.base, lanes)
+        kind = type_name(x.base, lanes)
+        first = self.pure(f"insertelement {kind} poison, {x}, i32 0", x.base, lanes, x)
+        text = f"shufflevector {first}, {kind} poison, <{lanes} x i32> zeroinitializer"
+        return self.pure(text, x.base, lanes, first)
+
+    def part(self, x: Value, start: int, lanes: int) -> Value:
+        if lanes == 1:
+            return self.pure(f"extractelement {x}, i32 {start}", x.base, 1, x)
+        chosen = ", ".join(f"i32 {start + k}" for k in range(lanes))
+        text = f"shufflevector {x}, {x.type} poison, <{lanes} x i32> <{chosen}>"
+        return self.pure(text, x.base, lanes, x)
+
+    def binary(self, op: str, a: Value, b: Integer, base: str | None = None) -> Value:
+        b = integer(b, a.base)
+        lanes = max(a.lanes, b.lanes)
+        a, b = self.splat(a, lanes), self.splat(b, lanes)
+        return self.pure(f"{op} {a}, {b.name}", base or a.base, lanes, a, b)
+
+    def compare(self, op: str, a: Value, b: Integer) -> Value:
+        return self.binary(op, a, b, "i1")
+
+    def select(self, condition: Value, a: Integer, b: Integer) -> Value:
+        operands = [condition, integer(a), integer(b)]
+        lanes = max(x.lanes for x in operands)
+        operands = [self.splat(x, lanes) for x in operands]
+        text = f"select {', '.join(map(str, operands))}"
+        return self.pure(text, operands[1].base, lanes, *operands)
+
+    def convert(self, op: str, x: Value, base: str) -> Value:
+        return self.pure(f"{op} {x} to {type_name(base, x.lanes)}", base, x.lanes, x)
+
+    def add(self, *terms: Integer) -> Value:
+        """Outer terms first, so that their partial sum is hoisted."""
+        values = sorted((integer(x) for x in terms if x != 0), key=lambda x: x.depth)
+        total = values[0] if values else integer(0)
+        for value in values[1:]:
+            total = self.binary("add", total, value)
+        return total
+
+    def times(self, a: Integer, b: Integer) -> Integer:
+        if a == 0 or b == 0:
+            return 0
+        return a if b == 1 else b if a == 1 else self.binary("mul", integer(a), b)
+
+    def smaller(self, a: Value, b: Integer) -> Value:
+        return self.select(self.compare("icmp slt", a, b), a, b)
+
+    def larger(self, a: Value, b: Integer) -> Value:
+        return self.select(self.compare("icmp sgt", a, b), a, b)
+
+    def offset(self, pointer: Value, count: Integer, base: str) -> Value:
+        if count == 0:
+            return pointer
+        count = integer(count)
+        return self.pure(f"getelementptr {base}, {pointer}, {count}", "ptr", 1, pointer, count)
+
+    @contextmanager
+    def loop(self, start: Integer, stop: Integer, step: int = 1) -> Iterator[Value]:
+        k, start, stop = next(self._serials), integer(start), integer(stop)
+        index = Value(f"%index{k}", "i64", 1, len(self._blocks))
+        head = (
+            f"br label %before{k}\nbefore{k}:\n%any{k} = icmp slt {start}, {stop.name}\n"
+            f"br i1 %any{k}, label %body{k}, label %after{k}\nbody{k}:\n"
+            f"{index.name} = phi i64 [{start.name}, %before{k}], [%next{k}, %latch{k}]"
+        )
+        tail = (
+            f"br label %latch{k}\nlatch{k}:\n%next{k} = add {index}, {step}\n"
+            f"%more{k} = icmp slt i64 %next{k}, {stop.name}\n"
+            f"br i1 %more{k}, label %body{k}, label %after{k}\nafter{k}:"
+        )
+        with self._block(head, tail):
+            yield index
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        k = next(self._serials)
+        head = f"br {condition}, label %then{k}, label %after{k}\nthen{k}:"
+        with self._block(head, f"br label %after{k}\nafter{k}:"):
+            yield
+
+    @contextmanager
+    def claiming(self, counter: Value, stop: Value) -> Iterator[Value]:
+        """A loop over the numbers that this thread draws from a shared counter."""
+        k = next(self._serials)
+        index = Value(f"%index{k}", "i64", 1, len(self._blocks))
+        head = (
+            f"br label %draw{k}\ndraw{k}:\n{index.name} = atomicrmw add {counter}, i64 1 monotonic\n"
+            f"%more{k} = icmp slt {index}, {stop.name}\n"
+            f"br i1 %more{k}, label %body{k}, label %after{k}\nbody{k}:"
+        )
+        with self._block(head, f"br label %draw{k}\nafter{k}:"):
+            yield index
+
+    @contextmanager
+    def _block(self, head: str, tail: str) -> Iterator[None]:
+        self._blocks.append(([head], {}))
+        yield
+        lines, _ = self._blocks.pop()
+        self._blocks[-1][0].extend((*lines, tail))

@@ -1,0 +1,149 @@
+"""Gives a kernel its sizes, memory and threads."""
+
+from __future__ import annotations
+
+import functools
+import math
+from array import array
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd.fusion.cpu import arguments as word
+from torchpd.fusion.cpu import compiler, target, threads
+from torchpd.fusion.cpu.arguments import Arguments
+from torchpd.fusion.lowering import Lowered, strides_of
+from torchpd.fusion.memory import Memory, take
+
+# Instructions times entries: below the first, threads cost more than they save; the second takes
+# a few tenths of a second, after which Python gets to see Ctrl-C.
+_LEAST_SHARED, _MOST_PER_LAUNCH = 2**19, 2**33
+# The rings of a thread should fit its cache, but even a larger cache beats main memory.
+_RING_BYTES, _LARGE_RING_BYTES = 2**18, 2**23
+_FEW_ITERATIONS, _MOST_ITERATIONS = 4, 16
+# A band is this many times as high as the margins that it computes in vain.
+_BAND_TO_MARGIN = 8
+_LINE = 64
+
+
+class _Setting(NamedTuple):
+    words: array
+    threads: int
+    scratch_bytes: int
+
+
+class Launch:
+    repeats = True
+
+    def __init__(self, lowered: Lowered, device: torch.device) -> None:
+        self.lowered, self.device, kernel = lowered, device, lowered.kernel
+        self.arguments = layout = Arguments(kernel)
+        self._words = array("q", bytes(8 * layout.length))
+        self._put(word.SIZES, lowered.sizes)
+        self._put(layout.numbers, lowered.number_bits())
+        nodes = [*lowered.inputs, *lowered.outputs, *lowered.temporaries]
+        for buffer, first in layout.tensors.items():
+            self._put(first + 1, strides_of(nodes[buffer].shape))
+        self._ring_bytes = 0
+        for buffer, first in layout.rings.items():
+            self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
+        self._words[word.ITERATION_BYTES] = self._ring_bytes
+        self._vector_axes = {
+            layout.tensors[buffer]: axis
+            for stage in kernel.stages
+            for buffer, indices in stage.accesses("load")
+            for axis, index in enumerate(indices)
+            if kernel.inner
+            and index.loop == len(lowered.sizes) - 1
+            and buffer < len(lowered.inputs)
+        }
+        self._across = {
+            first
+            for buffer, first in layout.tensors.items()
+            if first in self._vector_axes and self._vector_axes[first] < nodes[buffer].ndim - 1
+        }
+        self._firsts = list(layout.tensors.values())
+        self._tasks = math.prod(lowered.sizes[: kernel.outer])
+        self._rows = lowered.sizes[kernel.outer] if kernel.inner > 1 else 1
+        self._work = math.prod(lowered.sizes) * sum(len(stage.code) for stage in kernel.stages)
+        self._settings: dict[tuple[int, int], _Setting] = {}
+
+    @functools.cached_property
+    def _compiled(self) -> compiler.Compiled:
+        return compiler.compiled(self.lowered.kernel, target.host())
+
+    def iterations(self, most: int) -> int:
+        front, bands = self.arguments.wavefront, self._bands(torch.get_num_threads())
+        cached = max(
+            _RING_BYTES // self._ring_bytes,
+            min(_FEW_ITERATIONS, _LARGE_RING_BYTES // self._ring_bytes),
+        )
+        limit = min(_MOST_ITERATIONS, cached, _MOST_PER_LAUNCH // self._work)
+        if bands > 1 and (margin := max(front.more_above, front.more_below)):
+            limit = min(limit, 1 + self._rows // (bands * margin * _BAND_TO_MARGIN))
+        return math.ceil(most / math.ceil(most / max(limit, 1)))
+
+    def __call__(
+        self, operands: Sequence[Tensor], memory: Memory | None, iterations: int
+    ) -> list[Tensor]:
+        key = (torch.get_num_threads(), iterations)
+        setting = self._settings.get(key) or self._settings.setdefault(key, self._setting(*key))
+        words, device, copies = setting.words[:], self.device, []
+        results = [take(memory, y.shape, y.dtype, device) for y in self.lowered.outputs]
+        for first, x in zip(self._firsts, (*operands, *results), strict=True):
+            if x.is_neg() or not x.is_contiguous() or first in self._across:
+                copies.append(x := self._strided(x.resolve_neg(), first, words))
+            words[first] = x.data_ptr()
+        if setting.scratch_bytes:
+            scratch = (memory or Memory()).scratch(setting.scratch_bytes, device)
+            words[word.RINGS] += scratch.data_ptr()
+            words[word.PARTIALS] += scratch.data_ptr()
+        address, (work, finish) = words.buffer_info()[0], self._compiled
+        threads.run(work, address, setting.threads)
+        if finish:
+            finish(address)
+        return results
+
+    def _strided(self, x: Tensor, first: int, words: array) -> Tensor:
+        """Any strides will do, except along the axis that vectors read."""
+        axis = self._vector_axes.get(first)
+        if axis is not None and x.stride(axis) != 1 and x.shape[axis] > 1:
+            x = x.movedim(axis, -1).contiguous().movedim(-1, axis)
+        words[first + 1 : first + 1 + x.ndim] = array("q", strides_of(x.shape, x.stride()))
+        return x
+
+    def _bands(self, count: int) -> int:
+        """So many that the tasks divide evenly among the threads, unless they are many anyway."""
+        if self._tasks >= 8 * count:
+            return 1
+        return max(1, min(count // math.gcd(self._tasks, count), self._rows // _BAND_TO_MARGIN))
+
+    def _setting(self, count: int, iterations: int) -> _Setting:
+        # All threads or one: OpenMP would end those that a smaller team leaves out.
+        count = count if self._work * iterations >= _LEAST_SHARED else 1
+        bands, words = self._bands(count), self._words[:]
+        words[word.TASKS], words[word.BANDS] = self._tasks * bands, bands
+        words[word.ITERATIONS], words[word.THREAD_BYTES] = iterations, iterations * self._ring_bytes
+        words[word.PARTIALS] = count * words[word.THREAD_BYTES]
+        partials = 8 * words[word.TASKS] * len(self.arguments.totals)
+        return _Setting(words, count, words[word.PARTIALS] + partials)
+
+    def _lay_ring(self, buffer: int, shape: Sequence[int], itemsize: int, first: int) -> None:
+        """Rows of an odd number of cache lines spread over all sets of the cache."""
+        kernel = self.lowered.kernel
+        stores = (a for stage in kernel.stages for a in stage.accesses("store"))
+        loops = [index.loop for index in next(a for a in stores if a.buffer == buffer).indices]
+        strides = [0] * (len(shape) - 1) + [1]
+        length = (math.ceil(shape[-1] * itemsize / _LINE) | 1) * _LINE // itemsize
+        for axis, loop in reversed(list(enumerate(loops[:-1]))):
+            if loop is None or loop >= kernel.outer:
+                is_ring = loop == kernel.outer
+                strides[axis] = length
+                length *= self.arguments.wavefront.depths[buffer] if is_ring else shape[axis]
+        self._put(first, [self._ring_bytes, *strides])
+        self._ring_bytes += length * itemsize
+
+    def _put(self, first: int, values: Sequence[int]) -> None:
+        self._words[first : first + len(values)] = array("q", values)

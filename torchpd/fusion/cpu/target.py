@@ -1,0 +1,33 @@
+"""The processor that kernels are built for."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    #: As LLVM lists them: `+avx2,-avx512f`.
+    flags: str
+
+    @property
+    def features(self) -> frozenset[str]:
+        return frozenset(flag[1:] for flag in self.flags.split(",") if flag.startswith("+"))
+
+    @property
+    def bits(self) -> int:
+        """The width of a vector."""
+        return 512 if "avx512bw" in self.features else 256 if "avx" in self.features else 128
+
+
+@functools.cache
+def host() -> Target:
+    try:
+        flags = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        flags = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), flags)

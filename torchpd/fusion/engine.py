@@ -1,0 +1,159 @@
+"""Calls the pure functions of one object: fused, or as they are written."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
+
+from torchpd._tensors import has_values
+from torchpd.fusion import devices, recording
+from torchpd.fusion.graph import DTYPES, Node, pointwise
+from torchpd.fusion.inventory import Inventory
+from torchpd.fusion.memory import Memory
+from torchpd.fusion.program import Program
+
+Tensors = dict[str, Tensor]
+#: A function takes the object and dicts of tensors, and gives one such dict or a tuple of them.
+Results = TypeVar("Results", bound=Tensors | tuple[Tensors, ...])
+Function = Callable[..., Any]
+
+_MOST_STRUCTURES = 512
+
+
+class Recorded(NamedTuple):
+    program: Program
+    keys: list[tuple[str, ...]]
+    is_tuple: bool
+    #: The further inputs: positions in the inventory, or else the things themselves.
+    captured: list[Any]
+
+
+class Engine:
+    """`root` is the first argument of the functions, and holds all other tensors that they read.
+
+    `like` is on their device. A function is recorded once for each structure and set of shapes.
+    On a device without kernels, `fuse=True` is an error, and `"auto"` runs as written.
+    """
+
+    def __init__(self, root: object, like: Tensor, fuse: bool | str = "auto") -> None:
+        self.root, self._device, self._memory = root, like.device, Memory()
+        self._detaches = False
+        #: Why the functions run as they are written, if they do.
+        self.obstacle = self._obstacle(like, fuse is True) if fuse else "fusing is switched off"
+
+    def call(self, function: Callable[..., Results], *arguments: Tensors) -> Results:
+        if self.obstacle:
+            return function(self.root, *arguments)
+        recorded = self._recorded(function, arguments, False)
+        memory = None if torch.is_grad_enabled() else self._memory
+        tensors = iter(recorded.program(self._inputs(recorded, arguments), memory))
+        results: Any = tuple(dict(zip(keys, tensors, strict=False)) for keys in recorded.keys)
+        return results if recorded.is_tuple else results[0]
+
+    def iterate(self, function: Function, point: Tensors, fixed: Tensors, count: int) -> Tensors:
+        """Applies `point = function(root, point, fixed)` `count` times."""
+        if self.obstacle:
+            for _ in range(count):
+                point = function(self.root, point, fixed)
+            return point
+        first, recorded = point, None
+        while count:
+            if recorded is None or self._inventory.is_stale():
+                recorded = self._recorded(function, (point, fixed), True)
+                others = self._inputs(recorded, (fixed,))
+            results, done = recorded.program.repeat([*point.values(), *others], count, self._memory)
+            if point is not first:
+                self.release(point)
+            point, count = dict(zip(point, results, strict=True)), count - done
+        return point
+
+    def without_gradients(self) -> Engine:
+        """An engine for which the object's own tensors are constants."""
+        twin = copy.copy(self)
+        twin._detaches = True
+        return twin
+
+    def release(self, spent: Tensors) -> None:
+        """Says that nobody holds on to these results, so that later ones can take their memory."""
+        if not torch.is_grad_enabled():
+            self._memory.release(spent.values())
+
+    def forget(self) -> None:
+        """Frees the released memory. Results so far are the caller's for good."""
+        self._memory.clear()
+
+    def describe(self, function: Function, point: Tensors, fixed: Tensors) -> list[str]:
+        """One line for each kernel and torch call of an iteration."""
+        return self._recorded(function, (point, fixed), True).program.describe()
+
+    def _obstacle(self, like: Tensor, insists: bool) -> str | None:
+        if recording.active() or not has_values(like) or torch.jit.is_tracing():
+            return "the caller traces or transforms it"
+        if missing := devices.missing(like.device):
+            if insists:
+                raise RuntimeError(f"compile=True, but {missing}; compile='auto' runs without")
+            return missing
+        self._take_inventory()
+        tensors = [x for x in (like, *self._inventory.things) if isinstance(x, Tensor)]
+        if any(type(x) not in (Tensor, nn.Parameter) for x in tensors):
+            return "a subclass of Tensor has its own arithmetic"
+        if any(unpack_dual(x).tangent is not None for x in tensors):
+            return "kernels have no forward-mode derivative"
+        return None
+
+    def _take_inventory(self) -> None:
+        self._inventory, self._backend = Inventory(self.root), devices.backend(self._device)
+        self._own: dict[object, Recorded] = {}
+        key = (self._backend, torch.get_default_dtype(), *self._inventory.structure)
+        self._shared = _recordings(key) if self._inventory.is_complete else {}
+
+    def _inputs(self, recorded: Recorded, arguments: Sequence[Tensors]) -> list[Any]:
+        things = self._inventory.things
+        inputs: list[Any] = [x for argument in arguments for x in argument.values()]
+        captured = [things[k] if type(k) is int else k for k in recorded.captured]
+        if self._detaches:
+            captured = [x.detach() if isinstance(x, Tensor) else x for x in captured]
+        return inputs + captured
+
+    def _recorded(
+        self, function: Function, arguments: Sequence[Tensors], repeats: bool
+    ) -> Recorded:
+        if self._inventory.is_stale():
+            self._take_inventory()
+        forms = [(name, x.shape, x.dtype) for argument in arguments for name, x in argument.items()]
+        key = (function, repeats, torch.is_grad_enabled(), *map(len, arguments), *forms)
+        recorded = self._shared.get(key) or self._own.get(key)
+        if recorded is None:
+            recorded = self._record(function, arguments, repeats)
+            is_general = all(type(k) is int for k in recorded.captured)
+            (self._shared if is_general else self._own)[key] = recorded
+        return recorded
+
+    def _record(self, function: Function, arguments: Sequence[Tensors], repeats: bool) -> Recorded:
+        positions = self._inventory.positions
+        recorder = recording.Recorder(self._device, positions)
+        nodes = [{k: Node("input", (), x.shape, x.dtype) for k, x in a.items()} for a in arguments]
+        placeholders = [{k: recorder.placeholder(node) for k, node in a.items()} for a in nodes]
+        with recorder.recording():
+            results = function(self.root, *placeholders)
+        dicts = results if isinstance(results, tuple) else (results,)
+        keys = [tuple(arguments[0] if repeats else found) for found in dicts]
+        outputs = [recorder.node(d[k]) for d, names in zip(dicts, keys, strict=True) for k in names]
+        if repeats:
+            # Each entry of the next point gets memory of its own.
+            outputs = [pointwise("clone", y) if y.dtype in DTYPES else y for y in outputs]
+        inputs = [*(x for a in nodes for x in a.values()), *(x for _, x in recorder.captured)]
+        captured = [positions.get(id(thing), thing) for thing, _ in recorder.captured]
+        program = Program(inputs, outputs, self._backend, repeats)
+        return Recorded(program, keys, dicts is results, captured)
+
+
+@functools.lru_cache(maxsize=_MOST_STRUCTURES)
+def _recordings(structure: tuple[object, ...]) -> dict[object, Recorded]:
+    return {}

@@ -1,0 +1,43 @@
+"""Fuses a function of tensors that stands alone."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec
+
+from torch import Tensor
+
+from torchpd._tensors import is_transformed
+from torchpd.fusion.engine import Engine, Tensors
+
+P = ParamSpec("P")
+
+_thread = threading.local()
+
+
+def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """For a pure function whose first argument and whose result are tensors."""
+
+    def unpacked(given: tuple[Any, Any]) -> Tensors:
+        return {"result": function(*given[0], **given[1])}
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Tensor:
+        if is_transformed() or getattr(_thread, "is_plain", False):
+            return function(*args, **kwargs)
+        return Engine((args, kwargs), args[0]).call(unpacked)["result"]
+
+    return run
+
+
+@contextmanager
+def plain() -> Iterator[None]:
+    """In this thread, `fused` functions run as they are written."""
+    before, _thread.is_plain = getattr(_thread, "is_plain", False), True
+    try:
+        yield
+    finally:
+        _thread.is_plain = before

@@ -1,0 +1,72 @@
+"""Where kernels write. On a CPU, touching new pages costs more than several iterations."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import mmap
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd.fusion.graph import Shape
+
+# Smaller tensors come from the allocator at no cost.
+_LARGE_BYTES = 2**16
+_HUGE_PAGE = 2**21
+
+
+class Memory:
+    """The large results of one loop, so that later iterations can write over spent ones."""
+
+    def __init__(self) -> None:
+        self._given: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+        self._spare: dict[tuple[Shape, torch.dtype], list[Tensor]] = {}
+        self._scratch: Tensor | None = None
+
+    def take(self, shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+        spare = self._spare.get((shape, dtype))
+        x = spare.pop() if spare else allocate(shape, dtype, device)
+        if x.nbytes >= _LARGE_BYTES:
+            self._given[id(x)] = x
+        return x
+
+    def scratch(self, size: int, device: torch.device) -> Tensor:
+        """Bytes that are a kernel's own for as long as it runs."""
+        if self._scratch is None or len(self._scratch) < size:
+            self._scratch = allocate((size,), torch.uint8, device)
+        return self._scratch
+
+    def release(self, tensors: Iterable[Tensor]) -> None:
+        """Takes back those of the tensors that came from here."""
+        for x in tensors:
+            if self._given.pop(id(x), None) is not None:
+                self._spare.setdefault((tuple(x.shape), x.dtype), []).append(x)
+
+    def clear(self) -> None:
+        self._given.clear()
+        self._spare.clear()
+        self._scratch = None
+
+
+def take(memory: Memory | None, shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return memory.take(shape, dtype, device) if memory else allocate(shape, dtype, device)
+
+
+def allocate(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+    x = torch.empty(shape, dtype=dtype, device=device)
+    if x.nbytes >= 2 * _HUGE_PAGE and x.is_cpu and hasattr(mmap, "MADV_HUGEPAGE"):
+        # As NumPy does for its arrays: one fault then serves 512 pages.
+        skipped = -x.data_ptr() % mmap.PAGESIZE
+        _madvise()(x.data_ptr() + skipped, x.nbytes - skipped, mmap.MADV_HUGEPAGE)
+    return x
+
+
+@functools.cache
+def _madvise() -> Any:
+    function = ctypes.CDLL(None).madvise
+    function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    return function

@@ -1,0 +1,210 @@
+"""Runs a graph: its kernels and torch calls in order, with gradients if autograd is on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd.fusion import derivative
+from torchpd.fusion.axes import Axes
+from torchpd.fusion.cutting import Group, cut
+from torchpd.fusion.devices import Backend
+from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate
+from torchpd.fusion.lowering import Lowered, lower
+from torchpd.fusion.memory import Memory
+
+
+class Step(NamedTuple):
+    run: TorchStep | KernelStep
+    reads: list[int]
+    writes: list[int]
+    #: The values that nothing needs afterwards.
+    frees: list[int]
+
+
+class Original(NamedTuple):
+    """Of a derivative: the axes of what it differentiates, and nodes paired with their gradients."""
+
+    axes: Axes
+    alike: list[tuple[Node, Node]]
+
+
+class Program:
+    """If it `repeats`, its outputs are the first inputs of the next iteration."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Node],
+        outputs: Sequence[Node],
+        backend: Backend,
+        repeats: bool = False,
+        original: Original | None = None,
+    ) -> None:
+        leaves = set(inputs)
+        order = ancestry(outputs, leaves)
+        feeds = dict(zip(outputs, inputs, strict=False)) if repeats else {}
+        alike = original.alike if original else feeds.items()
+        axes = Axes(order, leaves, alike, original.axes if original else None)
+        parts = cut(order, leaves, outputs, axes)
+        runs = [
+            KernelStep(lower(part, axes, feeds if len(parts) == 1 else None), axes, backend)
+            if isinstance(part, Group)
+            else TorchStep(part, backend.device)
+            for part in parts
+        ]
+        produced = (node for run in runs for node in run.outputs)
+        slots = {node: slot for slot, node in enumerate((*inputs, *produced))}
+        self._blanks = [None] * (len(slots) - len(inputs))
+        self._outputs = [slots[node] for node in outputs]
+        self.steps: list[Step] = []
+        needed = set(self._outputs)
+        for run in reversed(runs):
+            reads, writes = ([slots[node] for node in side] for side in (run.inputs, run.outputs))
+            self.steps.insert(0, Step(run, reads, writes, list(set(reads) - needed)))
+            needed.update(reads)
+
+    def __call__(self, inputs: Sequence[Any], memory: Memory | None = None) -> list[Tensor]:
+        values = [*inputs, *self._blanks]
+        for run, reads, writes, frees in self.steps:
+            for slot, x in zip(writes, run([values[k] for k in reads], memory), strict=True):
+                values[slot] = x
+            for slot in frees:
+                values[slot] = None
+        return [values[slot] for slot in self._outputs]
+
+    def repeat(self, inputs: Sequence[Any], most: int, memory: Memory) -> tuple[list[Tensor], int]:
+        """As many iterations as one sweep holds, and their number."""
+        run, reads, writes, _ = self.steps[0]
+        if torch.is_grad_enabled() or not (
+            isinstance(run, KernelStep) and run.lowered.kernel.feeds
+        ):
+            return self(inputs, memory), 1
+        count = run.launch.iterations(most)
+        results = dict(
+            zip(writes, run.launch([inputs[k] for k in reads], memory, count), strict=True)
+        )
+        return [results[slot] for slot in self._outputs], count
+
+    def describe(self) -> list[str]:
+        return [line for step in self.steps if (line := step.run.describe())]
+
+
+class TorchStep:
+    def __init__(self, node: Node, device: torch.device) -> None:
+        self.node, self.device = node, device
+        self.inputs, self.outputs = node.operands, (node,)
+
+    def __call__(self, operands: list[Any], memory: Memory | None) -> tuple[Any]:
+        node = self.node
+        if node.op == "call":
+            result = node.detail(operands)
+        elif node.op == "item":
+            result = operands[0][node.detail]
+        else:
+            result = by_torch(node, operands, self.device)
+        if isinstance(result, Tensor) and (
+            result.shape != node.shape or result.dtype != node.dtype
+        ):
+            raise RuntimeError(f"{self.describe()} gave another shape or dtype than when recorded")
+        return (result,)
+
+    def describe(self) -> str:
+        if self.node.op == "item" or self.node.op in VIEWS:
+            return ""
+        return f"torch: {self.node.detail.label if self.node.op == 'call' else self.node.op}"
+
+
+class KernelStep:
+    def __init__(self, lowered: Lowered, axes: Axes, backend: Backend) -> None:
+        self._axes = axes
+        self.lowered, self.backend, self.launch = lowered, backend, backend.launcher(lowered)
+        self.inputs, self.outputs = lowered.inputs, lowered.outputs
+        self._constant: dict[tuple[bool, ...], list[int]] = {}
+        self._pullbacks: dict[tuple[tuple[bool, ...], ...], Callable[..., Any]] = {}
+
+    def __call__(self, operands: list[Tensor], memory: Memory | None) -> Sequence[Tensor]:
+        if torch.is_grad_enabled() and any(x.requires_grad for x in operands):
+            return _Differentiable.apply(self, *operands)
+        return self.launch(operands, memory, 1)
+
+    def constant_outputs(self, wanted: tuple[bool, ...]) -> list[int]:
+        """Those that depend on no input with a gradient."""
+        if wanted not in self._constant:
+            order = ancestry(self.outputs, set(self.inputs))
+            active = derivative.dependents(order, self.inputs, _chosen(self.inputs, wanted))
+            self._constant[wanted] = [k for k, y in enumerate(self.outputs) if y not in active]
+        return self._constant[wanted]
+
+    def pull_back(
+        self,
+        operands: Sequence[Tensor],
+        wanted: tuple[bool, ...],
+        cotangents: Sequence[Tensor | None],
+    ) -> list[Tensor | None]:
+        """It computes the forward pass again, so that only the operands have to be kept."""
+        given = tuple(g is not None for g in cotangents)
+        if (wanted, given) not in self._pullbacks:
+            self._pullbacks[wanted, given] = self._derive(wanted, given)
+        return self._pullbacks[wanted, given](
+            [*operands, *(g for g in cotangents if g is not None)]
+        )
+
+    def describe(self) -> str:
+        kernel = self.lowered.kernel
+        lengths = " + ".join(str(len(stage.code)) for stage in kernel.stages)
+        kind = f"{len(kernel.stages)} stage{'s' * (len(kernel.stages) > 1)}"
+        over = f"over {'×'.join(map(str, self.lowered.sizes))}" if kernel.inner else "per sample"
+        repeats = ", several iterations per sweep" if kernel.feeds and self.launch.repeats else ""
+        return f"kernel: {kind} of {lengths} instructions {over}{repeats}"
+
+    def _derive(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> Callable[..., Any]:
+        seeds = {y: Node("input", (), y.shape, y.dtype) for y in _chosen(self.outputs, given)}
+        found: Mapping[Node, Node] = derivative.pull_back(
+            self.inputs, _chosen(self.inputs, wanted), seeds
+        )
+        inputs, outputs = [*self.inputs, *seeds.values()], list(found.values())
+        original = Original(self._axes, [*seeds.items(), *found.items()])
+        program = Program(inputs, outputs, self.backend, original=original)
+
+        def pull_back(tensors: list[Tensor]) -> list[Tensor | None]:
+            if all(map(_has_memory, tensors[len(self.inputs) :])):
+                results = program(tensors)
+            else:
+                results = evaluate(inputs, outputs, tensors, self.backend.device)
+            gradients = dict(zip(found, results, strict=True))
+            return [gradients.get(node) for node in self.inputs]
+
+        return pull_back
+
+
+class _Differentiable(torch.autograd.Function):
+    """The backward pass is a program too, so it has derivatives of its own."""
+
+    @staticmethod
+    def forward(ctx: Any, step: KernelStep, *operands: Tensor) -> tuple[Tensor, ...]:
+        results = step.launch(operands, None, 1)
+        ctx.step = step
+        ctx.save_for_backward(*operands)
+        ctx.set_materialize_grads(False)
+        if constant := step.constant_outputs(ctx.needs_input_grad[1:]):
+            ctx.mark_non_differentiable(*(results[k] for k in constant))
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return None, *ctx.step.pull_back(ctx.saved_tensors, ctx.needs_input_grad[1:], cotangents)
+
+
+def _chosen(nodes: Sequence[Node], flags: Sequence[bool]) -> list[Node]:
+    return [node for node, flag in zip(nodes, flags, strict=True) if flag]
+
+
+def _has_memory(x: Tensor) -> bool:
+    """A batch of gradients under `vmap` has none."""
+    try:
+        return x.data_ptr() != 0
+    except RuntimeError:
+        return False
