@@ -7,6 +7,7 @@ instructions. All others are loops, whose sizes are arguments of the kernel.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
@@ -38,6 +39,7 @@ class Axes:
                 self.sizes[dimension] = max(size, self.sizes.get(dimension, 0))
         primitives = [n for n in order if n not in leaves and n.op not in ("call", "item")]
         self.unrolled = self._unrolled(self._wished(primitives) | self._inherited(original))
+        self._nests = functools.cache(self._nest)
         self._shifted = {
             self.dimensions[node][node.detail[0]]
             for node in primitives
@@ -46,13 +48,16 @@ class Axes:
 
     def loops(self, node: Node) -> list[int]:
         """The axes of `node` that are not unrolled."""
-        return [a for a, d in enumerate(self.dimensions[node]) if d not in self.unrolled]
+        return self._nests(self.dimensions[node])[0]
 
     def inner_loops(self, node: Node) -> list[int]:
         """The loops within one task: the last two, and all from the first shifted one on."""
-        loops, dimensions = self.loops(node), self.dimensions[node]
+        return self._nests(self.dimensions[node])[1]
+
+    def _nest(self, dimensions: tuple[int, ...]) -> tuple[list[int], list[int]]:
+        loops = [axis for axis, d in enumerate(dimensions) if d not in self.unrolled]
         shifted = (k for k, axis in enumerate(loops) if dimensions[axis] in self._shifted)
-        return loops[min(next(shifted, len(loops)), max(1, len(loops) - 2)) :]
+        return loops, loops[min(next(shifted, len(loops)), max(1, len(loops) - 2)) :]
 
     def is_field(self, node: Node) -> bool:
         """Whether it varies within a task, unlike a number per sample."""

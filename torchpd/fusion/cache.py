@@ -19,9 +19,8 @@ def folder() -> Path:
     return Path(os.environ.get("TORCHPD_CACHE") or platformdirs.user_cache_dir("torchpd"))
 
 
-def cached(key: str, build: Callable[[], bytes]) -> bytes:
-    """A file starts with the digest of its name and code: damaged code would crash the process."""
-    name = hashlib.sha256(key.encode()).hexdigest()
+def cached(name: str, build: Callable[[], bytes]) -> bytes:
+    """`name` is a hash. A file starts with a digest, as damaged code would crash the process."""
     with contextlib.suppress(OSError, RuntimeError):
         stored = (folder() / f"{name}.kernel").read_bytes()
         if stored[:_DIGEST_BYTES] == _digest(name, stored[_DIGEST_BYTES:]):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchpd.fusion import recording
+from torchpd.fusion import devices, recording
 from torchpd.fusion.graph import Node
 from torchpd.fusion.snapshot import Snapshot
 
@@ -43,9 +45,12 @@ class Opaque:
 
         return recording.unrecorded(record, tensors[0])
 
+    def _between_kernels(self, *tensors: Tensor) -> Tensor:
+        return self.function(*tensors)
+
     def _conformed(self, *tensors: Tensor, shape: Any, dtype: Any) -> Tensor:
         """A kernel trusts the shapes that were recorded, so they are enforced here."""
-        result = self.function(*tensors)
+        result = self._between_kernels(*tensors)
         if result.shape != shape:
             try:
                 same_size = result.numel() == shape.numel()
@@ -55,6 +60,39 @@ class Opaque:
                     f"{self.label} gave shape {tuple(result.shape)}, not {tuple(shape)}"
                 ) from None
         return result if result.dtype == dtype else result.to(dtype)
+
+
+class Correlation(Opaque):
+    """`function` is the valid 2-D correlation with `taps`, of its input between zero margins.
+
+    Between the kernels on a CPU, a kernel takes its place if that is faster.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        label: str,
+        taps: Tensor,
+        margins: tuple[int, int],
+    ) -> None:
+        super().__init__(function, label)
+        self._taps, self._margins = taps, margins
+
+    @functools.cached_property
+    def _table(self) -> Tensor | None:
+        if not self._taps.is_cpu or devices.missing(self._taps.device):
+            return None
+        from torchpd.fusion.cpu import correlation
+
+        return correlation.table(self._taps) if correlation.pays(self._taps) else None
+
+    def _between_kernels(self, *tensors: Tensor) -> Tensor:
+        (x,) = tensors
+        if torch.is_grad_enabled() or x.dtype != self._taps.dtype or self._table is None:
+            return self.function(x)
+        from torchpd.fusion.cpu import correlation
+
+        return correlation.correlate(x, self._table, self._margins)
 
 
 class Foreign(Opaque):
@@ -67,6 +105,8 @@ class Foreign(Opaque):
     def __init__(self, owner: object, name: str) -> None:
         super().__init__(getattr(owner, name), f"{type(owner).__name__}.{name}")
         self.owner, self.name = owner, name
+        #: Set once its snapshot has changed within a solve: recording anew each time would be slow.
+        self.is_volatile = False
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.owner, self.name)
@@ -80,7 +120,7 @@ class Foreign(Opaque):
         def snapshot() -> Snapshot:
             return recording.unrecorded(self.snapshot, tensors[0])
 
-        if not (before := snapshot()).is_complete:
+        if self.is_volatile or not (before := snapshot()).is_complete:
             return None
         copies = [x.clone() for x in tensors]
         try:

@@ -220,7 +220,8 @@ def by_torch(node: Node, operands: Sequence[Any], device: torch.device) -> Tenso
         case "cast":
             return operands[0].to(node.dtype)
         case "shift":
-            return _shifted(operands[0], *node.detail, node.shape[node.detail[0]])
+            axis, offset = node.detail
+            return _shifted(operands[0], axis, offset, node.shape[axis])
         case "reshape" | "expand":
             return getattr(operands[0], node.op)(node.shape)
         case "cat":

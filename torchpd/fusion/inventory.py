@@ -6,15 +6,16 @@ serves both. Attributes that start with `_` are left out: recorded code must not
 
 from __future__ import annotations
 
+import functools
 import types
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpd.fusion.calls import Foreign, Opaque
 from torchpd.fusion.snapshot import PLAIN, Snapshot
 
-_PLAIN = frozenset(PLAIN)
+_PLAIN, _FOLLOWS = frozenset(PLAIN), object()
 
 
 class Inventory:
@@ -31,23 +32,36 @@ class Inventory:
         while pending:
             item = pending.pop()
             kind = type(item)
-            if kind in _PLAIN:
-                note(item)
-            elif kind is list or isinstance(item, tuple):
-                note(len(item))
-                pending += item
-            elif kind is dict:
+            if kind is dict:
                 note(tuple(item))
-                pending += item.values()
-            elif id(item) in seen:
-                note(("again", seen[id(item)]))
-            else:
+                item = item.values()
+            elif kind is not list and not isinstance(item, tuple):
+                if id(item) in seen:
+                    note(seen[id(item)])
+                    continue
                 seen[id(item)] = len(seen)
-                pending += self._visit(item)
+                item = self._visit(item)
+            note(len(item))
+            for member in item:
+                if type(member) in _PLAIN:
+                    note(member)
+                else:
+                    note(_FOLLOWS)
+                    pending.append(member)
 
     def is_stale(self) -> bool:
         """Whether something has changed that a user's fused method reads."""
-        return any(method.snapshot() != before for method, before in self._snapshots)
+        changed = [method for method, before in self._snapshots if method.snapshot() != before]
+        for method in changed:
+            method.is_volatile = True
+        return bool(changed)
+
+    def _foreign(self, method: Foreign) -> list[object]:
+        if method.is_volatile or not (snapshot := method.snapshot()).is_complete:
+            return []
+        self._snapshots.append((method, snapshot))
+        self.structure.append(tuple(snapshot.structure))
+        return [snapshot.tensors]
 
     def _visit(self, item: object) -> list[object]:
         """Note one object, and return what it holds."""
@@ -55,16 +69,12 @@ class Inventory:
         if isinstance(item, (Tensor, Opaque)):
             self.positions[id(item)] = len(self.things)
             self.things.append(item)
-            note(
-                (item.shape, item.dtype, item.device)
-                if isinstance(item, Tensor)
-                else (item.label, item.form)
-            )
-            if isinstance(item, Foreign) and (snapshot := item.snapshot()).is_complete:
-                self._snapshots.append((item, snapshot))
-                note(tuple(snapshot.structure))
-                return [snapshot.tensors]
+        if isinstance(item, Tensor):
+            note((item.shape, item.dtype, item.device))
             return []
+        if isinstance(item, Opaque):
+            note((item.label, item.form))
+            return self._foreign(item) if isinstance(item, Foreign) else []
         if isinstance(item, types.MethodType):
             return [item.__self__, item.__func__]
         if isinstance(item, slice) or item is Ellipsis:
@@ -78,7 +88,14 @@ class Inventory:
             note(item.__code__)
             return [cell.cell_contents for cell in item.__closure__ or ()]
         note(type(item))
-        held: list[object] = [{k: v for k, v in vars(item).items() if k[0] != "_"}]
-        if isinstance(item, nn.Module):
-            held += [store for store in (item._parameters, item._buffers, item._modules) if store]
+        attributes = vars(item)
+        note(names := _public(tuple(attributes)))
+        held = [attributes[name] for name in names]
+        if "_modules" in attributes:
+            held += filter(None, (attributes[k] for k in ("_parameters", "_buffers", "_modules")))
         return held
+
+
+@functools.lru_cache(maxsize=1024)
+def _public(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if not name.startswith("_"))

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 
 class Index(NamedTuple):
-    """`position[loop] + offset`, on an axis of size `n[loop] + growth`; without a loop, `offset`."""
+    """`position[loop] + offset` on an axis of size `n[loop] + growth`, or else just `offset`."""
 
     loop: int | None
     offset: int

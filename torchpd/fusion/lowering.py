@@ -1,4 +1,4 @@
-"""Turns a group of nodes into a `Kernel`, by following each entry back to the loads that it needs."""
+"""Turns a group of nodes into a `Kernel`, by following each entry back to its loads."""
 
 from __future__ import annotations
 
@@ -208,6 +208,8 @@ class _Lowering:
         the same for one sample as for many."""
         if operand.shape == node.shape and not always:
             return at
+        if not operand.shape:
+            return ()
         added = node.ndim - operand.ndim
         return tuple(
             (None, 0)

@@ -6,13 +6,13 @@ import ctypes
 import functools
 import mmap
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpd.fusion.graph import Shape
+from torchpd.fusion.graph import Node, Shape
 
 # Smaller tensors come from the allocator at no cost.
 _LARGE_BYTES = 2**16
@@ -27,24 +27,23 @@ class Memory:
         self._spare: dict[tuple[Shape, torch.dtype], list[Tensor]] = {}
         self._scratch: Tensor | None = None
 
-    def take(self, shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
-        spare = self._spare.get((shape, dtype))
-        x = spare.pop() if spare else allocate(shape, dtype, device)
-        if x.nbytes >= _LARGE_BYTES:
-            self._given[id(x)] = x
+    def take(self, like: Tensor) -> Tensor:
+        spare = self._spare.get((like.shape, like.dtype))
+        x = spare.pop() if spare else allocate(like)
+        self._given[id(x)] = x
         return x
 
     def scratch(self, size: int, device: torch.device) -> Tensor:
         """Bytes that are a kernel's own for as long as it runs."""
         if self._scratch is None or len(self._scratch) < size:
-            self._scratch = allocate((size,), torch.uint8, device)
+            self._scratch = allocate(blank((size,), torch.uint8, device))
         return self._scratch
 
     def release(self, tensors: Iterable[Tensor]) -> None:
         """Takes back those of the tensors that came from here."""
         for x in tensors:
             if self._given.pop(id(x), None) is not None:
-                self._spare.setdefault((tuple(x.shape), x.dtype), []).append(x)
+                self._spare.setdefault((x.shape, x.dtype), []).append(x)
 
     def clear(self) -> None:
         self._given.clear()
@@ -52,12 +51,26 @@ class Memory:
         self._scratch = None
 
 
-def take(memory: Memory | None, shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return memory.take(shape, dtype, device) if memory else allocate(shape, dtype, device)
+class Results:
+    """Makes the tensors for these nodes."""
+
+    def __init__(self, nodes: Sequence[Node], device: torch.device) -> None:
+        self._blanks = [blank(node.shape, node.dtype, device) for node in nodes]
+        self._is_small = all(x.nbytes < _LARGE_BYTES for x in self._blanks)
+        if self._is_small:
+            self._blanks = list(map(allocate, self._blanks))
+
+    def __call__(self, memory: Memory | None) -> list[Tensor]:
+        make = torch.empty_like if self._is_small else memory.take if memory else allocate
+        return list(map(make, self._blanks))  # type: ignore[arg-type]
 
 
-def allocate(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
-    x = torch.empty(shape, dtype=dtype, device=device)
+def blank(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.empty((), dtype=dtype, device=device).expand(shape)
+
+
+def allocate(like: Tensor) -> Tensor:
+    x = torch.empty_like(like, memory_format=torch.contiguous_format)
     if x.nbytes >= 2 * _HUGE_PAGE and x.is_cpu and hasattr(mmap, "MADV_HUGEPAGE"):
         # As NumPy does for its arrays: one fault then serves 512 pages.
         skipped = -x.data_ptr() % mmap.PAGESIZE

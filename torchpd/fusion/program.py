@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 class Original(NamedTuple):
-    """Of a derivative: the axes of what it differentiates, and nodes paired with their gradients."""
+    """Of a derivative: the axes of what it differentiates, and nodes with their gradients."""
 
     axes: Axes
     alike: list[tuple[Node, Node]]
@@ -57,7 +57,7 @@ class Program:
         ]
         produced = (node for run in runs for node in run.outputs)
         slots = {node: slot for slot, node in enumerate((*inputs, *produced))}
-        self._blanks = [None] * (len(slots) - len(inputs))
+        self._blanks: list[Any] = [None] * (len(slots) - len(inputs))
         self._outputs = [slots[node] for node in outputs]
         self.steps: list[Step] = []
         needed = set(self._outputs)
@@ -67,7 +67,7 @@ class Program:
             needed.update(reads)
 
     def __call__(self, inputs: Sequence[Any], memory: Memory | None = None) -> list[Tensor]:
-        values = [*inputs, *self._blanks]
+        values: list[Any] = [*inputs, *self._blanks]
         for run, reads, writes, frees in self.steps:
             for slot, x in zip(writes, run([values[k] for k in reads], memory), strict=True):
                 values[slot] = x

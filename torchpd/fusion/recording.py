@@ -106,7 +106,7 @@ class Recorder(TorchFunctionMode):
             operands.append(node)
             return Hole(len(operands) - 1)
 
-        call = Call(function, *_replaced((args, kwargs), Node, hole), label)
+        call = Call(function, _replaced(args, Node, hole), _replaced(kwargs, Node, hole), label)
         if isinstance(like, (Tensor, Node)):
             return self.placeholder(Node("call", operands, like.shape, like.dtype, call))
         if not (isinstance(like, (tuple, list)) and all(isinstance(x, Tensor) for x in like)):
@@ -142,7 +142,8 @@ class Recorder(TorchFunctionMode):
                 raise Unrecordable from None
         like, name = self.on_zeros(function, args, kwargs), function.__name__
         label = function.__self__.__name__ if name == "__get__" else name.strip("_")
-        return self.call(function, *_replaced((args, kwargs), Tensor, self._read), like, label)
+        nodes, keywords = _replaced((args, kwargs), Tensor, self._read)
+        return self.call(function, nodes, keywords, like, label)
 
     def _read(self, x: Tensor) -> Node:
         node = self.node(x)

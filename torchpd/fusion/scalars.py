@@ -1,4 +1,4 @@
-"""The code of one stage, as it is written: each instruction once, and only those that emitters have."""
+"""Writes the code of one stage: each instruction once, and only those that emitters have."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Everything that a user's method can read: attributes, globals and closures, by the names in its code.
+"""All that a user's method can read: the attributes, globals and closures that its code names.
 
 A method whose snapshot is complete, and the same after a call as before, does the same in every
 call for as long as the snapshot stays so.
@@ -29,6 +29,7 @@ _ESCAPES = frozenset(
 )
 # What calling an object runs, without the code naming it.
 _CALLING = ("__call__", "forward", "_forward_hooks", "_forward_pre_hooks")
+_NOT_ARITHMETIC = ("__init__", "__post_init__", "__repr__", "__setattr__", "__delattr__")
 _LONGEST_COLLECTION = 256
 
 
@@ -107,6 +108,10 @@ class Snapshot:
         if hasattr(item, "__dict__"):
             self._keep(vars(item))
             self._owners.append((item, set()))
+            self._names.update(dict.fromkeys(_special_methods(type(item))))
+            # A container of modules runs them without naming them.
+            for child in item.children() if isinstance(item, nn.Module) else ():
+                self._visit(child)
         else:
             self.is_complete = False
 
@@ -155,6 +160,17 @@ class Snapshot:
 def _reset(cls: type, name: str, value: object) -> None:
     if vars(cls).get(name) is not value:
         setattr(cls, name, value)
+
+
+def _special_methods(kind: type) -> list[str]:
+    """Those that a user's class defines for the syntax to call, such as `__getitem__`."""
+    return [
+        name
+        for cls in kind.__mro__
+        if not _is_trusted(cls.__module__)
+        for name, member in vars(cls).items()
+        if name.startswith("__") and callable(member) and name not in _NOT_ARITHMETIC
+    ]
 
 
 def _is_trusted(module: str | None) -> bool:

@@ -86,16 +86,12 @@ _define("masked_fill", lambda x, mask, value: where(mask, graph.cast(value, x.dt
 _define("isnan", _is_nan)
 _define("isinf", lambda x: pointwise("abs", x).equals(math.inf))
 _define("isfinite", lambda x: pointwise("abs", x) < math.inf)
-_define("relu", lambda x, inplace=False: _unless(inplace) or where(x <= 0, 0, x))
 _define("sign sgn", lambda x: graph.cast(x > 0, x.dtype) - graph.cast(x < 0, x.dtype))
-_define("softshrink", lambda x, lambd=0.5: x - _clamp(x, -lambd, lambd))
-_define("clamp_min", lambda x, min: _clamp(x, min, None))
-_define("clamp_max", lambda x, max: _clamp(x, None, max))
 VOCABULARY[torch.where] = where
 VOCABULARY[Tensor.where] = lambda x, condition, other: where(condition, x, other)
 
 
-def _unless(refused: object) -> None:
+def _refuse_if(refused: object) -> None:
     if refused:
         raise Unknown
 
@@ -110,6 +106,17 @@ def _clamp(x: Node, min: Operand | None = None, max: Operand | None = None) -> N
     return pointwise("clamp", x, min, max)
 
 
+_define("softshrink", lambda x, lambd=0.5: x - _clamp(x, -lambd, lambd))
+_define("clamp_min", lambda x, min: _clamp(x, min, None))
+_define("clamp_max", lambda x, max: _clamp(x, None, max))
+
+
+@_entry("relu")
+def _relu(x: Node, inplace: bool = False) -> Node:
+    _refuse_if(inplace)
+    return where(x <= 0, 0, x)
+
+
 @_entry("fmin")
 def _fmin(a: Node, b: Node) -> Node:
     return where((a <= b) | _is_nan(b), a, b)
@@ -117,12 +124,12 @@ def _fmin(a: Node, b: Node) -> Node:
 
 @_entry("pow __pow__")
 def _power(x: Node, exponent: float) -> Node:
-    _unless(not isinstance(x, Node) or not isinstance(exponent, (int, float)))
+    _refuse_if(not isinstance(x, Node) or not isinstance(exponent, (int, float)))
     if abs(exponent) == 0.5:
         return pointwise("sqrt" if exponent > 0 else "rsqrt", x)
     if exponent % 1:
         return pointwise("pow", x, exponent)
-    _unless(not 1 <= abs(exponent) <= 8)
+    _refuse_if(not 1 <= abs(exponent) <= 8)
     product = functools.reduce(_binary("mul"), [x] * int(abs(exponent)), graph.number(1, x.dtype))
     return product if exponent > 0 else 1.0 / product
 
@@ -147,7 +154,7 @@ def _log_sigmoid(x: Node) -> Node:
 
 
 def _real(x: Node) -> Node:
-    _unless(x.dtype.is_complex)
+    _refuse_if(x.dtype.is_complex)
     return x
 
 
@@ -177,7 +184,7 @@ VOCABULARY[Tensor.double] = lambda x: graph.cast(x, torch.float64)
 def _to(x: Node, *targets: Any, dtype: torch.dtype | None = None, device: Any = None) -> Node:
     """The recorder has seen to it that there is only one device."""
     for target in targets:
-        _unless(not isinstance(target, (Node, torch.dtype, torch.device)))
+        _refuse_if(not isinstance(target, (Node, torch.dtype, torch.device)))
         dtype = target if isinstance(target, torch.dtype) else getattr(target, "dtype", dtype)
     return graph.cast(x, dtype or x.dtype)
 
@@ -186,7 +193,7 @@ def _to(x: Node, *targets: Any, dtype: torch.dtype | None = None, device: Any = 
 
 
 def _axis(axis: int, ndim: int) -> int:
-    _unless(not isinstance(axis, int) or not -ndim <= axis < ndim)
+    _refuse_if(not isinstance(axis, int) or not -ndim <= axis < ndim)
     return axis % ndim
 
 
@@ -207,7 +214,7 @@ def _reshape(x: Node, *sizes: Any) -> Node:
         while axis < x.ndim and x.shape[axis] == 1 != size:
             axis += 1
         matches = axis < x.ndim and x.shape[axis] == size
-        _unless(size != 1 and not matches)
+        _refuse_if(size != 1 and not matches)
         sources.append(axis if matches else None)
         axis += matches
     return graph.reshape(x, sources)
@@ -229,7 +236,7 @@ def _unsqueeze(x: Node, dim: int) -> Node:
 def _expand(x: Node, *sizes: Any) -> Node:
     wanted = _sizes(sizes)
     own = (1,) * (len(wanted) - x.ndim) + x.shape
-    _unless(len(own) != len(wanted))
+    _refuse_if(len(own) != len(wanted))
     return graph.expand(x, [a if b == -1 else b for a, b in zip(own, wanted, strict=True)])
 
 
@@ -237,7 +244,7 @@ def _expand(x: Node, *sizes: Any) -> Node:
 def _narrow(x: Node, dim: int, start: int, length: int) -> Node:
     axis = _axis(dim, x.ndim)
     start = _axis(start, x.shape[axis])
-    _unless(start + length > x.shape[axis])
+    _refuse_if(start + length > x.shape[axis])
     return graph.shift(x, axis, start, length)
 
 
@@ -253,7 +260,7 @@ def _unbind(x: Node, dim: int = 0) -> tuple[Node, ...]:
 
 @_entry("split")
 def _split(x: Node, sizes: Sequence[int], dim: int = 0) -> tuple[Node, ...]:
-    _unless(sum(sizes) != x.shape[_axis(dim, x.ndim)])
+    _refuse_if(sum(sizes) != x.shape[_axis(dim, x.ndim)])
     starts = itertools.accumulate(sizes, initial=0)
     return tuple(_narrow(x, dim, start, size) for start, size in zip(starts, sizes, strict=False))
 
@@ -270,16 +277,16 @@ def _index(x: Node, key: Any) -> Node:
         elif type(item) is int:
             x = _select(x, axis, item)
         else:
-            _unless(not isinstance(item, slice))
+            _refuse_if(not isinstance(item, slice))
             start, stop, step = item.indices(x.shape[_axis(axis, x.ndim)])
-            _unless(step != 1)
+            _refuse_if(step != 1)
             x, axis = graph.shift(x, axis, start, stop - start), axis + 1
     return x
 
 
 @_entry("pad")
 def _pad(x: Node, pad: Sequence[int], mode: str = "constant", value: float | None = None) -> Node:
-    _unless(mode != "constant" or value or len(pad) % 2 or len(pad) > 2 * x.ndim)
+    _refuse_if(mode != "constant" or value or len(pad) % 2 or len(pad) > 2 * x.ndim)
     for axis, before, after in zip(range(x.ndim)[::-1], pad[::2], pad[1::2], strict=False):
         x = graph.shift(x, axis, -before, before + x.shape[axis] + after)
     return x
@@ -323,14 +330,14 @@ def _mean(x: Node, dim: Axes = None, keepdim: bool = False) -> Node:
 
 @_entry("any")
 def _any(x: Node, dim: Axes = None, keepdim: bool = False) -> Node:
-    _unless(x.dtype != torch.bool)
+    _refuse_if(x.dtype != torch.bool)
     return _reduce("amax", graph.cast(x, torch.float32), dim, keepdim) > 0
 
 
 def _norm(x: Node, order: Any, dim: Axes, keepdim: bool) -> Node:
     if order == 1:
         return _reduce("sum", pointwise("abs", x), dim, keepdim)
-    _unless(order not in (2, "fro"))
+    _refuse_if(order not in (2, "fro"))
     # As in torch, the derivative at zero is zero.
     zero = (squares := _reduce("sum", x * x, dim, keepdim)).equals(0)
     return where(zero, 0, pointwise("sqrt", where(zero, 1, squares)))
@@ -340,8 +347,11 @@ _define("sum", functools.partial(_reduce, "sum"))
 _define("amax", functools.partial(_reduce, "amax"))
 _define("amin", lambda x, dim=None, keepdim=False: -_reduce("amax", -x, dim, keepdim))
 _define("vector_norm", lambda x, ord=2, dim=None, keepdim=False: _norm(x, ord, dim, keepdim))
-VOCABULARY[Tensor.norm] = VOCABULARY[torch.norm] = (
-    lambda x, p=2, dim=None, keepdim=False, out=None, dtype=None: (
-        _unless(out or dtype) or _norm(x, p, dim, keepdim)
-    )
-)
+
+
+def _tensor_norm(x: Node, p: Any = 2, dim: Axes = None, keepdim: bool = False, **rest: Any) -> Node:
+    _refuse_if(any(value is not None for value in rest.values()))
+    return _norm(x, p, dim, keepdim)
+
+
+VOCABULARY[Tensor.norm] = VOCABULARY[torch.norm] = _tensor_norm

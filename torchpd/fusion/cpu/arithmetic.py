@@ -125,9 +125,8 @@ class Arithmetic:
         n = do("sub", shifted, rounder)
         r = do("sub", do("sub", x, do("mul", n, _LN2[0])), do("mul", n, _LN2[1]))
         result = self._series(r, [1 / math.factorial(k) for k in range(form.exp_terms)])
-        exponent = f.binary(
-            "sub", *(f.convert("bitcast", v, form.bits) for v in (shifted, rounder))
-        )  # type: ignore[arg-type]
+        bits = [f.convert("bitcast", value, form.bits) for value in (shifted, rounder)]
+        exponent = f.binary("sub", bits[0], bits[1])
         # In two halves, the power reaches past the largest and the smallest normal number.
         half = f.binary("ashr", exponent, 1)
         for part in (half, f.binary("sub", exponent, half)):

@@ -7,20 +7,17 @@ import functools
 import hashlib
 import os
 import threading
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
 from torchpd.fusion import cache
-from torchpd.fusion.cpu.emitter import emit
 from torchpd.fusion.cpu.target import Target
-from torchpd.fusion.kernel import Kernel
 
 # A call through ctypes releases the interpreter's lock.
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-_LONGEST_OPTIMISED = 600
 
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
@@ -35,42 +32,36 @@ class Compiled(NamedTuple):
     finish: Any
 
 
-_loaded: dict[tuple[Kernel, Target], Compiled] = {}
+#: It gives the text of `{name}_work`, and perhaps `{name}_finish`, for a kernel and a target.
+Emit = Callable[[Any, Target, str], str]
+
+_loaded: dict[tuple[Hashable, Target], Compiled] = {}
 
 
-def compiled(kernel: Kernel, target: Target) -> Compiled:
+def compiled(kernel: Hashable, target: Target, emit: Emit, effort: int) -> Compiled:
+    """`effort` is LLVM's level of optimisation."""
     with _lock:
         if (found := _loaded.get((kernel, target))) is None:
-            found = _loaded[kernel, target] = _load(kernel, target)
+            found = _loaded[kernel, target] = _load(kernel, target, emit, effort)
     return found
 
 
-def build(kernel: Kernel, target: Target, name: str) -> bytes:
+def build(text: str, target: Target, effort: int) -> bytes:
     """An object file."""
-    module = llvm.parse_assembly(emit(kernel, target, name))
+    module = llvm.parse_assembly(text)
     module.triple = target.triple
-    return _machine(target, _effort(kernel)).emit_object(module)
+    return _machine(target, effort).emit_object(module)
 
 
-def _load(kernel: Kernel, target: Target) -> Compiled:
+def _load(kernel: Hashable, target: Target, emit: Emit, effort: int) -> Compiled:
     key = repr((kernel, target, llvm.llvm_version_info, _emitter_version()))
-    name = f"kernel_{hashlib.sha256(key.encode()).hexdigest()}"
-    code = cache.cached(key, lambda: build(kernel, target, name))
+    name = hashlib.sha256(key.encode()).hexdigest()
+    code = cache.cached(name, lambda: build(emit(kernel, target, f"kernel_{name}"), target, effort))
     loader = _loader(target)
     loader.add_object_file(llvm.ObjectFileRef.from_data(code))
     loader.finalize_object()
-    has_totals = any(buffer.role == "total" for buffer in kernel.buffers)
-    return Compiled(
-        _ENTRY(loader.get_function_address(f"{name}_work")),
-        _ENTRY(loader.get_function_address(f"{name}_finish")) if has_totals else None,
-    )
-
-
-def _effort(kernel: Kernel) -> int:
-    """LLVM's level 1 takes four times as long as level 0, for code that is up to half as fast
-    again. That pays for the short kernels of an iteration; long ones wait for memory."""
-    length = sum(len(stage.code) for stage in kernel.stages)
-    return int(bool(kernel.feeds) and length <= _LONGEST_OPTIMISED)
+    work, finish = (loader.get_function_address(f"kernel_{name}_{k}") for k in ("work", "finish"))
+    return Compiled(_ENTRY(work), _ENTRY(finish) if finish else None)
 
 
 @functools.cache

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant, suffix
-from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, type_name
+from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
 from torchpd.fusion.cpu.target import Target
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
 _STORED = {"i1": "i8", "f32": "float", "f64": "double"}
 _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
+_LONGEST_TWICE = 300
 
 
 def emit(kernel: Kernel, target: Target, name: str) -> str:
@@ -23,9 +24,7 @@ def emit(kernel: Kernel, target: Target, name: str) -> str:
     functions = [_Work(kernel, arguments, target, f"{name}_work").write()]
     if arguments.totals:
         functions.append(_Finish(kernel, arguments, target, f"{name}_finish").write())
-    declarations = dict.fromkeys(line for f in functions for line in f.declarations)
-    attributes = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{target.bits}" }}'
-    return "\n".join([*declarations, *(f.text() for f in functions), attributes])
+    return module(functions, target.bits)
 
 
 class _Emitter:
@@ -33,13 +32,10 @@ class _Emitter:
         self.kernel, self.arguments, self.target = kernel, arguments, target
         self.f = Function(name)
         self.math = Arithmetic(self.f, target.features)
+        self.word = self.f.word
         self.sizes = [self.word(word.SIZES + k) for k in range(kernel.outer + kernel.inner)]
         #: Where each loop stands.
         self.at: dict[int, Value] = {}
-
-    def word(self, position: int, base: str = "i64") -> Value:
-        address = self.f.offset(self.f.arguments, position, "i64")
-        return self.f.pure(f"load {base}, {address}", base, 1)
 
     def enter(self, task: Value) -> Value:
         """Sets the outer loops, and gives the task's band."""
@@ -90,7 +86,7 @@ class _Work(_Emitter):
         self.total_lanes = min(self.lanes, self.target.bits // 64)
         self.rows = kernel.outer if kernel.inner > 1 else None
         self.columns = len(self.sizes) - 1 if kernel.inner else None
-        totals = self.arguments.totals
+        totals, self._places = self.arguments.totals, functools.cache(self._place)
         self.totals = {access: f.variable("double", self.total_lanes) for access in totals}
 
         counter = f.offset(f.arguments, word.NEXT_THREAD, "i64")
@@ -150,6 +146,9 @@ class _Work(_Emitter):
         """Only a row's first and last vectors need masks. Margins count towards no total."""
         f, lanes, columns = self.f, self.lanes, self.columns
         self.stage, self.is_own, self.is_edge = stage, is_own, False
+        # Addresses and masks recur many times in a stage.
+        self._row_address = functools.cache(self._new_row_address)
+        self._edge_mask = functools.cache(self._new_edge_mask)
         if columns is None:
             return self._body()
         reads = [i for access in stage.accesses("load") for i in access.indices]
@@ -160,23 +159,32 @@ class _Work(_Emitter):
         ]
         first = -(min(index.offset for index in reads) // lanes) * lanes
         room = f.add(self.sizes[columns], min(i.growth - i.offset for i in reads) - first)
-        middle = f.binary("and", f.larger(room, 0), -lanes)
+        # A long stage takes long to compile, and has time to spare for masks where they are cheap.
+        has_middle = len(stage.code) <= _LONGEST_TWICE or "avx" not in self.target.features
+        middle = f.binary("and", f.larger(room, 0), -lanes) if has_middle else integer(0)
         with ExitStack() as stack:
             for loop in range(self.kernel.outer + 1, columns):
                 self.at[loop] = stack.enter_context(f.loop(0, self._extent(stage, loop)))
-            with f.loop(first, f.add(middle, first), lanes) as self.at[columns]:
-                self._body()
+            if has_middle:
+                with f.loop(first, f.add(middle, first), lanes) as self.at[columns]:
+                    self._body()
             with f.loop(0, f.binary("sub", self._extent(stage, columns), middle), lanes) as edge:
                 is_left = f.compare("icmp slt", edge, first)
                 self.at[columns], self.is_edge = f.select(is_left, edge, f.add(edge, middle)), True
                 self._body()
 
     def _body(self) -> None:
-        values: list[Any] = []
-        for line in self.stage.code:
-            values.append(self._instruction(line, [values[k] for k in line.operands]))
+        values: dict[int, Value] = {}
+        for number, line in enumerate(self.stage.code):
+            operands = [values[k] for k in line.operands]
+            if line.op == "store":
+                self._store(line.detail, line.dtype, *operands)
+            elif line.op in _FOLDS:
+                self._accumulate(line.detail, line.op, *operands)
+            else:
+                values[number] = self._value(line, operands)
 
-    def _instruction(self, line: Instruction, operands: list[Value]) -> Value | None:
+    def _value(self, line: Instruction, operands: list[Value]) -> Value:
         base, detail = TYPES[line.dtype], line.detail
         match line.op:
             case "constant":
@@ -187,22 +195,22 @@ class _Work(_Emitter):
                 return self._inside(detail)
             case "load":
                 return self._load(detail, line.dtype)
-            case "store":
-                return self._store(detail, line.dtype, operands[0])
-            case "sum" | "amax":
-                return self._accumulate(detail, line.op, operands[0])
             case "select" if operands[0].name == "true":
                 return operands[1]
         return self.math.apply(line.op, base, *operands)
 
     def _inside(self, index: Index) -> Value:
-        f, (loop, offset, growth) = self.f, index
-        assert loop is not None
-        size, position = f.add(self.sizes[loop], growth), f.add(self.at[loop], offset)
-        if loop != self.columns:
-            return f.compare("icmp ult", position, size)
-        if not self.is_edge:
-            return constant(1, "i1")
+        if index.loop != self.columns:
+            return self.f.compare("icmp ult", *self._against_size(index))
+        return self._edge_mask(index) if self.is_edge else constant(1, "i1")
+
+    def _against_size(self, index: Index) -> tuple[Value, Value]:
+        assert index.loop is not None
+        position = self.f.add(self.at[index.loop], index.offset)
+        return position, self.f.add(self.sizes[index.loop], index.growth)
+
+    def _new_edge_mask(self, index: Index) -> Value:
+        f, (position, size) = self.f, self._against_size(index)
         steps = Value(f"<{', '.join(f'i32 {k}' for k in range(self.lanes))}>", "i32", self.lanes)
         lanes = f.binary("add", f.convert("trunc", position, "i32"), steps)
         return f.compare("icmp ult", lanes, f.convert("trunc", size, "i32"))
@@ -250,16 +258,24 @@ class _Work(_Emitter):
         return x
 
     def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
+        """Also the index along which it reads a vector, if it does."""
+        f, columns, (buffer, indices) = self.f, self.columns, access
+        is_column = [columns is not None and index.loop == columns for index in indices]
+        if columns is None or not any(is_column):
+            return self._row_address(buffer, indices, base), None
+        axis = is_column.index(True)
+        row = self._row_address(
+            buffer, (*indices[:axis], Index(None, 0), *indices[axis + 1 :]), base
+        )
+        start = f.offset(row, self.at[columns], base)
+        return f.offset(start, indices[axis].offset, base), indices[axis]
+
+    def _new_row_address(self, buffer: int, indices: tuple[Index, ...], base: str) -> Value:
         """Rows outside of the buffer are clamped into it. Columns are left to the masks."""
-        f, column, steps = self.f, None, []
-        start, strides, row_mask = self._place(access.buffer)
-        for index, stride in zip(access.indices, strides, strict=True):
-            loop, offset, growth = index
-            if loop is None:
-                steps.append(f.times(offset, stride))
-            elif loop == self.columns:
-                column = index
-            else:
+        f, steps, (start, strides, row_mask) = self.f, [], self._places(buffer)
+        for (loop, offset, growth), stride in zip(indices, strides, strict=True):
+            position: Integer = offset
+            if loop is not None:
                 position = f.add(self.at[loop], offset)
                 if offset < 0:
                     position = f.larger(position, 0)
@@ -267,11 +283,8 @@ class _Work(_Emitter):
                     position = f.smaller(position, f.add(self.sizes[loop], growth - 1))
                 if loop == self.rows and row_mask != -1:
                     position = f.binary("and", position, row_mask)
-                steps.append(f.times(position, stride))
-        address = f.offset(start, f.add(*steps), base)
-        if column is not None and self.columns is not None:
-            address = f.offset(f.offset(address, self.at[self.columns], base), column.offset, base)
-        return address, column
+            steps.append(f.times(position, stride))
+        return f.offset(start, f.add(*steps), base)
 
     def _place(self, buffer: int) -> tuple[Value, list[Value], Integer]:
         """Its address, strides and row mask. Of a repeating kernel, only the first iteration

@@ -9,20 +9,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 
-class Value(NamedTuple):
-    name: str
-    #: The type of one lane.
-    base: str
-    lanes: int = 1
-    #: How many blocks lie around its definition.
-    depth: int = 0
+class Value:
+    """`base` is the type of one lane, and `depth` counts the blocks around its definition."""
 
-    @property
-    def type(self) -> str:
-        return type_name(self.base, self.lanes)
+    __slots__ = ("base", "depth", "lanes", "name", "type")
+
+    def __init__(self, name: str, base: str, lanes: int = 1, depth: int = 0) -> None:
+        self.name, self.base, self.lanes, self.depth = name, base, lanes, depth
+        self.type = type_name(base, lanes)
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -47,18 +43,29 @@ class Function:
         self.declarations: dict[str, None] = {}
         self._blocks: list[tuple[list[str], dict[str, Value]]] = [([], {})]
         self._serials = itertools.count()
+        self._words: dict[int, Value] = {}
 
     def text(self) -> str:
         body = "\n".join(self._blocks[0][0])
         return f"define void @{self.name}(ptr %arguments) #0 {{\nentry:\n{body}\nret void\n}}"
 
     def pure(self, text: str, base: str, lanes: int, *operands: Value) -> Value:
-        depth = max([operand.depth for operand in operands], default=0)
+        depth = 0
+        for operand in operands:
+            if operand.depth > depth:
+                depth = operand.depth
         lines, known = self._blocks[depth]
         if text not in known:
             known[text] = value = Value(f"%v{next(self._serials)}", base, lanes, depth)
             lines.append(f"{value.name} = {text}")
         return known[text]
+
+    def word(self, position: int, base: str = "i64") -> Value:
+        """One of the function's arguments."""
+        if position not in self._words:
+            address = self.offset(self.arguments, position, "i64")
+            self._words[position] = self.pure(f"load {base}, {address}", base, 1)
+        return self._words[position]
 
     def here(self, text: str, base: str, lanes: int = 1) -> Value:
         """A value that depends on when it is computed."""
@@ -96,9 +103,9 @@ class Function:
 
     def binary(self, op: str, a: Value, b: Integer, base: str | None = None) -> Value:
         b = integer(b, a.base)
-        lanes = max(a.lanes, b.lanes)
-        a, b = self.splat(a, lanes), self.splat(b, lanes)
-        return self.pure(f"{op} {a}, {b.name}", base or a.base, lanes, a, b)
+        if a.lanes != b.lanes:
+            a, b = (a, self.splat(b, a.lanes)) if b.lanes == 1 else (self.splat(a, b.lanes), b)
+        return self.pure(f"{op} {a.type} {a.name}, {b.name}", base or a.base, a.lanes, a, b)
 
     def compare(self, op: str, a: Value, b: Integer) -> Value:
         return self.binary(op, a, b, "i1")
@@ -139,21 +146,40 @@ class Function:
         return self.pure(f"getelementptr {base}, {pointer}, {count}", "ptr", 1, pointer, count)
 
     @contextmanager
-    def loop(self, start: Integer, stop: Integer, step: int = 1) -> Iterator[Value]:
-        k, start, stop = next(self._serials), integer(start), integer(stop)
-        index = Value(f"%index{k}", "i64", 1, len(self._blocks))
+    def loop(
+        self, start: Integer, stop: Integer, step: int = 1, carried: list[Value] | None = None
+    ) -> Iterator[Value]:
+        """In the body, `carried` holds the values so far, which it replaces by the next ones.
+        A loop that carries values has to run at least once."""
+        k, start, stop, depth = (
+            next(self._serials),
+            integer(start),
+            integer(stop),
+            len(self._blocks),
+        )
+        index, firsts = Value(f"%index{k}", "i64", 1, depth), list(carried or ())
+        phis = [Value(f"%carried{k}.{n}", x.base, x.lanes, depth) for n, x in enumerate(firsts)]
+        enter = f"br i1 %any{k}, label %body{k}, label %after{k}"
         head = (
             f"br label %before{k}\nbefore{k}:\n%any{k} = icmp slt {start}, {stop.name}\n"
-            f"br i1 %any{k}, label %body{k}, label %after{k}\nbody{k}:\n"
-            f"{index.name} = phi i64 [{start.name}, %before{k}], [%next{k}, %latch{k}]"
+            f"{f'br label %body{k}' if carried else enter}\nbody{k}:"
         )
         tail = (
             f"br label %latch{k}\nlatch{k}:\n%next{k} = add {index}, {step}\n"
             f"%more{k} = icmp slt i64 %next{k}, {stop.name}\n"
             f"br i1 %more{k}, label %body{k}, label %after{k}\nafter{k}:"
         )
+        carried = [] if carried is None else carried
         with self._block(head, tail):
+            carried[:] = phis
             yield index
+            ends = zip(
+                (index, *phis), (start, *firsts), (Value(f"%next{k}", "i64"), *carried), strict=True
+            )
+            self._blocks[-1][0][1:1] = [
+                f"{x.name} = phi {x.type} [{first.name}, %before{k}], [{last.name}, %latch{k}]"
+                for x, first, last in ends
+            ]
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:
@@ -168,7 +194,8 @@ class Function:
         k = next(self._serials)
         index = Value(f"%index{k}", "i64", 1, len(self._blocks))
         head = (
-            f"br label %draw{k}\ndraw{k}:\n{index.name} = atomicrmw add {counter}, i64 1 monotonic\n"
+            f"br label %draw{k}\ndraw{k}:\n"
+            f"{index.name} = atomicrmw add {counter}, i64 1 monotonic\n"
             f"%more{k} = icmp slt {index}, {stop.name}\n"
             f"br i1 %more{k}, label %body{k}, label %after{k}\nbody{k}:"
         )
@@ -181,3 +208,9 @@ class Function:
         yield
         lines, _ = self._blocks.pop()
         self._blocks[-1][0].extend((*lines, tail))
+
+
+def module(functions: list[Function], vector_bits: int) -> str:
+    declarations = dict.fromkeys(line for f in functions for line in f.declarations)
+    attributes = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{vector_bits}" }}'
+    return "\n".join([*declarations, *(f.text() for f in functions), attributes])

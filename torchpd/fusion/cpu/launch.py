@@ -14,8 +14,10 @@ from torch import Tensor
 from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu import compiler, target, threads
 from torchpd.fusion.cpu.arguments import Arguments
+from torchpd.fusion.cpu.emitter import emit
+from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
-from torchpd.fusion.memory import Memory, take
+from torchpd.fusion.memory import Memory, Results
 
 # Instructions times entries: below the first, threads cost more than they save; the second takes
 # a few tenths of a second, after which Python gets to see Ctrl-C.
@@ -26,6 +28,7 @@ _FEW_ITERATIONS, _MOST_ITERATIONS = 4, 16
 # A band is this many times as high as the margins that it computes in vain.
 _BAND_TO_MARGIN = 8
 _LINE = 64
+_LONGEST_OPTIMISED = 600
 
 
 class _Setting(NamedTuple):
@@ -59,23 +62,30 @@ class Launch:
             and index.loop == len(lowered.sizes) - 1
             and buffer < len(lowered.inputs)
         }
-        self._across = {
-            first
-            for buffer, first in layout.tensors.items()
-            if first in self._vector_axes and self._vector_axes[first] < nodes[buffer].ndim - 1
-        }
+        self._across = [
+            self._vector_axes.get(layout.tensors[k], x.ndim) < x.ndim - 1
+            for k, x in enumerate(lowered.inputs)
+        ]
+        self._results = Results(lowered.outputs, device)
         self._firsts = list(layout.tensors.values())
         self._tasks = math.prod(lowered.sizes[: kernel.outer])
         self._rows = lowered.sizes[kernel.outer] if kernel.inner > 1 else 1
         self._work = math.prod(lowered.sizes) * sum(len(stage.code) for stage in kernel.stages)
         self._settings: dict[tuple[int, int], _Setting] = {}
+        self._longest: dict[int, int] = {}
 
     @functools.cached_property
     def _compiled(self) -> compiler.Compiled:
-        return compiler.compiled(self.lowered.kernel, target.host())
+        kernel = self.lowered.kernel
+        return compiler.compiled(kernel, target.host(), emit, effort(kernel))
 
     def iterations(self, most: int) -> int:
-        front, bands = self.arguments.wavefront, self._bands(torch.get_num_threads())
+        if (count := torch.get_num_threads()) not in self._longest:
+            self._longest[count] = self._longest_sweep(count)
+        return math.ceil(most / math.ceil(most / self._longest[count]))
+
+    def _longest_sweep(self, count: int) -> int:
+        front, bands = self.arguments.wavefront, self._bands(count)
         cached = max(
             _RING_BYTES // self._ring_bytes,
             min(_FEW_ITERATIONS, _LARGE_RING_BYTES // self._ring_bytes),
@@ -83,7 +93,7 @@ class Launch:
         limit = min(_MOST_ITERATIONS, cached, _MOST_PER_LAUNCH // self._work)
         if bands > 1 and (margin := max(front.more_above, front.more_below)):
             limit = min(limit, 1 + self._rows // (bands * margin * _BAND_TO_MARGIN))
-        return math.ceil(most / math.ceil(most / max(limit, 1)))
+        return max(limit, 1)
 
     def __call__(
         self, operands: Sequence[Tensor], memory: Memory | None, iterations: int
@@ -91,11 +101,13 @@ class Launch:
         key = (torch.get_num_threads(), iterations)
         setting = self._settings.get(key) or self._settings.setdefault(key, self._setting(*key))
         words, device, copies = setting.words[:], self.device, []
-        results = [take(memory, y.shape, y.dtype, device) for y in self.lowered.outputs]
-        for first, x in zip(self._firsts, (*operands, *results), strict=True):
-            if x.is_neg() or not x.is_contiguous() or first in self._across:
+        for first, x, is_across in zip(self._firsts, operands, self._across, strict=False):
+            if is_across or not x.is_contiguous() or x.is_neg():
                 copies.append(x := self._strided(x.resolve_neg(), first, words))
             words[first] = x.data_ptr()
+        results = self._results(memory)
+        for first, y in zip(self._firsts[len(operands) :], results, strict=True):
+            words[first] = y.data_ptr()
         if setting.scratch_bytes:
             scratch = (memory or Memory()).scratch(setting.scratch_bytes, device)
             words[word.RINGS] += scratch.data_ptr()
@@ -147,3 +159,10 @@ class Launch:
 
     def _put(self, first: int, values: Sequence[int]) -> None:
         self._words[first : first + len(values)] = array("q", values)
+
+
+def effort(kernel: Kernel) -> int:
+    """LLVM's level 1 takes four times as long as level 0, for code that is up to half as fast
+    again. That pays where a short kernel repeats in the cache; others wait for memory anyway."""
+    length = sum(len(stage.code) for stage in kernel.stages)
+    return int(bool(kernel.feeds) and length <= _LONGEST_OPTIMISED)

@@ -16,7 +16,7 @@ from torchpd.fusion.gpu.emitter import emit, tile
 from torchpd.fusion.graph import evaluate
 from torchpd.fusion.kernel import Access, Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
-from torchpd.fusion.memory import Memory, allocate, take
+from torchpd.fusion.memory import Memory, Results
 
 # Rounding can flip a comparison, so this share of a result's entries may be far off.
 _STRAYS = 0.01
@@ -33,6 +33,8 @@ class Launch:
         self._grids = [self._grid(stage.growths) for stage in kernel.stages]
         self._fixed: dict[str, Any] = {f"n{k}": size for k, size in enumerate(lowered.sizes)}
         self._fixed |= {f"c{k}": bits for k, bits in enumerate(lowered.number_bits())}
+        self._results = Results(lowered.outputs, device)
+        self._temporaries = Results(lowered.temporaries, device)
         self._is_trusted = False
 
     def iterations(self, most: int) -> int:
@@ -65,9 +67,8 @@ class Launch:
         return results
 
     def _run(self, operands: Sequence[Tensor], memory: Memory | None) -> list[Tensor]:
-        lowered, device, arguments = self.lowered, self.device, dict(self._fixed)
-        results = [take(memory, y.shape, y.dtype, device) for y in lowered.outputs]
-        temporaries = [allocate(y.shape, y.dtype, device) for y in lowered.temporaries]
+        device, arguments = self.device, dict(self._fixed)
+        results, temporaries = self._results(memory), self._temporaries(None)
         buffers = [*(x.resolve_neg() for x in operands), *results, *temporaries]
         for k, x in enumerate(buffers):
             arguments[f"b{k}"] = x.view(torch.uint8) if x.dtype == torch.bool else x
@@ -76,7 +77,7 @@ class Launch:
         for source, (programs, shares) in zip(self._sources, self._grids, strict=True):
             if source.totals:
                 shape = (len(source.totals), shares)
-                arguments["partials"] = allocate(shape, torch.float64, device)
+                arguments["partials"] = torch.empty(shape, dtype=torch.float64, device=device)
             compiler.function(source)[(programs,)](*(arguments[name] for name in source.signature))
             for row, (op, access) in enumerate(source.totals):
                 self._gather(op, arguments["partials"][row], access, buffers[access.buffer])
