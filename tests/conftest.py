@@ -1,23 +1,29 @@
-import math
 import os
 
 import pytest
 import torch
 
-from torchpd.solvers import policy
+pytest.register_assert_rewrite("emitters")
+from emitters import compilations, emitter, guards, threads  # noqa: E402, F401
 
 # The workers share the cores, as do the processes that tests start.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory, worker_id):
+    """The workers share one cache of kernels, which starts empty and is not the user's."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["TORCHPD_CACHE"] = str((base if worker_id == "master" else base.parent) / "kernels")
 
 
 @pytest.fixture(autouse=True)
-def _independent_tests(monkeypatch):
-    """Seeded, and `compile="auto"` does not depend on what ran before."""
+def _seeded():
     torch.manual_seed(0)
-    monkeypatch.setattr(policy, "_savings", {})
-    monkeypatch.setattr(policy, "_compile_seconds", lambda: math.inf)
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchpd import ForwardBackwardSolver, PrimalDualSolver
-from torchpd.solvers import precision
+from torchpd.solvers.iteration import precision
 from torchpd.terms import L1, TV, SquaredL2
 
 

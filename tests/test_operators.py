@@ -7,7 +7,6 @@ from reference import flat, rand, randn
 from torch.testing import assert_close
 
 from torchpd import operators
-from torchpd._inplace import Workspace, overwriting
 from torchpd.operators import Blur, Downsample, Framelet, Gradient, LinearMap, Matrix, Warp
 from torchpd.testing import check_operator
 
@@ -29,7 +28,7 @@ def test_contract(name):
     assert A(x.float()).dtype.to_real() == torch.float32
     assert A.input_shape(tuple(y.shape)) in (None, shape) or "matrix" in name or "wider" in name
     back = A.adjoint(y, shape=shape)
-    with torch.no_grad(), overwriting(Workspace()):
+    with torch.no_grad():
         assert_close(A.plan(x).forward(x), y)
         assert_close(A.plan(x).adjoint(y).real, back.real)
 

@@ -68,7 +68,9 @@ def test_explain_shows_the_split(capsys):
     text = capsys.readouterr().out
     assert "primal step of u: SquaredL2(Blur @ u) by its exact Fourier prox" in text
     assert "dualised: TV(Gradient @ u)" in text
-    assert "compiled: not yet" in text
+    assert "compiled: yes" in text
+    assert "torch: Fourier prox" in text
+    assert "kernel: " in text
     joint = PrimalDualSolver().explain(SquaredL2(u - f) + L1(u) + Box(u, 0, 1), f)
     assert "SquaredL2(u), L1(u), Box(u)" in joint
 

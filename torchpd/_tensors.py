@@ -11,8 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
 
-from torchpd._inplace import fresh
-
 Scalar = Tensor | float
 Shape = tuple[int, ...]
 
@@ -90,11 +88,16 @@ def sample_max(x: Tensor) -> Tensor:
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product, entry by entry."""
-    return (a.conj() * b).real if a.is_complex() or b.is_complex() else _product(a, b)
+    return (a.conj() * b).real if a.is_complex() or b.is_complex() else a * b
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return torch.mul(a, b, out=fresh(a) if a.shape == b.shape else None)
+def blend(start: Tensor, end: Tensor, amount: Tensor) -> Tensor:
+    return start + amount * (end - start)
+
+
+def blank(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """Zeros that take no memory, for where only the shape, dtype and device matter."""
+    return like.new_zeros((), dtype=dtype).expand(shape)
 
 
 def squared_norm(x: Tensor, axes: Shape = ()) -> Tensor:
@@ -147,6 +150,11 @@ def is_transformed() -> bool:
 def has_values(x: Tensor) -> bool:
     """Whether `x` holds numbers that Python can look at."""
     return not (is_transformed() or isinstance(x, FakeTensor) or x.is_meta)
+
+
+def is_users(thing: object) -> bool:
+    """Whether its class comes from outside this package."""
+    return not type(thing).__module__.startswith("torchpd.")
 
 
 def refuse(fault: Tensor | bool, message: str, *, wait: bool = False) -> None:

@@ -8,16 +8,18 @@ rank owns go through the very iteration that a single process would run.
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchpd.solvers.domain import Domain
+from torchpd.fusion import Opaque
+from torchpd.solvers.problem.domain import Domain
 
 if TYPE_CHECKING:
-    from torchpd.solvers.problem import Problem, Summand
+    from torchpd.solvers.problem.shapes import Problem, Summand
 
 __all__ = ["Slab"]
 
@@ -54,6 +56,8 @@ class Slab(Domain):
         self.start, self.stop = edges[self.rank], edges[self.rank + 1]
         self.above = self.halo if self.rank > 0 else 0
         self.below = self.halo if self.rank < self.ranks - 1 else 0
+        self.all_sum = Opaque(partial(_reduced, dist.ReduceOp.SUM, group), "all_reduce")
+        self.all_max = Opaque(partial(_reduced, dist.ReduceOp.MAX, group), "all_reduce")
 
     def take(self, whole: Any, stride: int = 1) -> Any:
         """This rank's rows of an array, with halos. A memory map is read no further.
@@ -112,10 +116,10 @@ class Slab(Domain):
         return self.owned(x, _stride(summand, self.ndim)) if self.is_split else x
 
     def combine_sum(self, x: Tensor) -> Tensor:
-        return self._reduce(x, dist.ReduceOp.SUM)
+        return self.all_sum(x, like=x) if self.is_split else x
 
     def combine_max(self, x: Tensor) -> Tensor:
-        return self._reduce(x, dist.ReduceOp.MAX)
+        return self.all_max(x, like=x) if self.is_split else x
 
     def exchange(self, tensors: list[tuple[Tensor, Summand | None]]) -> None:
         # Per neighbour, the rows that it borrows and the rows that it lends.
@@ -151,18 +155,18 @@ class Slab(Domain):
             ):
                 rows.copy_(received.view(rows.shape))
 
-    def _reduce(self, x: Tensor, operation: Any) -> Tensor:
-        if self.is_split:
-            x = x.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(x, operation, self._group)
-        return x
-
     def _require_thickness(self, rows: int) -> None:
         if self.is_split and self.thinnest < rows:
             raise ValueError(
                 f"a slab of {self.thinnest} rows is thinner than its halo of {rows}; "
                 f"use fewer than {self.ranks} ranks"
             )
+
+
+def _reduced(operation: Any, group: Any, x: Tensor) -> Tensor:
+    x = x.clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(x, operation, group)
+    return x
 
 
 def _stride(summand: Summand | None, ndim: int) -> int:

@@ -8,9 +8,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import Scalar, Shape, as_data, cast, fits, hold, working_dtype
+from torchpd._tensors import Scalar, as_data, blank, cast, fits, hold, working_dtype
 from torchpd.operators import Identity, Multiply, Operator
 from torchpd.operators.algebra import compose
+from torchpd.operators.base import blank_output
 from torchpd.operators.selection import Block, Select
 
 Values = Mapping[str, Tensor]
@@ -28,6 +29,10 @@ class Expression(nn.Module):
         """The variables in it, in order of appearance."""
         operands = [child for child in self.children() if isinstance(child, Expression)]
         return list(dict.fromkeys(name for operand in operands for name in operand.names()))
+
+    def blank(self, values: Values) -> Tensor:
+        """A tensor of the value's shape and dtype, for less than it costs to evaluate."""
+        return self(values)
 
     def operators(self, values: Values) -> dict[str, Operator]:
         """The linear part, as one operator per variable."""
@@ -145,6 +150,9 @@ class Applied(Expression):
     def forward(self, values: Values) -> Tensor:
         return self.operator(self.operand(values))
 
+    def blank(self, values: Values) -> Tensor:
+        return blank_output(self.operator, self.operand.blank(values))
+
     def operators(self, values: Values) -> dict[str, Operator]:
         inner = self.operand.operators(values)
         return {name: compose(self.operator, operator) for name, operator in inner.items()}
@@ -153,11 +161,11 @@ class Applied(Expression):
         target = self.operand.target(values)
         if target is None:
             return None
-        return self.operator(target.expand(self.operand(values).shape))
+        return self.operator(target.expand(self.operand.blank(values).shape))
 
     def infer(self, values: dict[str, Tensor], like: Tensor | None) -> None:
         shape = None if like is None else self.operator.input_shape(tuple(like.shape))
-        self.operand.infer(values, None if like is None or not shape else _resized(like, shape))
+        self.operand.infer(values, None if like is None or not shape else blank(like, shape))
 
 
 class Shifted(Expression):
@@ -172,6 +180,13 @@ class Shifted(Expression):
 
     def forward(self, values: Values) -> Tensor:
         value = self.operand(values)
+        return torch.add(value, self._constant(value), alpha=self.sign)
+
+    def blank(self, values: Values) -> Tensor:
+        value = self.operand.blank(values)
+        return _promoted(value, self._constant(value))
+
+    def _constant(self, value: Tensor) -> Tensor:
         constant = cast(self.constant, value, "the data added to an expression")
         if not fits(constant.shape, value.shape):
             raise ValueError(
@@ -179,7 +194,7 @@ class Shifted(Expression):
                 f"{tuple(value.shape)} of the expression in {', '.join(self.names())}; "
                 "give x0 and the data the same batch, channel and spatial sizes"
             )
-        return torch.add(value, constant, alpha=self.sign)
+        return constant
 
     def operators(self, values: Values) -> dict[str, Operator]:
         return self.operand.operators(values)
@@ -205,13 +220,18 @@ class Added(Expression):
         self.first, self.second = first, second
 
     def forward(self, values: Values) -> Tensor:
-        first, second = self.first(values), self.second(values)
+        return torch.add(*self._matching(self.first(values), self.second(values)))
+
+    def blank(self, values: Values) -> Tensor:
+        return _promoted(*self._matching(self.first.blank(values), self.second.blank(values)))
+
+    def _matching(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         if first.shape != second.shape:
             raise ValueError(
                 f"cannot add shape {tuple(first.shape)} (in {', '.join(self.first.names())}) "
                 f"and shape {tuple(second.shape)} (in {', '.join(self.second.names())})"
             )
-        return first + second
+        return first, second
 
     def operators(self, values: Values) -> dict[str, Operator]:
         return _merged([self.first.operators(values), self.second.operators(values)])
@@ -223,7 +243,7 @@ class Added(Expression):
     def infer(self, values: dict[str, Tensor], like: Tensor | None) -> None:
         for known, other in ((self.first, self.second), (self.second, self.first)):
             if not other.is_known(values):
-                other.infer(values, known(values) if known.is_known(values) else like)
+                other.infer(values, known.blank(values) if known.is_known(values) else like)
 
 
 class Concatenated(Expression):
@@ -247,7 +267,7 @@ class Concatenated(Expression):
         return torch.cat(pieces, axis)
 
     def operators(self, values: Values) -> dict[str, Operator]:
-        shapes = [piece(values).shape for piece in self.pieces]
+        shapes = [piece.blank(values).shape for piece in self.pieces]
         axis, sizes = self.dim % len(shapes[0]), [shape[self.dim] for shape in shapes]
         return _merged(
             [
@@ -263,7 +283,7 @@ class Concatenated(Expression):
         targets = [piece.target(values) for piece in self.pieces]
         if all(target is None for target in targets):
             return None
-        zeros = [torch.zeros_like(piece(values)) for piece in self.pieces]
+        zeros = [torch.zeros_like(piece.blank(values)) for piece in self.pieces]
         filled = [z if t is None else z + t for z, t in zip(zeros, targets, strict=True)]
         return torch.cat(filled, self.dim)
 
@@ -275,9 +295,9 @@ class Concatenated(Expression):
             return
         shape = list(like.shape)
         shape[self.dim] -= sum(
-            p(values).shape[self.dim] for p in self.pieces if p is not unknown[0]
+            p.blank(values).shape[self.dim] for p in self.pieces if p is not unknown[0]
         )
-        unknown[0].infer(values, _resized(like, tuple(shape)))
+        unknown[0].infer(values, blank(like, tuple(shape)))
 
 
 def cat(expressions: Sequence[Expression], dim: int = 1) -> Expression:
@@ -297,8 +317,9 @@ def _merged(parts: list[dict[str, Operator]]) -> dict[str, Operator]:
     return merged
 
 
-def _resized(like: Tensor, shape: Shape) -> Tensor:
-    return like.new_zeros(()).expand(shape)
+def _promoted(value: Tensor, other: Tensor) -> Tensor:
+    dtype = torch.promote_types(value.dtype, other.dtype)
+    return value if dtype == value.dtype else blank(value, value.shape, dtype)
 
 
 def _refuse(what: str) -> NoReturn:

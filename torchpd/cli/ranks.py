@@ -20,7 +20,7 @@ from torchpd.io import files
 from torchpd.io.reading import read_picture
 
 # A rank that dies closes its connections, which the others notice at once. This is for one
-# that hangs, and has to outlast a first compilation.
+# that hangs, and has to outlast the reading of a large file.
 _PATIENCE = timedelta(seconds=120)
 
 

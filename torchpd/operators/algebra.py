@@ -18,7 +18,15 @@ from torchpd._tensors import (
     sample_max,
     with_rank,
 )
-from torchpd.operators.base import Bounds, Operator, Plan, PlannedOperator, Reach, absolute_power
+from torchpd.operators.base import (
+    Bounds,
+    Operator,
+    Plan,
+    PlannedOperator,
+    Reach,
+    absolute_power,
+    blank_output,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -107,7 +115,7 @@ class Composition(PlannedOperator):
 
     def plan(self, x: Tensor) -> Plan:
         inner = self.inner.plan(x)
-        middle = inner.forward(x)
+        middle = blank_output(self.inner, x)
         outer, real = self.outer.plan(middle), not middle.is_complex()
 
         def adjoint(y: Tensor) -> Tensor:
@@ -121,7 +129,7 @@ class Composition(PlannedOperator):
         return None if middle is None else self.inner.input_shape(middle)
 
     def norm_bound(self, x: Tensor) -> Scalar:
-        return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
+        return self.outer.norm_bound(blank_output(self.inner, x)) * self.inner.norm_bound(x)
 
     def absolute(self, power: float = 1) -> Operator | None:
         outer, inner = self.outer.absolute(), self.inner.absolute()
@@ -130,7 +138,7 @@ class Composition(PlannedOperator):
         return Composition(outer, inner)
 
     def step_bounds(self, x: Tensor, alpha: float = 1) -> Bounds:
-        middle = self.inner(x)
+        middle = blank_output(self.inner, x)
         outer_rows, outer_columns = self.outer.step_bounds(middle)
         inner_rows, inner_columns = self.inner.step_bounds(x)
         if _is_uniform(inner_rows) and _is_uniform(outer_columns):
@@ -138,7 +146,7 @@ class Composition(PlannedOperator):
         if sums := self.absolute_sums(x):
             return sums
         return (
-            outer_rows * _largest(inner_rows, middle, self.outer(middle)),
+            outer_rows * _largest(inner_rows, middle, blank_output(self.outer, middle)),
             inner_columns * _largest(outer_columns, middle, x),
         )
 
@@ -165,11 +173,11 @@ class Composition(PlannedOperator):
         )
 
     def sparse_matrix(self, x: Tensor) -> csr_array:
-        return self.outer.sparse_matrix(self.inner(x)) @ self.inner.sparse_matrix(x)
+        return self.outer.sparse_matrix(blank_output(self.inner, x)) @ self.inner.sparse_matrix(x)
 
     def leaves(self, x: Tensor) -> Iterator[tuple[Operator, Tensor]]:
         yield from self.inner.leaves(x)
-        yield from self.outer.leaves(self.inner(x))
+        yield from self.outer.leaves(blank_output(self.inner, x))
 
     def describe(self) -> str:
         return f"{self.outer.describe()} @ {self.inner.describe()}"

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._inplace import overwriting
 from torchpd._tensors import (
     Scalar,
     Shape,
+    blank,
     cast,
+    is_users,
     noise,
     per_sample,
     safe_divide,
@@ -24,6 +25,7 @@ from torchpd._tensors import (
     squared_norm,
     with_rank,
 )
+from torchpd.fusion import Opaque
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,8 +43,10 @@ class Plan:
 
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
-    #: Whether both return new tensors, which the caller may overwrite.
-    is_fresh: bool = False
+
+    def opaque(self, label: str) -> Plan:
+        """The same maps, each left to torch as one call between the fused kernels."""
+        return Plan(Opaque(self.forward, label), Opaque(self.adjoint, f"adjoint of {label}"))
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,7 @@ class Operator(nn.Module):
             return estimate_norm(self.plan(x), x)
         rows, columns = (cast(total, x, "absolute_sums") for total in sums)
         if rows.ndim:
-            rows = sample_max(with_rank(rows, self(x).ndim))
+            rows = sample_max(with_rank(rows, blank_output(self, x).ndim))
         return safe_sqrt(rows * sample_max(with_rank(columns, x.ndim)))
 
     def absolute(self, power: float = 1) -> Operator | None:
@@ -199,7 +203,7 @@ class Operator(nn.Module):
                     f"the input shape of {self.describe()} does not follow from its output; "
                     "write adjoint(y, shape=x.shape)"
                 )
-        return y.new_zeros(()).expand(shape)
+        return blank(y, shape)
 
 
 class PlannedOperator(Operator):
@@ -211,6 +215,10 @@ class PlannedOperator(Operator):
     def input_shape(self, shape: Shape) -> Shape | None:
         return shape
 
+    def _output_shape(self, x: Tensor) -> Shape | None:
+        """It checks `x` as `plan` does. None if it is not known, or if the dtype changes."""
+        return None
+
     def forward(self, x: Tensor) -> Tensor:
         if not (x.is_floating_point() or x.is_complex()):
             raise TypeError(f"{self.describe()} needs floating-point input, not {x.dtype}")
@@ -220,6 +228,13 @@ class PlannedOperator(Operator):
         return self.plan(self._input_like(y, shape)).adjoint(y)
 
 
+def blank_output(operator: Operator, x: Tensor) -> Tensor:
+    """A tensor like `operator(x)`. It is computed only if its shape cannot be told otherwise."""
+    is_ours = isinstance(operator, PlannedOperator) and not is_users(operator)
+    shape = operator._output_shape(x) if is_ours else None  # type: ignore[operator]
+    return operator(x.contiguous()) if shape is None else blank(x, shape)
+
+
 def autograd_adjoint(
     forward: Callable[[Tensor], Tensor], y: Tensor, shape: Shape, dtype: torch.dtype
 ) -> Tensor:
@@ -227,7 +242,7 @@ def autograd_adjoint(
     if torch._C._are_functorch_transforms_active():
         return torch.func.vjp(forward, y.new_zeros(shape, dtype=dtype))[1](y)[0]
     record = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad(), overwriting(None):
+    with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
         image = forward(x)
         if not image.requires_grad:
@@ -238,14 +253,22 @@ def autograd_adjoint(
 def estimate_norm(plan: Plan, x: Tensor) -> Tensor:
     """The operator norm per sample, by power iteration, with a safety margin."""
 
-    def normalised(v: Tensor) -> tuple[Tensor, Tensor]:
-        length = safe_sqrt(sample_sum(squared_norm(v)))
-        return v * per_sample(safe_divide(1.0, length), v), length
+    v = _unit(noise(x))
+    for _ in range(_POWER_ROUNDS - 1):
+        v = _unit(plan.adjoint(_unit(plan.forward(v))))
+    return _POWER_MARGIN * _length(plan.adjoint(_unit(plan.forward(v))))
 
-    v, length = normalised(noise(x))
-    for _ in range(_POWER_ROUNDS):
-        v, length = normalised(plan.adjoint(normalised(plan.forward(v))[0]))
-    return _POWER_MARGIN * length
+
+def _length(v: Tensor) -> Tensor:
+    return safe_sqrt(sample_sum(squared_norm(v)))
+
+
+def _unit(v: Tensor) -> Tensor:
+    if v.requires_grad or v.ndim == 1:
+        return v * per_sample(safe_divide(1.0, _length(v)), v)
+    # The same in three calls: for a small matrix, calls cost more than its products.
+    length = torch.linalg.vector_norm(v, dim=tuple(range(1, v.ndim)), keepdim=True)
+    return v / length.clamp(min=torch.finfo(length.dtype).tiny)
 
 
 def require_spatial(operator: Operator, x: Tensor, ndim: int, leading: int = 2) -> None:

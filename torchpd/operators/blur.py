@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._inplace import reuse
 from torchpd._tensors import Shape, as_data, cast, fits, hold, require_choice, with_rank
+from torchpd.fusion import Correlation
 from torchpd.operators.base import (
     Operator,
     Plan,
@@ -21,7 +21,7 @@ from torchpd.operators.base import (
 from torchpd.operators.convolution import kernel_extension, kernel_reach, uncropped
 from torchpd.operators.padding import BOUNDARIES, extension, zero_pad
 
-_MOST_DIRECT_TAPS = 25
+_MOST_DIRECT_TAPS, _MOST_FUSED_TAPS = 25, 125
 
 
 class Blur(PlannedOperator):
@@ -68,9 +68,17 @@ class Blur(PlannedOperator):
             for axis, (n, k) in enumerate(zip(grid, sizes, strict=True), -ndim):
                 shifted = zero_pad(shifted, axis, 0, n - k).roll(1 - k, axis)
             core = _fourier_plan(shifted, grid, extended, output, real)
+            if self.method == "auto" and ndim == 2 and real:
+                core = _either_way(core, kernel)
         return Plan(
             lambda x: core.forward(extend.forward(x)), lambda y: extend.adjoint(core.adjoint(y))
         )
+
+    def _output_shape(self, x: Tensor) -> Shape | None:
+        kernel, ndim = self._kernel(x), self.ndim
+        lost = [(k - 1) * (self.boundary == "valid") for k in kernel.shape[-ndim:]]
+        spatial = [n - k for n, k in zip(x.shape[-ndim:], lost, strict=True)]
+        return None if kernel.is_complex() or min(spatial) < 1 else (*x.shape[:-ndim], *spatial)
 
     def input_shape(self, shape: Shape) -> Shape:
         ndim = self.ndim
@@ -130,7 +138,7 @@ def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
         windows = [_window(x, offset, shape) for offset in offsets]
         total = taps[0] * windows[0]
         for tap, window in zip(taps[1:], windows[1:], strict=True):
-            total = torch.addcmul(total, tap, window, out=reuse(total))
+            total = torch.addcmul(total, tap, window)
         return total
 
     def adjoint(y: Tensor) -> Tensor:
@@ -138,7 +146,8 @@ def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
             y = zero_pad(y, axis, size - 1, size - 1)
         return correlate(y, adjoint_taps, extended)
 
-    return Plan(lambda x: correlate(x, forward_taps, output), adjoint)
+    plan = Plan(lambda x: correlate(x, forward_taps, output), adjoint)
+    return plan if len(taps) <= _MOST_FUSED_TAPS else plan.opaque("direct convolution")
 
 
 def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, real: bool) -> Plan:
@@ -148,12 +157,21 @@ def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, rea
     conjugate = multiplier.conj().resolve_conj()
 
     def convolve(x: Tensor, multiplier: Tensor, shape: Shape) -> Tensor:
-        spectrum = (torch.fft.rfftn if real else torch.fft.fftn)(x, grid, axes)
-        spectrum = torch.mul(spectrum, multiplier, out=reuse(spectrum))
+        spectrum = multiplier * (torch.fft.rfftn if real else torch.fft.fftn)(x, grid, axes)
         result = (torch.fft.irfftn if real else torch.fft.ifftn)(spectrum, grid, axes, "forward")
         return _window(result, (0,) * len(shape), shape)
 
-    return Plan(lambda x: convolve(x, multiplier, output), lambda y: convolve(y, conjugate, source))
+    plan = Plan(lambda x: convolve(x, multiplier, output), lambda y: convolve(y, conjugate, source))
+    return plan.opaque("FFT convolution")
+
+
+def _either_way(by_fft: Plan, kernel: Tensor) -> Plan:
+    """A valid convolution that a fused iteration may also take directly."""
+    full = (kernel.shape[-2] - 1, kernel.shape[-1] - 1)
+    return Plan(
+        Correlation(by_fft.forward, "convolution", kernel.flip(-2, -1), (0, 0)),
+        Correlation(by_fft.adjoint, "adjoint of convolution", kernel, full),
+    )
 
 
 def _window(x: Tensor, offset: Shape, shape: Shape) -> Tensor:
@@ -163,8 +181,9 @@ def _window(x: Tensor, offset: Shape, shape: Shape) -> Tensor:
 
 
 def _fast_length(size: int) -> int:
-    """The next length with only small prime factors, and a multiple of 4."""
-    length = -(-size // 4) * 4
-    while (2**32 * 3**20 * 5**12) % length:
-        length += 4
+    """The next length with only small prime factors, most of them 2."""
+    step = max(4, 2 ** (size.bit_length() - 5))
+    length = -(-size // step) * step
+    while (2**32 * 3**20 * 5**12 * 7) % length:
+        length += step
     return length

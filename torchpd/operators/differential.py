@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._inplace import empty, may_overwrite
 from torchpd._tensors import Scalar, Shape, require_choice
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.stencil import Difference
@@ -38,7 +37,7 @@ class Differential(PlannedOperator):
 
     `spacing` is a number, or one per axis in axis order. `boundary` is `"neumann"`,
     `"circular"` or `"zero"`. `method` is `"shift"`, `"conv"`, or `"auto"`: shifts, which move
-    less memory than a convolution and fuse when compiled.
+    less memory than a convolution, and fuse.
     """
 
     # Numbers of components; None stands for a scalar field, which has no component axis.
@@ -69,18 +68,22 @@ class Differential(PlannedOperator):
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         raise NotImplementedError
 
-    def plan(self, x: Tensor) -> Plan:
+    def _output_shape(self, x: Tensor) -> Shape:
         require_spatial(self, x, self.ndim)
         if self.inputs and x.shape[-self.ndim - 1] != self.inputs:
             raise ValueError(
                 f"{self.describe()} needs a vector field with {self.inputs} components just "
                 f"before its {self.ndim} spatial axes, but got shape {tuple(x.shape)}"
             )
+        leading = x.shape[: -self.ndim - bool(self.inputs)]
+        return (*leading, *([self.outputs] if self.outputs else []), *x.shape[-self.ndim :])
+
+    def plan(self, x: Tensor) -> Plan:
+        self._output_shape(x)
         entries, transposed = self.entries, [entry.transpose() for entry in self.entries]
         return Plan(
             lambda x: self._run(entries, x, self.inputs, self.outputs),
             lambda y: self._run(transposed, y, self.outputs, self.inputs),
-            is_fresh=True,
         )
 
     def input_shape(self, shape: Shape) -> Shape | None:
@@ -110,8 +113,6 @@ class Differential(PlannedOperator):
     ) -> Tensor:
         axis = -self.ndim - 1
         fields = x.unbind(axis) if inputs else (x,)
-        if may_overwrite() and self.method != "conv":
-            return self._write(entries, fields, outputs)
         apply = Difference.by_convolution if self.method == "conv" else Difference.by_shifts
         results: dict[int, Tensor] = {}
         for row, column, scale, differences in entries:
@@ -121,25 +122,6 @@ class Differential(PlannedOperator):
             field = field if scale == 1 else scale * field
             results[row] = results[row] + field if row in results else field
         return torch.stack([results[k] for k in range(outputs)], axis) if outputs else results[0]
-
-    def _write(self, entries: list[Entry], fields: Sequence[Tensor], outputs: int | None) -> Tensor:
-        shape, ndim = fields[0].shape, self.ndim
-        out = empty(fields[0], (*shape[:-ndim], outputs, *shape[-ndim:]) if outputs else shape)
-        results = out.unbind(-ndim - 1) if outputs else (out,)
-        started = set()
-        for row, column, scale, (*earlier, last) in entries:
-            field = fields[column]
-            for difference in earlier:
-                source, field = field, empty(field, shape)
-                difference.write(source, field)
-            if row in started:
-                last.accumulate(field, results[row], scale)
-                continue
-            started.add(row)
-            last.write(field, results[row])
-            if scale != 1:
-                results[row].mul_(scale)
-        return out
 
 
 class Gradient(Differential):

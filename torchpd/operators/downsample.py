@@ -24,13 +24,17 @@ class Downsample(PlannedOperator):
             raise ValueError(f"factor must be a positive integer, not {factor!r}")
         self.factor, self.mode, self.ndim = factor, mode, ndim
 
-    def plan(self, x: Tensor) -> Plan:
+    def _output_shape(self, x: Tensor) -> Shape:
         require_spatial(self, x, self.ndim)
         if any(size % self.factor for size in x.shape[-self.ndim :]):
             raise ValueError(
                 f"Downsample's factor {self.factor} does not divide the size "
                 f"{tuple(x.shape[-self.ndim :])}; crop or pad to a multiple"
             )
+        return (*x.shape[: -self.ndim], *(size // self.factor for size in x.shape[-self.ndim :]))
+
+    def plan(self, x: Tensor) -> Plan:
+        self._output_shape(x)
         axes = [self._along(x, axis) for axis in range(-self.ndim, 0)]
 
         def forward(x: Tensor) -> Tensor:
@@ -70,10 +74,7 @@ class Downsample(PlannedOperator):
                 lambda y: zero_pad(y.unsqueeze(axis), axis, 0, factor - 1).flatten(axis - 1, axis),
             )
         if self.mode == "average":
-            return Plan(
-                lambda x: x.unflatten(axis, (-1, factor)).mean(axis),
-                lambda y: (y / factor).repeat_interleave(factor, axis),
-            )
+            return _average_plan(axis, factor)
         size = x.shape[axis]
         sources, weights = self._bicubic_taps(x, size)
         sources, weights = sources.flatten(), weights.reshape(*weights.shape, *(1,) * (-axis - 1))
@@ -104,6 +105,20 @@ class _AbsoluteBicubic(Downsample):
     def _bicubic_taps(self, x: Tensor, size: int) -> tuple[Tensor, Tensor]:
         sources, weights = super()._bicubic_taps(x, size)
         return sources, weights.abs()
+
+
+def _average_plan(axis: int, factor: int) -> Plan:
+    """Sums of strided views, which torch takes several times faster than a short `mean`."""
+
+    def average(x: Tensor) -> Tensor:
+        first, *others = x.unflatten(axis, (-1, factor)).unbind(axis)
+        return sum(others, first) / factor
+
+    def repeat(y: Tensor) -> Tensor:
+        return torch.stack([y / factor] * factor, axis).flatten(axis - 1, axis)
+
+    plan = Plan(average, repeat)
+    return plan.opaque("Downsample") if axis == -1 else plan
 
 
 def cubic(distance: Tensor, a: float) -> Tensor:

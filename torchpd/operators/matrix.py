@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._inplace import may_overwrite
 from torchpd._tensors import Scalar, Shape, as_data, cast, has_values, hold, safe_divide, safe_sqrt
 from torchpd.operators.base import (
     Bounds,
@@ -63,7 +62,8 @@ class Matrix(PlannedOperator):
         rows, columns, values = self._entries(x)
         forward = _SparseProduct(rows, columns, values, (height, width))
         adjoint = _SparseProduct(columns, rows, values.conj().resolve_conj(), (width, height))
-        return Plan(lambda x: forward(x.flatten(1)), lambda y: adjoint(y).reshape(shape))
+        plan = Plan(lambda x: forward(x.flatten(1)), lambda y: adjoint(y).reshape(shape))
+        return plan.opaque("sparse product")
 
     def input_shape(self, shape: Shape) -> Shape:
         return (shape[0], self.matrix.shape[1])
@@ -119,9 +119,9 @@ class Matrix(PlannedOperator):
 
 
 class _SparseProduct:
-    """Multiplies by gathering and adding, which can be compiled and differentiated sparsely.
+    """Multiplies by gathering and adding, which can be traced and differentiated sparsely.
 
-    The plain loop uses torch's faster CSR product instead.
+    Without gradients it uses torch's faster CSR product instead.
     """
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, shape: Shape) -> None:
@@ -129,7 +129,7 @@ class _SparseProduct:
         self._compressed: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        if may_overwrite() and has_values(x) and x.dtype == self.values.dtype:
+        if not torch.is_grad_enabled() and has_values(x) and x.dtype == self.values.dtype:
             return (self._csr() @ x.T).T if len(x) > 1 else (self._csr() @ x[0])[None]
         products = x.index_select(1, self.columns) * self.values
         return products.new_zeros(len(x), self.shape[0]).index_add(1, self.rows, products)

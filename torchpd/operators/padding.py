@@ -37,7 +37,8 @@ def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Pl
             y = plan.adjoint(y)
         return y
 
-    return Plan(extend, fold)
+    plan = Plan(extend, fold)
+    return plan if boundary == "zero" or not axes else plan.opaque(f"{boundary} boundary")
 
 
 def _extend_axis(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Plan:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Scalar, Shape, as_data, cast, hold
+from torchpd.fusion import Opaque
 from torchpd.operators.base import Bounds, Operator, Plan, PlannedOperator, Reach
 from torchpd.operators.padding import zero_pad
 
@@ -38,13 +39,15 @@ class Select(PlannedOperator):
         if not any(isinstance(item, Tensor) for item in key):
             if x[key].shape[:1] != shape[:1]:
                 raise ValueError("an index must leave the batch axis alone")
+            if all(item is ... or (isinstance(item, slice) and not item.step) for item in key):
+                return _window_plan(key, shape)
 
             def place(y: Tensor) -> Tensor:
                 whole = y.new_zeros(shape)
                 whole[key] = y
                 return whole
 
-            return Plan(lambda x: x[key], place)
+            return Plan(lambda x: x[key], Opaque(place, "adjoint of an index"))
 
         count = math.prod(shape[1:])
         picked = torch.arange(count, device=x.device).reshape(1, *shape[1:])[key]
@@ -84,6 +87,25 @@ class Select(PlannedOperator):
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(getattr(self, item) if isinstance(item, str) else item for item in self.key)
+
+
+def _window_plan(key: tuple[Any, ...], shape: Shape) -> Plan:
+    """Slices without a step, whose adjoint is padding."""
+    margins, skipped = [], 0
+    for position, item in enumerate(key):
+        if item is ...:
+            skipped = len(shape) - len(key)
+            continue
+        size = shape[axis := position + skipped]
+        start, stop, _ = item.indices(size)
+        margins.append((axis, start, size - max(start, stop)))
+
+    def place(y: Tensor) -> Tensor:
+        for margin in margins:
+            y = zero_pad(y, *margin)
+        return y
+
+    return Plan(lambda x: x[key], place)
 
 
 class Block(PlannedOperator):

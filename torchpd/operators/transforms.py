@@ -64,15 +64,20 @@ class Framelet(PlannedOperator):
         require_spatial(self, x, self.ndim)
         band_axis, count, lowpass = -self.ndim - 1, len(_FILTERS[self.order]), self.lowpass
         details = count**self.ndim - 1
+        filters = [[gain * tap for tap in taps] for gain, taps in _FILTERS[self.order]]
+        # A mirrored boundary keeps the frame tight.
         levels = [
-            [self._bank(x, axis, 2**level) for axis in range(-self.ndim, 0)]
+            (
+                extension(x, [(count // 2 * 2**level,) * 2] * self.ndim, "reflect"),
+                [_FilterBank(filters, axis, 2**level) for axis in range(-self.ndim, 0)],
+            )
             for level in range(self.levels)
         ]
 
         def analyse(x: Tensor) -> Tensor:
             found: list[Tensor] = []
-            for banks in levels:
-                bands = [x]
+            for extend, banks in levels:
+                bands = [extend.forward(x)]
                 for bank in banks:
                     bands = [band for field in bands for band in bank.split(field)]
                 x, found = bands[0], bands[1:] + found
@@ -81,14 +86,19 @@ class Framelet(PlannedOperator):
         def synthesise(y: Tensor) -> Tensor:
             found = list(y.unbind(band_axis))
             x = found.pop(0) if lowpass else torch.zeros_like(found[0])
-            for banks in reversed(levels):
+            for extend, banks in reversed(levels):
                 bands, found = [x, *found[:details]], found[details:]
                 for bank in reversed(banks):
                     bands = [bank.merge(bands[k : k + count]) for k in range(0, len(bands), count)]
-                x = bands[0]
+                x = extend.adjoint(bands[0])
             return x
 
         return Plan(analyse, synthesise)
+
+    def _output_shape(self, x: Tensor) -> Shape:
+        require_spatial(self, x, self.ndim)
+        bands = (len(_FILTERS[self.order]) ** self.ndim - 1) * self.levels + self.lowpass
+        return (*x.shape[: -self.ndim], bands, *x.shape[-self.ndim :])
 
     def input_shape(self, shape: Shape) -> Shape:
         return (*shape[: -self.ndim - 1], *shape[-self.ndim :])
@@ -99,26 +109,18 @@ class Framelet(PlannedOperator):
     def reach(self) -> Reach:
         return Reach(len(_FILTERS[self.order]) // 2 * (2**self.levels - 1), 1, self.ndim)
 
-    def _bank(self, x: Tensor, axis: int, dilation: int) -> _FilterBank:
-        filters = [[gain * tap for tap in taps] for gain, taps in _FILTERS[self.order]]
-        return _FilterBank(x, filters, axis, dilation)
-
 
 class _FilterBank:
-    """Dilated 1-D filters along one axis. A mirrored boundary keeps the frame tight."""
+    """Dilated 1-D filters along one axis, which shorten it by both their margins."""
 
-    def __init__(self, x: Tensor, filters: list[list[float]], axis: int, dilation: int) -> None:
+    def __init__(self, filters: list[list[float]], axis: int, dilation: int) -> None:
         self.filters, self.axis, self.dilation = filters, axis, dilation
         self.margin = len(filters[0]) // 2 * dilation
-        widths = [(self.margin, self.margin)] + [(0, 0)] * (-axis - 1)
-        self.extend = extension(x, widths, "reflect")
 
     def split(self, x: Tensor) -> list[Tensor]:
-        extended, size = self.extend.forward(x), x.shape[self.axis]
-        windows = [
-            extended.narrow(self.axis, start, size)
-            for start in range(0, 2 * self.margin + 1, self.dilation)
-        ]
+        size = x.shape[self.axis] - 2 * self.margin
+        starts = range(0, 2 * self.margin + 1, self.dilation)
+        windows = [x.narrow(self.axis, start, size) for start in starts]
         return [_combine(taps, windows) for taps in self.filters]
 
     def merge(self, bands: list[Tensor]) -> Tensor:
@@ -131,7 +133,7 @@ class _FilterBank:
             )
             for k, taps in enumerate(zip(*self.filters, strict=True))
         ]
-        return self.extend.adjoint(sum(windows[1:], windows[0]))
+        return sum(windows[1:], windows[0])
 
 
 def _combine(factors: list[float], tensors: list[Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import as_data, cast, hold, require_choice
+from torchpd._tensors import Shape, as_data, cast, hold, require_choice
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.downsample import cubic
 
@@ -46,8 +46,10 @@ class Warp(PlannedOperator):
             return super().forward(x)
         (across, down), (height, width) = _positions(flow), x.shape[-2:]
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
-        grid = grid.expand(len(x), -1, -1, -1)
-        return F.grid_sample(x.flatten(1, -3), grid, self.mode, "border", False).reshape(x.shape)
+        # On a CPU, grid_sample has one thread per sample, so the planes of a lone one are samples.
+        planes = x.reshape(-1, 1, height, width) if len(x) == 1 else x.flatten(1, -3)
+        grid = grid.expand(len(planes), -1, -1, -1)
+        return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 
     def plan(self, x: Tensor) -> Plan:
         shape, (sources, weights) = x.shape, self._taps(x)
@@ -62,7 +64,11 @@ class Warp(PlannedOperator):
             spread = (y.reshape(fields)[:, :, None] * weights).flatten(2)
             return y.new_zeros(fields).scatter_add(2, sources, spread).reshape(shape)
 
-        return Plan(forward, adjoint)
+        return Plan(forward, adjoint).opaque("Warp")
+
+    def _output_shape(self, x: Tensor) -> Shape:
+        self._flow(x)
+        return tuple(x.shape)
 
     def absolute(self, power: float = 1) -> Operator | None:
         return _AbsoluteWarp(self.flow, self.mode) if power == 1 else None

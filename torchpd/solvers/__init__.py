@@ -1,4 +1,4 @@
-"""Splitting, step sizes, the iteration, stopping, gradients and compilation."""
+"""The three solvers and their `Solution`. Each folder below answers one question of a solve."""
 
 from torchpd.solvers.conic import ConicSolver
 from torchpd.solvers.forward_backward import ForwardBackwardSolver

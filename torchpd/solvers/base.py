@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchpd.solvers.problem import Problem
+from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import ConvergenceWarning, Solution, failures
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchpd.solvers.base import Solver, answer
-from torchpd.solvers.problem import Problem, Summand
-from torchpd.solvers.report import energy_and_infeasibility
+from torchpd.solvers.problem.shapes import Problem, Summand
 from torchpd.solvers.solution import Solution, Status
+from torchpd.solvers.stopping.report import energy_and_infeasibility
 from torchpd.terms.base import Objective
 from torchpd.terms.cone import Cone
 from torchpd.terms.evaluation import Start, public_names, starting_values

@@ -16,9 +16,9 @@ from torchpd._tensors import (
     with_rank,
 )
 from torchpd.expressions import Values
-from torchpd.solvers.driver import FirstOrderSolver
-from torchpd.solvers.method import Distances, Method, Response, Tensors
-from torchpd.solvers.problem import Problem, Summand, total
+from torchpd.solvers.iteration.first_order import FirstOrderSolver
+from torchpd.solvers.iteration.method import Distances, Method, Response, Tensors
+from torchpd.solvers.problem.shapes import Problem, Summand, total
 
 # Implicit gradients need one map for all iterations, so they run at a constant momentum.
 _STATIONARY_MOMENTUM = 0.9
@@ -79,15 +79,15 @@ class ForwardBackward(Method):
             momentum = age / (age + 3)
         following = {f"x/{name}": x[name] for name in x}
         for name, move in moves.items():
-            following[f"v/{name}"] = torch.addcmul(x[name], per_sample(momentum, move), move)
+            following[f"v/{name}"] = x[name] + per_sample(momentum, move) * move
         return {**following, "age": age}
 
     def pair(self, point: Tensors, steps: Tensors) -> tuple[Tensors, list[Tensor]]:
         v = {name: point[f"v/{name}"] for name in self.groups}
-        return v, [_gradient(summand, summand.argument(v)) for summand in self.duals]
+        return v, self.ascend([], v, steps)
 
-    def propose(self, summand: Summand, y: Tensor, x: Values, steps: Tensors) -> Tensor:
-        return _gradient(summand, summand.argument(x))
+    def ascend(self, y: list[Tensor], x: Values, steps: Tensors) -> list[Tensor]:
+        return [_gradient(summand, summand.argument(x)) for summand in self.duals]
 
     def respond(
         self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors
@@ -98,11 +98,11 @@ class ForwardBackward(Method):
         point = {f"{kind}/{name}": x for kind in "xv" for name, x in self.problem.x0.items()}
         return {**point, "age": self.problem.zeros}, {}
 
-    def steps(self, memory: Tensors, iteration: int) -> Tensors:
+    def steps(self, memory: Tensors) -> Tensors:
         return self.taus
 
-    def stationary_steps(self, memory: Tensors, iteration: int) -> Tensors:
-        return {**self.taus, "momentum": self.problem.zeros + _STATIONARY_MOMENTUM}
+    def stationary(self, steps: Tensors) -> Tensors:
+        return {**steps, "momentum": self.problem.zeros + _STATIONARY_MOMENTUM}
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
         def length(tensors: Tensors) -> Tensor:
@@ -124,4 +124,4 @@ class ForwardBackward(Method):
 
 
 def _gradient(summand: Summand, z: Tensor) -> Tensor:
-    return summand.term.weight * summand.function.gradient(z)
+    return summand.term.weight * summand.term.gradient(z)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._inplace import blend, fresh, reuse
-from torchpd._tensors import cast, inner, with_rank
+from torchpd._tensors import blend, cast, inner, per_sample
 from torchpd.expressions import Values
-from torchpd.solvers.balance import Balance
-from torchpd.solvers.driver import FirstOrderSolver
-from torchpd.solvers.method import Distances, Method, Response, Tensors, weighted_sum
-from torchpd.solvers.problem import Problem, Summand
+from torchpd.solvers.iteration.first_order import FirstOrderSolver
+from torchpd.solvers.iteration.method import Distances, Method, Response, Tensors
+from torchpd.solvers.problem.shapes import Problem, Summand
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
+from torchpd.solvers.steps.balance import Balance
 
 _RELAXATION = 1.85
 
@@ -27,7 +26,8 @@ class PrimalDualSolver(FirstOrderSolver):
         steps: `"auto"`, `FixedSteps`, `DiagonalSteps` or `LearnedSteps`.
         gradient: `"unrolled"`, `"checkpoint"` or `"implicit"`. `"auto"` unrolls when `tol` is
             None, and is implicit otherwise.
-        compile: Whether to fuse the iteration. `"auto"` does so once the work pays for it.
+        compile: Whether to fuse the iteration into kernels. `"auto"` does wherever there are
+            kernels for the device; `True` raises where there are none.
     """
 
     def __init__(
@@ -66,33 +66,42 @@ class PrimalDual(Method):
 
     def __init__(self, problem: Problem, rule: StepRule) -> None:
         super().__init__(problem, spectral=not problem.domain.is_split)
-        self._rule = rule
-        self._is_plain = isinstance(rule, (FixedSteps, DiagonalSteps)) or not problem.has_value
+        self.rule = rule
+        self.is_plain = isinstance(rule, (FixedSteps, DiagonalSteps)) or not problem.has_value
         self.balance = Balance(self, rule.alpha if isinstance(rule, DiagonalSteps) else 1)
-        self._one = problem.zeros.new_ones(())
+        self.one = problem.zeros.new_ones(())
+        self.lookahead = (1 + rule.theta if isinstance(rule, FixedSteps) else 2) * self.one
+        self.rho = _RELAXATION * self.one if self.duals and not self.is_plain else self.one
         gains, count = getattr(rule, "log_weights", None), len(problem.summands)
         if gains is not None and gains.shape[1] != count:
             raise ValueError(f"LearnedSteps has terms={gains.shape[1]}, but the energy has {count}")
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
+        """Chambolle and Pock's three lines, and then a relaxation.
+
+        x⁺ = prox_τG(x - τ Kᵀy)
+        x̄  = x⁺ + θ (x⁺ - x)
+        y⁺ = prox_σF*(y + σ K x̄)
+        """
         x, y = self.pair(point, steps)
-        following, ahead = {}, {}
-        for name, proposal in self.descend(x, y, steps).items():
-            ahead[name] = blend(x[name], proposal, steps["lookahead"], out=fresh(proposal))
-            following[f"x/{name}"] = blend(x[name], proposal, steps["rho"], out=reuse(x[name]))
-        del proposal
+        new_x = self.descend(x, y, steps)
+        ahead = {name: blend(x[name], new_x[name], steps["lookahead"]) for name in x}
+        new_y = self.ascend(y, ahead, steps)
+        proposal = self._point(new_x, new_y)
+        return {key: blend(point[key], proposal[key], steps["rho"]) for key in proposal}
+
+    def ascend(self, y: list[Tensor], x: Values, steps: Tensors) -> list[Tensor]:
+        """The dual step `prox(y + σ (K x - target))`."""
+        following = []
         for summand, dual in zip(self.duals, y, strict=True):
-            proposal = self.propose(summand, dual, ahead, steps)
-            following[f"y/{summand.index}"] = blend(dual, proposal, steps["rho"], out=reuse(dual))
-            del proposal
+            sigma = steps[f"sigma/{summand.index}"]
+            v = dual + sigma * summand.argument(x)
+            following.append(summand.term.conjugate_prox(v, sigma, summand.weight(steps)))
         return following
 
-    def propose(self, summand: Summand, y: Tensor, x: Values, steps: Tensors) -> Tensor:
-        """The dual step `prox(y + σ (K x - target))`."""
-        sigma = steps[f"sigma/{summand.index}"]
-        z = summand.argument(x)
-        v = torch.addcmul(y, sigma, z, out=summand.spare(z))
-        return summand.function.conjugate_prox(v, sigma, summand.weight(steps))
+    def _point(self, x: Values, y: list[Tensor]) -> Tensors:
+        duals = {f"y/{summand.index}": dual for summand, dual in zip(self.duals, y, strict=True)}
+        return {f"x/{name}": value for name, value in x.items()} | duals
 
     def pair(self, point: Tensors, steps: Tensors) -> tuple[Tensors, list[Tensor]]:
         x = {name: point[f"x/{name}"] for name in self.groups}
@@ -103,58 +112,53 @@ class PrimalDual(Method):
     ) -> Response:
         sigma, function = steps[f"sigma/{summand.index}"], summand.function
         domain = self.problem.domain
-        z = torch.addcdiv(z, y, sigma, out=summand.spare(z))
-        nearby = function.prox(z, summand.term.weight / sigma)
+        reach = sigma.reciprocal()
+        z = z + reach * y
+        nearby = summand.term.prox(z, summand.term.weight * reach)
         nearby_value = summand.value(nearby, domain) if function.can("value") else 0
         # The new dual is a subgradient at `nearby`, which lies `change / σ` short of the argument.
-        new = torch.mul(torch.sub(z, nearby, out=reuse(z)), sigma, out=reuse(z))
-        del nearby
-        change = torch.sub(new, y, out=fresh(new))
-        products = inner(new, change) if y.is_complex() else torch.mul(new, change, out=reuse(new))
+        new = sigma * (z - nearby)
+        products = inner(new, change := new - y)
         if function.is_constraint:
             # Violations lower the energy; they must not cancel what is still missing.
             products = products.abs()
-        tangent = weighted_sum(domain, products, sigma.reciprocal(), summand)
+        tangent = domain.weighted_sum(products, reach, summand)
         return Response(change, (value - nearby_value - tangent).abs())
 
     def start(self) -> tuple[Tensors, Tensors]:
         balance, x0 = self.balance, self.problem.x0
-        if self._is_plain:
+        if self.is_plain:
             curvature, omega = self.problem.zeros + 1, torch.ones_like(balance.columns)
         else:
             curvature = balance.curvature()
             omega = curvature / balance.columns
         memory = {"omega": omega, "curvature": curvature}
-        steps = self.steps(memory, -1)
-        point = {f"x/{name}": x for name, x in x0.items()}
-        for summand in self.duals:
-            point[f"y/{summand.index}"] = self.propose(summand, summand.like, x0, steps)
-        return point, memory
+        steps = self.scheduled(self.steps(memory), -1)
+        zeros = [torch.zeros_like(summand.like) for summand in self.duals]
+        return self._point(x0, self.ascend(zeros, x0, steps)), memory
 
-    def steps(self, memory: Tensors, iteration: int) -> Tensors:
-        rule, one = self._rule, self._one
+    def steps(self, memory: Tensors) -> Tensors:
         steps = self.balance.steps(memory["omega"], memory["curvature"])
-        relaxes = self.duals and not self._is_plain
-        steps.update(lookahead=2 * one, rho=_RELAXATION * one if relaxes else one)
-        if isinstance(rule, FixedSteps):
-            steps["lookahead"] = (1 + rule.theta) * one
+        if isinstance(self.rule, FixedSteps):
             for key, step in steps.items():
                 if (kind := key.split("/")[0]) in ("tau", "sigma"):
-                    steps[key] = with_rank(getattr(rule, kind) * one, step.ndim)
-        elif isinstance(rule, LearnedSteps):
-            self._learn(steps, rule, iteration)
-        return steps
+                    uniform = self.problem.zeros + getattr(self.rule, kind)
+                    steps[key] = per_sample(uniform, step)
+        return {**steps, "lookahead": self.lookahead, "rho": self.rho}
 
-    def stationary_steps(self, memory: Tensors, iteration: int) -> Tensors:
+    def stationary(self, steps: Tensors) -> Tensors:
         # The linearised iteration rings for long at the usual relaxation.
-        steps = self.steps(memory, iteration)
         return {**steps, "rho": steps["rho"].clamp(max=1.5)}
 
-    def _learn(self, steps: Tensors, rule: LearnedSteps, iteration: int) -> None:
+    def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
+        rule, steps = self.rule, dict(steps)
+        if not isinstance(rule, LearnedSteps):
+            return steps
+
         def at(values: Tensor, index: int, default: float = 0.0) -> Tensor:
             if 0 <= index < len(values):
-                return cast(values[index], self._one, "LearnedSteps")
-            return default * self._one
+                return cast(values[index], self.one, "LearnedSteps")
+            return default * self.one
 
         tau, sigma = at(rule.log_tau, iteration).exp(), at(rule.log_sigma, iteration + 1).exp()
         steps["lookahead"] = 1 + at(rule.theta, iteration, 1.0)
@@ -166,20 +170,21 @@ class PrimalDual(Method):
             assert rule.log_weights is not None
             index = iteration + (summand in self.duals)
             steps[f"gain/{summand.index}"] = at(rule.log_weights[:, summand.index], index).exp()
+        return steps
 
     def learned(self) -> list[Tensor]:
-        return list(self._rule.parameters()) if isinstance(self._rule, LearnedSteps) else []
+        return list(self.rule.parameters()) if isinstance(self.rule, LearnedSteps) else []
 
     @property
     def varies_steps(self) -> bool:
-        return isinstance(self._rule, LearnedSteps)
+        return isinstance(self.rule, LearnedSteps)
 
     @property
     def adapts(self) -> bool:
-        return not self._is_plain
+        return not self.is_plain
 
     def adapt(self, memory: Tensors) -> Tensors:
-        return {**memory, "omega": self.balance.adapt(memory)} if self.adapts else memory
+        return {"omega": self.balance.adapt(memory)} if self.adapts else {}
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
         return self.balance.travel(point, anchor)
@@ -192,9 +197,9 @@ class PrimalDual(Method):
         return [*((tensor, None) for tensor in x.values()), *zip(y, self.duals, strict=True)]
 
     def describe_steps(self) -> str:
-        if isinstance(self._rule, (FixedSteps, DiagonalSteps)):
-            return repr(self._rule)
-        if self._is_plain:
+        if isinstance(self.rule, (FixedSteps, DiagonalSteps)):
+            return repr(self.rule)
+        if self.is_plain:
             return "diagonal and fixed, as a Prior needs"
         learned = ", times learned factors" if self.varies_steps else ""
         return f"diagonal, with an adaptive balance and relaxation {_RELAXATION}{learned}"

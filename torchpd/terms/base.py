@@ -29,9 +29,10 @@ class Part:
     component_axis: int | None = None
     hidden: tuple[str, ...] = ()
 
-    def argument(self, values: Values) -> Tensor:
+    def argument(self, values: Values, blank: bool = False) -> Tensor:
+        """With `blank`, only its shape and dtype are right."""
         try:
-            return self.term.expression(values)
+            return (self.term.expression.blank if blank else self.term.expression)(values)
         except ValueError as error:
             raise ValueError(f"in {self.label}: {error}") from None
 

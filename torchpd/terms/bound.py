@@ -13,12 +13,17 @@ from torchpd._tensors import (
     Shape,
     cast,
     fits,
+    is_users,
     safe_divide,
     sample_sum,
     squared_norm,
     with_rank,
 )
+from torchpd.fusion import Foreign, Opaque
 from torchpd.terms.base import Part, Term, check_weight
+from torchpd.terms.prior import Prior
+
+_METHODS = ("prox", "conjugate_prox", "gradient", "value", "conjugate", "violation")
 
 
 class BoundTerm:
@@ -35,11 +40,30 @@ class BoundTerm:
         optional = () if part.component_axis is None else (part.component_axis % z.ndim,)
         self._optional_axes = tuple(sorted({*self.axes, *optional}))
         self.weight = self._weight(part, z, wait)
-        self.function = self._function(term, z, wait)
+        self._function = function = self._prepared(term, z, wait)
+        #: What a recording sees of the function: ours as it is, a user's only through its methods.
+        self.methods: Term | dict[str, Opaque] = function
+        if is_users(term) or isinstance(term, Prior):
+            self.methods = {name: Foreign(function, name) for name in _METHODS}
+            self.traits = type(term), term.is_constraint, term.is_nonnegative
+
+    @property
+    def function(self) -> Term:
+        return self._function
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        """This and the next two are the function's own, without the weight."""
+        return self._call("prox", z, z, step)
+
+    def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        return self._call("conjugate_prox", y, y, step, weight)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self._call("gradient", z, z)
 
     def value(self, z: Tensor) -> Tensor:
         """The weighted pointwise values. A zero weight switches even an infinite one off."""
-        values = self.function.value(z).reshape(self.shape)
+        values = self._pointwise_call("value", z)
         if self.function.can("violation"):
             values = torch.where(self.weight == 0, 0, values)
         return self.weight * values
@@ -48,21 +72,30 @@ class BoundTerm:
         """The value per sample."""
         if self.weight.shape[1:].numel() > 1 or self.function.can("violation"):
             return add_up(self.value(z))
-        return self.weight.flatten() * add_up(self.function.value(z).reshape(self.shape))
+        return self.weight.flatten() * add_up(self._pointwise_call("value", z))
 
     def conjugate(self, y: Tensor) -> Tensor:
         """The pointwise conjugate of the weighted function."""
-        values = self.function.conjugate(safe_divide(y, self.weight)).reshape(self.shape)
+        values = self._pointwise_call("conjugate", safe_divide(y, self.weight))
         switched_off = torch.where(squared_norm(y, self.axes) == 0, 0, torch.inf)
         return torch.where(self.weight == 0, switched_off, self.weight * values)
 
     def violation(self, z: Tensor) -> Tensor:
-        violation = self.function.violation(z)
+        violation = self._call("violation", None, z)
         return violation if self.function.is_constraint else violation * (self.weight > 0)
 
     def data(self) -> list[Tensor]:
         held = (getattr(self.function, name) for name in self.function.data_names)
         return [self.weight, *(tensor for tensor in held if tensor is not None)]
+
+    def _call(self, name: str, like: Tensor | None, *tensors: Tensor) -> Tensor:
+        if isinstance(self.methods, dict):
+            return self.methods[name](*tensors, like=like)
+        return getattr(self.methods, name)(*tensors)
+
+    def _pointwise_call(self, name: str, z: Tensor) -> Tensor:
+        like = self.weight.expand(self.shape) if isinstance(self.methods, dict) else None
+        return self._call(name, like, z).reshape(self.shape)
 
     def _weight(self, part: Part, z: Tensor, wait: bool) -> Tensor:
         name, number, tensors = f"the weight of {self.label}", 1.0, []
@@ -75,9 +108,10 @@ class BoundTerm:
         total = tensors.pop() if tensors and number == 1 else self._pointwise(number, z, name)
         for tensor in tensors:
             total = total * tensor
-        return total
+        # With a weight for each sample, one sample has the same kernels as many.
+        return total.expand(len(z), *total.shape[1:])
 
-    def _function(self, term: Term, z: Tensor, wait: bool) -> Term:
+    def _prepared(self, term: Term, z: Tensor, wait: bool) -> Term:
         """A shallow copy of the term that holds its data as tensors like `z`."""
         function = copy.copy(term)
         attributes = function.__dict__

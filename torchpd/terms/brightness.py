@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import (
@@ -18,7 +19,8 @@ from torchpd._tensors import (
     working_dtype,
 )
 from torchpd.expressions import Expression
-from torchpd.operators import Blur, Warp
+from torchpd.fusion import fused
+from torchpd.operators import Warp
 from torchpd.terms.base import Part, Term
 from torchpd.terms.cone import Cone
 from torchpd.terms.geometry import indicator
@@ -82,13 +84,15 @@ class BrightnessConstancy(Term):
             yield Part(term, (self.weight,), "BrightnessConstancy")
 
 
+@fused
 def image_gradient(image: Tensor) -> Tensor:
     """Five-point central differences, as `(B, C, 2, H, W)` with x first."""
-    offsets = torch.arange(-2, 3, device=image.device).to(image.dtype)
-    # (-1, 8, 0, -8, 1) / 12, without a copy from the host.
-    taps = offsets * (17 * offsets**2 - 65) / 72
-    across, down = Blur(taps[None], "replicate"), Blur(taps[:, None], "replicate")
-    return torch.stack([across(image), down(image)], 2)
+    padded, slopes = F.pad(image, (2, 2, 2, 2), "replicate"), []
+    for axis, other in ((-1, -2), (-2, -1)):
+        band = padded.narrow(other, 2, image.shape[other])
+        a, b, c, d = (band.narrow(axis, start, image.shape[axis]) for start in (0, 1, 3, 4))
+        slopes.append((c - b) * (8 / 12) - (d - a) * (1 / 12))
+    return torch.stack(slopes, 2)
 
 
 class _Residual(Term):

@@ -143,7 +143,7 @@ class Ball(Constraint):
 
     def project(self, z: Tensor) -> Tensor:
         radius = self.radius.clamp(max=torch.finfo(self.radius.dtype).max ** 0.4)
-        return project_ball(z.clone(), radius, self.axes(z))
+        return project_ball(z, radius, self.axes(z))
 
     def conjugate(self, y: Tensor) -> Tensor:
         norm = magnitude(y, self.axes(y))

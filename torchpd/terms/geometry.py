@@ -2,39 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-
 import torch
 from torch import Tensor
 
-from torchpd._inplace import fresh, may_overwrite, reuse
 from torchpd._tensors import Shape, magnitude, safe_divide, safe_sqrt, squared_norm
 
-# Up to this many entries, a loop over a group beats a reduction or a sort.
+# Up to this many entries, a loop over a group beats a sort.
 _SMALL_GROUP = 12
 
 
 def project_ball(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
-    """The nearest point with norm at most `radius` along `axes`. It may overwrite `y`."""
+    """The nearest point with norm at most `radius` along `axes`."""
     if not axes and not y.is_complex():
-        return torch.clamp(y, -radius, radius, out=reuse(y))
-    return torch.mul(y, _ball_factor(y, radius, axes), out=reuse(y))
+        return torch.clamp(y, -radius, radius)
+    return y * _ball_factor(y, radius, axes)
 
 
 def shrink(z: Tensor, amount: Tensor, axes: Shape) -> Tensor:
     """`z` with its norm along `axes` reduced by `amount`, down to zero."""
-    if not axes and not z.is_complex():
-        cut = torch.clamp(z, -amount, amount, out=fresh(z))
-        return torch.sub(z, cut, out=reuse(cut))
-    factor = _ball_factor(z, amount, axes)
-    return torch.addcmul(z, z, factor, value=-1, out=fresh(z))
-
-
-def group_norm(z: Tensor, axes: Shape) -> Tensor:
-    if may_overwrite() and axes:
-        return _squared_group_norm(z, axes).sqrt_()
-    return magnitude(z, axes)
+    return z - project_ball(z, amount, axes)
 
 
 def simplex_threshold(z: Tensor, total: Tensor | float, axis: int) -> Tensor:
@@ -71,21 +57,6 @@ def _ball_factor(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
     if torch.is_grad_enabled() and (y.requires_grad or radius.requires_grad):
         norm = magnitude(y, axes)
         return safe_divide(radius, torch.where(norm > radius, norm, radius))
-    squared = _squared_group_norm(y, axes)
-    floor = (radius * radius).clamp(min=torch.finfo(radius.dtype).tiny)
-    out = reuse(squared)
-    return torch.div(radius, torch.sqrt(torch.maximum(squared, floor, out=out), out=out), out=out)
-
-
-def _squared_group_norm(y: Tensor, axes: Shape) -> Tensor:
-    sizes = [y.shape[axis] for axis in axes]
-    if not may_overwrite() or y.is_complex() or math.prod(sizes) > _SMALL_GROUP:
-        return squared_norm(y, axes)
-    total = None
-    for position in itertools.product(*map(range, sizes)):
-        member = y
-        for axis, index in zip(axes, position, strict=True):
-            member = member if member.shape[axis] == 1 else member.narrow(axis, index, 1)
-        total = squared_norm(member) if total is None else total.addcmul_(member, member)
-    assert total is not None
-    return total
+    # Faster, but its derivative overflows for tiny norms.
+    squared, inside = squared_norm(y, axes), radius.sign()
+    return torch.where(squared <= radius * radius, inside, radius * squared.rsqrt())

@@ -11,14 +11,14 @@ from torchpd._tensors import Scalar, magnitude, refuse, safe_sqrt, squared_norm
 from torchpd.expressions import Expression
 from torchpd.terms.base import Dim, Term
 from torchpd.terms.cone import Cone
-from torchpd.terms.geometry import group_norm, indicator, project_ball, shrink, simplex_threshold
+from torchpd.terms.geometry import indicator, project_ball, shrink, simplex_threshold
 
 
 class _Euclidean(Term):
     is_nonnegative = accepts_complex = True
 
     def value(self, z: Tensor) -> Tensor:
-        return group_norm(z, self.axes(z))
+        return magnitude(z, self.axes(z))
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         return shrink(z, step, self.axes(z))
@@ -69,7 +69,7 @@ class LInf(Term):
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         level = simplex_threshold(magnitude(z).flatten(1), step.reshape(-1, 1), 1).clamp(min=0)
-        return project_ball(z.clone(), level.reshape(-1, *(1,) * (z.ndim - 1)), ())
+        return project_ball(z, level.reshape(-1, *(1,) * (z.ndim - 1)), ())
 
     def conjugate(self, y: Tensor) -> Tensor:
         return indicator(y.abs().sum(self.axes(y), keepdim=True) - 1)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._inplace import reuse
 from torchpd._tensors import Scalar, as_data, cast, hold, inner, refuse, safe_divide, squared_norm
 from torchpd.expressions import Expression
 from torchpd.terms.base import Term
@@ -25,14 +24,13 @@ class SquaredL2(Term):
         super().__init__(expression, weight)
 
     def value(self, z: Tensor) -> Tensor:
-        squares = squared_norm(z)
-        return torch.mul(squares, 0.5, out=reuse(squares))
+        return 0.5 * squared_norm(z)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         return z / (1 + step)
 
     def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        return torch.mul(y, weight / (weight + step), out=reuse(y))
+        return y * (weight / (weight + step))
 
     def conjugate(self, y: Tensor) -> Tensor:
         return self.value(y)

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpd._inplace import fresh, reuse
 from torchpd._tensors import (
     Scalar,
     Shape,
@@ -28,8 +27,8 @@ from torchpd._tensors import (
     squared_norm,
     with_rank,
 )
-from torchpd.solvers.method import Distances, Method, Tensors, weighted_sum
-from torchpd.solvers.problem import Summand, total
+from torchpd.solvers.iteration.method import Distances, Method, Tensors
+from torchpd.solvers.problem.shapes import Summand, total
 
 # One setting for all energies; the iteration counts are flat around these values.
 _FIRST = 4.0  # 1/τ per link at the start, in units of the energy's curvature
@@ -114,8 +113,7 @@ class Balance:
                 for sums, origin in ((way, anchor[key]), (size, None)):
                     squares = _squared_distance(point[key], origin)
                     for k, bound in bounds.items():
-                        sums[k] = weighted_sum(self.problem.domain, squares, bound, summand)
-                    del squares
+                        sums[k] = self.problem.domain.weighted_sum(squares, bound, summand)
             found[f"{side}_way"], found[f"{side}_size"] = self._stack(way), self._stack(size)
         for key in (f"x/{name}" for name in self.problem.x0 if not self._on(name)):
             for kind, origin in (("unlinked_way", anchor[key]), ("unlinked_size", None)):
@@ -177,10 +175,7 @@ class Balance:
 
 
 def _squared_distance(x: Tensor, origin: Tensor | None) -> Tensor:
-    if origin is None:
-        return squared_norm(x)
-    x = torch.sub(x, origin, out=fresh(x))
-    return squared_norm(x) if x.is_complex() else torch.mul(x, x, out=reuse(x))
+    return squared_norm(x if origin is None else x - origin)
 
 
 def _positive(bound: Scalar, like: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._inplace import blend, fresh, reuse
-from torchpd._tensors import Shape, inner, safe_divide, sample_sum, squared_norm
+from torchpd._tensors import Shape, blend, inner, safe_divide, sample_sum, squared_norm
 from torchpd.expressions import Values
-from torchpd.solvers.problem import Problem, Summand, total
+from torchpd.fusion import Opaque
+from torchpd.solvers.problem.shapes import Problem, Summand, total
 
 
 class Bare:
@@ -30,22 +30,21 @@ class Bare:
         if self.curvature and self.slope is None:
             step = step if self.curvature == 1 else step * self.curvature
             keep = (1 + step).reciprocal()
-            if self.centre is None:
-                return torch.mul(v, keep, out=reuse(v)), tau * keep
-            return blend(v, self.centre, step * keep, out=reuse(v)), tau * keep
-        x = self.from_argument(self.summand.function.prox(self.to_argument(v), step))
+            x = v * keep if self.centre is None else blend(v, self.centre, step * keep)
+            return x, tau * keep
+        x = self.from_argument(self.summand.term.prox(self.to_argument(v), step))
         return x, tau / (1 + step * self.curvature) if self.curvature else tau
 
     def describe(self) -> str:
         return self.summand.describe()
 
     def to_argument(self, x: Tensor) -> Tensor:
-        x = x if self.centre is None else torch.sub(x, self.centre, out=fresh(x))
+        x = x if self.centre is None else x - self.centre
         return x if self.factor == 1 else x * self.factor
 
     def from_argument(self, z: Tensor) -> Tensor:
         z = z if self.factor == 1 else z / self.factor
-        return z if self.centre is None else torch.add(z, self.centre, out=fresh(z))
+        return z if self.centre is None else z + self.centre
 
     def conjugate(self, p: Tensor) -> Tensor:
         values = sample_sum(self.summand.term.conjugate(p / self.factor))
@@ -61,22 +60,26 @@ class Spectral:
         self.axes, self.sizes = tuple(range(len(shape) - ndim, len(shape))), tuple(shape[-ndim:])
         if self.is_real:
             multiplier = multiplier[..., : shape[-1] // 2 + 1]
+        sizes, axes, is_real = self.sizes, self.axes, self.is_real
+
+        def filtered(x: Tensor, gain: Tensor) -> Tensor:
+            if is_real:
+                return torch.fft.irfftn(gain * torch.fft.rfftn(x, dim=axes), sizes, axes)
+            return torch.fft.ifftn(gain * torch.fft.fftn(x, dim=axes), sizes, axes)
+
+        self.filter = Opaque(filtered, "Fourier prox")
         self.power, self.pull = curvature * squared_norm(multiplier), None
         if summand.target is not None:
             target = summand.target.to(summand.like.dtype).expand(shape)
-            self.pull = curvature * multiplier.conj() * self._transform(target)
+            self.pull = self.filter(target, curvature * multiplier.conj())
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
-        step, spectrum = self.summand.weight(steps) * tau, self._transform(v)
-        spectrum = spectrum if self.pull is None else spectrum + step * self.pull
-        inverse = torch.fft.irfftn if self.is_real else torch.fft.ifftn
-        return inverse(spectrum * (1 + step * self.power).reciprocal(), self.sizes, self.axes), tau
+        step = self.summand.weight(steps) * tau
+        v = v if self.pull is None else v + step * self.pull
+        return self.filter(v, (1 + step * self.power).reciprocal(), like=v), tau
 
     def describe(self) -> str:
         return f"{self.summand.describe()} by its exact Fourier prox"
-
-    def _transform(self, x: Tensor) -> Tensor:
-        return (torch.fft.rfftn if self.is_real else torch.fft.fftn)(x, dim=self.axes)
 
 
 class PrimalGroup:
@@ -100,7 +103,6 @@ class PrimalGroup:
         self.curvature = total(curvatures) if curvatures else None
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> Tensor:
-        """It may overwrite `v`."""
         for member in self.members:
             v, tau = member.prox(v, tau, steps)
         return v
@@ -139,7 +141,7 @@ class PrimalGroup:
             return ones
         y, weight = p / first.factor, first.summand.term.weight
         tiny = torch.full_like(weight, torch.finfo(weight.dtype).eps ** 2)
-        nearest = first.summand.function.conjugate_prox(y.clone(), tiny, weight)
+        nearest = first.summand.term.conjugate_prox(y.clone(), tiny, weight)
         return safe_divide(nearest.abs(), y.abs(), 1.0).flatten(1).amin(1).clamp(max=1)
 
     def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ sent back through one step to everything that the energy holds.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,28 +15,26 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchpd._tensors import per_sample, sample_sum, squared_norm
-from torchpd.solvers.executor import Executor
-from torchpd.solvers.method import Tensors
-from torchpd.solvers.precision import full_precision
-from torchpd.solvers.run import Run
+from torchpd.solvers.iteration.loop import Run
+from torchpd.solvers.iteration.method import Tensors
+from torchpd.solvers.iteration.precision import full_precision
 from torchpd.solvers.solution import ConvergenceWarning
-from torchpd.solvers.stopping import next_check
+from torchpd.solvers.stopping.schedule import next_check
 
 # `tol` is meant for energies. The point at which this solve linearises is less exact than that.
 _LOOSER, _FINEST, _COARSEST = 10, 1e-6, 1e-2
 
 
-def attach(x: Tensors, run: Run, compilation: bool | str, max_iter: int) -> Tensors:
+def attach(x: Tensors, run: Run, max_iter: int) -> Tensors:
     """The values `x`, with the gradient of the exact solution."""
-    method, point = run.method, run.state.point
+    method, engine, point = run.method, run.engine, run.state.point
     with torch.no_grad():
-        steps = method.stationary_steps(run.state.memory, run.state.clock)
-        steps = {key: step.detach() for key, step in steps.items()}
-    solve = _AdjointSolve(run, steps, compilation, max_iter)
-    stepped = method.step(point, steps)
+        steps = {key: step.detach() for key, step in method.stationary(run.steps()).items()}
+    solve = _AdjointSolve(run, steps, max_iter)
+    stepped = engine.iterate(type(method).step, point, steps, 1)
     starts = [x0 for x0 in method.problem.x0.values() if x0.requires_grad]
     fixed = _FixedPoint.apply(solve, *(stepped[key] for key in point), *starts)
-    readout = method.readout(dict(zip(point, fixed, strict=True)), steps)
+    readout = engine.call(type(method).readout, dict(zip(point, fixed, strict=True)), steps)
     return {name: x[name] + (readout[name] - readout[name].detach()) for name in x}
 
 
@@ -55,20 +54,18 @@ class _FixedPoint(torch.autograd.Function):
 
 
 class _AdjointSolve:
-    def __init__(self, run: Run, steps: Tensors, compilation: bool | str, max_iter: int) -> None:
+    def __init__(self, run: Run, steps: Tensors, max_iter: int) -> None:
         self.method, self.point, self.steps = run.method, run.state.point, steps
-        self.tol, self.compilation, self.max_iter = run.tol, compilation, max_iter
+        self.tol, self.engine, self.max_iter = run.tol, run.engine.without_gradients(), max_iter
 
     def __call__(self, gradient: list[Tensor]) -> list[Tensor]:
-        executor = Executor(self.method, self.compilation, records=True)
-        transposed = executor.transposed(self.point, self.steps)
+        transposed = self._transposed()
         adjoint = anchor = gradient
         finished, clock = self.method.problem.zeros > 0, 0
         while clock < self.max_iter:
             check = min(next_check(clock + 1), self.max_iter)
-            executor.expect(check - clock if self.tol is not None else self.max_iter - clock)
             for _ in range(check - clock):
-                adjoint = transposed(adjoint, gradient)
+                adjoint = [a + g for a, g in zip(transposed(adjoint), gradient, strict=True)]
             clock = check
             if self.tol is None:
                 continue
@@ -90,6 +87,16 @@ class _AdjointSolve:
                     stacklevel=1,
                 )
         return adjoint
+
+    def _transposed(self) -> Callable[[list[Tensor]], Sequence[Tensor]]:
+        """The map `a -> Jᵀa` for the Jacobian `J` of one step."""
+        with torch.enable_grad():
+            inputs = {key: x.detach().requires_grad_() for key, x in self.point.items()}
+            stepped = self.engine.iterate(type(self.method).step, inputs, self.steps, 1)
+            # Keeps every entry in the graph, also one that the step ignores.
+            outputs = [stepped[k] if stepped[k].requires_grad else 0 * inputs[k] for k in inputs]
+        leaves = list(inputs.values())
+        return lambda a: torch.autograd.grad(outputs, leaves, a, True, materialize_grads=True)
 
     def _is_moving(self, adjoint: list[Tensor], anchor: list[Tensor], tol: float) -> Tensor:
         """Lengths are in the metric of the steps, where primal and dual entries compare.

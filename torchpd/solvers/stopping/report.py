@@ -6,8 +6,21 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import inner, per_sample, sample_max, sample_sum
-from torchpd.solvers.method import Method, Tensors
-from torchpd.solvers.problem import Problem, total
+from torchpd.solvers.iteration.method import Method, Tensors
+from torchpd.solvers.problem.shapes import Problem, total
+
+
+def value(method: Method, x: Tensors) -> Tensors:
+    energy, infeasibility = energy_and_infeasibility(method.problem, x)
+    return {"energy": energy, "infeasibility": infeasibility}
+
+
+def certificate(
+    method: Method, x: Tensors, point: Tensors, steps: Tensors, found: Tensors
+) -> Tensors:
+    """The `gap` of the answer `x` at this point. `found` is its `value`."""
+    duals = method.ascend(method.pair(point, steps)[1], x, steps)
+    return {"gap": _duality_gap(method, x, duals, found["energy"], found["infeasibility"])}
 
 
 def energy_and_infeasibility(problem: Problem, x: Tensors) -> tuple[Tensor, Tensor]:
@@ -23,8 +36,7 @@ def energy_and_infeasibility(problem: Problem, x: Tensors) -> tuple[Tensor, Tens
     return energy, domain.combine_max(infeasibility)
 
 
-@torch.no_grad()
-def duality_gap(
+def _duality_gap(
     method: Method, x: Tensors, duals: list[Tensor], energy: Tensor, infeasibility: Tensor
 ) -> Tensor:
     """`energy` minus the value of a dual point, plus the rounding of both."""
@@ -53,5 +65,5 @@ def duality_gap(
     gap = (total(pieces).clamp(min=0) + rounding).nan_to_num(torch.inf, torch.inf)
 
     # An infeasible point may lie below the optimum, by an amount that the gap does not see.
-    size = total(sample_max(value.abs()) for value in x.values())
+    size = total(sample_max(variable.abs()) for variable in x.values())
     return torch.where(infeasibility <= 8 * eps * size, gap, unknown)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpd._tensors import sample_max, sample_sum
 
 if TYPE_CHECKING:
-    from torchpd.solvers.problem import Problem, Summand
+    from torchpd.solvers.problem.shapes import Problem, Summand
 
 
 class Domain:
@@ -29,6 +29,11 @@ class Domain:
 
     def sum(self, x: Tensor, summand: Summand | None = None) -> Tensor:
         return sample_sum(self.share(x, summand))
+
+    def weighted_sum(self, x: Tensor, weight: Tensor, summand: Summand | None = None) -> Tensor:
+        if weight.shape[1:].numel() == 1:
+            return self.sum(x, summand) * weight.flatten()
+        return self.sum(x * weight, summand)
 
     def max(self, x: Tensor, summand: Summand | None = None) -> Tensor:
         return sample_max(self.share(x, summand))

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-from torchpd._inplace import Workspace, fresh, overwriting, reuse
-from torchpd._tensors import cast, has_values, is_transformed, sample_max, with_rank
+from torchpd._tensors import blank, cast, has_values, is_users, sample_max, with_rank
 from torchpd.expressions import Values
+from torchpd.fusion import Opaque
 from torchpd.operators import LinearMap, Operator
+from torchpd.operators.base import blank_output
 from torchpd.operators.verification import verify
-from torchpd.solvers.domain import Domain
+from torchpd.solvers.problem.domain import Domain
 from torchpd.terms import Prior
-from torchpd.terms.base import Objective, Part
+from torchpd.terms.base import Objective, Part, Term
 from torchpd.terms.bound import BoundTerm
 from torchpd.terms.evaluation import Start, public_names, starting_values
 
@@ -24,47 +25,50 @@ class Link:
     """The operator between one variable and one term."""
 
     def __init__(self, name: str, operator: Operator, x: Tensor, z: Tensor) -> None:
-        self.name, self.plan = name, operator.plan(x)
-        self.is_real = not x.is_complex()
-        self.drops_imaginary = z.is_complex() and self.is_real and not operator(x).is_complex()
-        # The iteration reads only the plan; the underscore keeps this out of the kernels' key.
+        plan, is_real = operator.plan(x), not x.is_complex()
+        with torch.no_grad():
+            image = blank_output(operator, x) if z.is_complex() else z
+        drops_imaginary = z.is_complex() and is_real and not image.is_complex()
+
+        def adjoint(y: Tensor) -> Tensor:
+            back = plan.adjoint(y.real if drops_imaginary else y)
+            return back.real if is_real and back.is_complex() else back
+
+        self.name, self.forward = name, plan.forward
+        self.adjoint: Callable[[Tensor], Tensor] = adjoint
+        if any(map(_is_foreign, operator.modules())):
+            label = operator.describe()
+            self.forward = Opaque(plan.forward, label, like=image)
+            self.adjoint = Opaque(adjoint, f"adjoint of {label}", like=x)
+        # The iteration does not read it; the underscore keeps it out of the inventory.
         self._operator = operator
 
     @property
     def operator(self) -> Operator:
         return self._operator
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        back = self.plan.adjoint(y.real if self.drops_imaginary else y)
-        return back.real if self.is_real and back.is_complex() else back
-
 
 class Summand:
     """One term of the problem: `h(sum(K x) - target)`."""
 
     def __init__(self, index: int, part: Part, values: Values, wait: bool) -> None:
-        # Only the argument's shape is wanted here, so it is computed the cheapest way.
-        with torch.no_grad(), overwriting(None if is_transformed() else Workspace()):
-            z = part.argument(values)
+        with torch.no_grad():
+            # A user's `prepare` may look at the argument's values.
+            z = part.argument(values, blank=not is_users(part.term))
         self.term, expression = BoundTerm(part, z, wait), part.term.expression
-        self.index, self.label, self.function = index, part.label, self.term.function
-        self.like = z.new_zeros(()).expand(z.shape)
+        self.index, self.label, self.like = index, part.label, blank(z, z.shape)
         operators = expression.operators(values)
         self.links = [Link(name, op, values[name], z) for name, op in operators.items()]
         target = expression.target(values)
         self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
 
-    def argument(self, values: Values) -> Tensor:
-        z = total(link.plan.forward(values[link.name]) for link in self.links)
-        if self.target is None:
-            return z
-        is_own = self.links[0].plan.is_fresh and z.dtype == self.like.dtype
-        return torch.sub(z, self.target, out=reuse(z) if is_own else fresh(self.like))
+    @property
+    def function(self) -> Term:
+        return self.term.function
 
-    def spare(self, z: Tensor) -> Tensor | None:
-        """An `out=` argument for a result that replaces `z = argument(...)`."""
-        is_own = self.target is not None or len(self.links) > 1 or self.links[0].plan.is_fresh
-        return reuse(z) if is_own else fresh(z)
+    def argument(self, values: Values) -> Tensor:
+        z = total(link.forward(values[link.name]) for link in self.links)
+        return z if self.target is None else z - self.target
 
     def value(self, z: Tensor, domain: Domain) -> Tensor:
         """This process's share of the value, per sample."""
@@ -142,13 +146,8 @@ class Problem:
 
 def total(tensors: Iterable[Tensor]) -> Tensor:
     """The sum of tensors that broadcast."""
-    return functools.reduce(_add, tensors)
-
-
-def _add(a: Tensor, b: Tensor) -> Tensor:
-    return torch.add(a, b, out=fresh(a) if (a.shape, a.dtype) == (b.shape, b.dtype) else None)
+    return functools.reduce(torch.add, tensors)
 
 
 def _is_foreign(module: torch.nn.Module) -> bool:
-    is_ours = type(module).__module__.startswith("torchpd.")
-    return isinstance(module, (LinearMap, Prior)) or not is_ours
+    return isinstance(module, (LinearMap, Prior)) or is_users(module)

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 
 from torchpd._tensors import has_values, require_choice
-from torchpd.solvers import implicit, report
+from torchpd.fusion import Engine, plain
 from torchpd.solvers.base import Solver, answer
-from torchpd.solvers.domain import Domain
-from torchpd.solvers.executor import Executor
-from torchpd.solvers.method import Method, Tensors
-from torchpd.solvers.precision import full_precision
-from torchpd.solvers.problem import Problem
-from torchpd.solvers.run import Run
+from torchpd.solvers.gradients import implicit
+from torchpd.solvers.iteration.loop import Run
+from torchpd.solvers.iteration.method import Method, Tensors
+from torchpd.solvers.iteration.precision import full_precision
+from torchpd.solvers.problem.domain import Domain
+from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution, Status
+from torchpd.solvers.stopping import report
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
@@ -96,7 +97,7 @@ class FirstOrderSolver(Solver):
             return _solution(run, x, x0, copy=False)
 
     def explain(self, energy: Objective, x0: Start = None) -> str:
-        """Print, and return, the split, the step rule and whether the iteration is compiled."""
+        """Print, and return, the split, the steps, and the kernels and calls of an iteration."""
         with torch.no_grad(), full_precision():
             method = self._method(Problem(energy, x0, True, None))
             lines = [f"{type(self).__name__} on {method.problem.signature}"]
@@ -106,11 +107,19 @@ class FirstOrderSolver(Solver):
             lines += [f"  {method.dual_role}: {summand.describe()}" for summand in method.duals]
             lines.append(f"  steps: {method.describe_steps()}")
             lines.append(f"  gradient: {self.gradient_mode}")
-            executor = Executor(method, self.compilation)
-            ahead = self.max_iter if self.tol is None else 0
-            lines.append(f"  compiled: {executor.describe(ahead)}")
+            engine = self._engine(method)
+            lines.append(f"  compiled: {f'no, as {engine.obstacle}' if engine.obstacle else 'yes'}")
+            if not engine.obstacle:
+                point, memory = method.start()
+                steps = method.scheduled(method.steps(memory), 0)
+                lines += [
+                    f"    {line}" for line in engine.describe(type(method).step, point, steps)
+                ]
         print(text := "\n".join(lines))
         return text
+
+    def _engine(self, method: Method) -> Engine:
+        return Engine(method, method.problem.zeros, self.compilation)
 
     def _run(
         self,
@@ -121,7 +130,9 @@ class FirstOrderSolver(Solver):
         progress: bool,
         domain: Domain | None,
     ) -> tuple[Run, Tensors]:
-        method = self._method(Problem(energy, x0, self.tol is not None, domain))
+        # Terms may fuse what they compute of their data.
+        with nullcontext() if self.compilation else plain():
+            method = self._method(Problem(energy, x0, self.tol is not None, domain))
         if self.tol is not None and not has_values(method.problem.zeros):
             raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
         needs_gradient = torch.is_grad_enabled() and method.needs_gradient()
@@ -130,41 +141,40 @@ class FirstOrderSolver(Solver):
         records = needs_gradient and self.gradient_mode != "implicit"
 
         with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
-            executor = Executor(method, self.compilation, records)
-            run = Run(method, executor, self.tol, state)
+            run = Run(method, self._engine(method), self.tol, state)
 
             def on_check() -> bool:
                 show(run)
                 if callback is None:
                     return False
                 with torch.no_grad():
-                    x = method.readout(run.state.point, run.steps())
-                    return callback(_solution(run, x, x0, copy=True)) is True
+                    return callback(_solution(run, run.readout(), x0, copy=True)) is True
 
-            run.iterate(self.max_iter, records and self.gradient_mode == "checkpoint", on_check)
+            checkpointed = records and self.gradient_mode == "checkpoint"
+            run.iterate(self.max_iter, checkpointed, on_check if progress or callback else None)
             show(run)
-            x = executor.readout(run.state.point, run.steps())
+            x = {name: value.contiguous() for name, value in run.readout().items()}
+            run.engine.forget()
         if self.tol is not None:
             self._warn_of_failures(run.codes)
         if needs_gradient and not records:
-            x = implicit.attach(x, run, self.compilation, self.max_iter)
+            x = implicit.attach(x, run, self.max_iter)
         return run, x
 
 
 def _solution(run: Run, x: Tensors, x0: Start, copy: bool) -> Solution:
     method, problem, state = run.method, run.method.problem, run.state
-    energy, infeasibility = report.energy_and_infeasibility(problem, x)
+    found = run.engine.call(report.value, x)
     with torch.no_grad():
-        steps, residual, codes = run.steps(), run.residual, run.codes
-        duals = [
-            method.propose(summand, y, x, steps)
-            for summand, y in zip(method.duals, method.pair(state.point, steps)[1], strict=True)
-        ]
-        gap = report.duality_gap(method, x, duals, energy, infeasibility)
-        del duals
+        gap = run.engine.call(report.certificate, x, state.point, run.steps(), found)["gap"]
+        residual, codes = run.residual, run.codes
         if run.tol is None:
-            residual, sums = run.error()
-            codes = torch.where(sums["push"].isfinite(), codes, run.breakdown())
+            verdict = run.verdict()
+            residual = verdict["residual"]
+            # Telling bad data from divergence takes a pass over all data.
+            if not (has_values(codes) and codes.is_cpu) or verdict["broken"].any():
+                codes = torch.where(verdict["broken"], run.breakdown(), codes)
+    energy, infeasibility = found["energy"], found["infeasibility"]
     iterations = torch.where(run.codes == Status.RUNNING.code, run.count, run.iterations)
     saved = state.save(method, copy)
     return Solution(

@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpd._tensors import cast
-from torchpd.solvers.method import Method, Tensors
+from torchpd.solvers.iteration.method import Method, Tensors
 
 FORMAT = 1
 _TENSOR_DICTS = ("point", "anchor", "memory")

@@ -1,0 +1,1 @@
+"""What is the problem? Its shapes, where it lives, and which terms are dualised."""
