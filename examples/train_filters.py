@@ -22,8 +22,7 @@ class Unrolled(nn.Module):
         super().__init__()
         self.banks = nn.ModuleList(FilterBank(FILTERS, size=5) for _ in range(2))
         self.solvers = nn.ModuleList(
-            PrimalDualSolver(ITERATIONS, None, LearnedSteps(ITERATIONS, terms=2), compile=False)
-            for _ in range(2)
+            PrimalDualSolver(ITERATIONS, None, LearnedSteps(ITERATIONS, terms=2)) for _ in range(2)
         )
         # How much each filter's response lowers each filter's weight.
         self.mixing = nn.Conv2d(FILTERS, FILTERS, 1)

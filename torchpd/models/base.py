@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpd import fusion
+from torchpd._tensors import is_transformed
 from torchpd.solvers import PrimalDualSolver
 
 Weight = float | Tensor
@@ -34,6 +36,13 @@ class Model(nn.Module):
             self.weight = weight
         self.solver = PrimalDualSolver() if solver is None else solver
         self.log_gain = nn.Parameter(torch.zeros(())) if learnable else None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # What a model computes around its solves is plain if they are.
+        if getattr(self.solver, "compilation", True) or is_transformed():
+            return super().__call__(*args, **kwargs)
+        with fusion.plain():
+            return super().__call__(*args, **kwargs)
 
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight

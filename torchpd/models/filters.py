@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -11,22 +12,34 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import per_sample
+from torchpd.fusion import fused
 from torchpd.models.base import as_batch
 from torchpd.operators import Gradient
 
 
 def grey(image: Tensor) -> Tensor:
-    from kornia.color import rgb_to_grayscale
-
-    return rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
+    """Luma as in ITU-R BT.601, or the mean of any other number of channels."""
+    if image.shape[1] != 3:
+        return image.mean(1, keepdim=True)
+    return 0.299 * image[:, :1] + 0.587 * image[:, 1:2] + 0.114 * image[:, 2:]
 
 
 def smooth(image: Tensor, sigma: float) -> Tensor:
-    from kornia.filters import gaussian_blur2d
+    return _separable(image, _gaussian(sigma, math.ceil(2.5 * sigma), image))
 
-    size = 2 * math.ceil(2.5 * sigma) + 1
-    sigmas = image.new_full((1, 2), sigma)
-    return gaussian_blur2d(image, (size, size), sigmas, "replicate")
+
+@fused
+def _separable(image: Tensor, taps: Tensor) -> Tensor:
+    for axis in (-1, -2):
+        products = map(torch.mul, taps.unbind(), _neighbours(image, axis, len(taps) // 2))
+        image = functools.reduce(torch.add, products)
+    return image
+
+
+def _gaussian(sigma: float, radius: int, like: Tensor) -> Tensor:
+    """As a column."""
+    offsets = torch.arange(-radius, radius + 1, dtype=like.dtype, device=like.device)
+    return torch.softmax(-0.5 * (offsets / sigma) ** 2, 0)[:, None]
 
 
 def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -40,6 +53,7 @@ def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
     return torch.stack([across * (size[1] / flow.shape[3]), down * (size[0] / flow.shape[2])], 1)
 
 
+@fused
 def median(x: Tensor) -> Tensor:
     """The median of five along rows, then along columns."""
     for axis in (-1, -2):
@@ -64,12 +78,11 @@ def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
 
 
 def gaussian_kernel(sigma: float) -> Tensor:
-    from kornia.filters import get_gaussian_kernel2d
-
-    size = 2 * math.ceil(3 * sigma) + 1
-    return get_gaussian_kernel2d((size, size), (sigma, sigma))[0]
+    taps = _gaussian(sigma, math.ceil(3 * sigma), torch.empty(()))
+    return taps * taps.T
 
 
+@fused
 def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     """A weighted median of seven along rows, then columns, which moves edges to the guide's.
 
@@ -79,19 +92,24 @@ def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
         values, guides, trusts = (_neighbours(t, axis, 3, 2) for t in (x, guide, trust))
         with torch.no_grad():
             weights = [
-                share * (torch.exp(-200 * (other - guide).square().mean(1, keepdim=True)) + 1e-3)
+                share * (_resemblance(other, guide) + 1e-3)
                 for other, share in zip(guides, trusts, strict=True)
             ]
             # The median is the value with the least weighted distance to all the others.
             costs = [torch.zeros_like(x) for _ in values]
             for i, j in itertools.combinations(range(len(values)), 2):
-                distance = (values[i] - values[j]).abs_()
-                costs[i].addcmul_(weights[j], distance)
-                costs[j].addcmul_(weights[i], distance)
+                distance = (values[i] - values[j]).abs()
+                costs[i] = costs[i] + weights[j] * distance
+                costs[j] = costs[j] + weights[i] * distance
         x, least = values[0], costs[0]
         for value, cost in zip(values[1:], costs[1:], strict=True):
             x, least = torch.where(cost < least, value, x), torch.minimum(cost, least)
     return x
+
+
+def _resemblance(a: Tensor, b: Tensor) -> Tensor:
+    # The floor keeps clear of denormal numbers, which are slow.
+    return torch.exp((-200 * (a - b).square().mean(1, keepdim=True)).clamp(min=-50))
 
 
 def _neighbours(x: Tensor, axis: int, radius: int, spacing: int = 1) -> list[Tensor]:
