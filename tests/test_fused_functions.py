@@ -1,0 +1,125 @@
+"""The engine on its own: each torch function that it knows, against torch."""
+
+import itertools
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from emitters import assert_agree
+from torch.testing import assert_close
+
+from torchpd.fusion import Engine
+
+pytestmark = pytest.mark.usefixtures("emitter", "guards")
+SPECIAL = [0.0, 1.0, -1.0, 0.5, -2.5, 1e-12, 3e11, math.inf, -math.inf, math.nan]
+
+POINTWISE = {
+    "arithmetic": lambda a, b: [a + b, 2 - a, a * b, a / b, 3 / a, -a, torch.add(a, b, alpha=0.3)],
+    "roots": lambda a, b: [a.abs(), a.sqrt(), a.rsqrt(), a.reciprocal(), a.floor(), a.sign()],
+    "powers": lambda a, b: [a**2, a.pow(3), a**0.5, a.abs() ** 1.3, a.square()],
+    "exponentials": lambda a, b: [a.exp(), a.log(), a.log1p(), a.log10(), a.sigmoid()],
+    "extremes": lambda a, b: [torch.maximum(a, b), torch.min(a, b), a.relu(), a.clamp_min(b)],
+    "clamps": lambda a, b: [a.clamp(-1, 1), a.clamp(min=0), a.clip(max=0.5), a.clamp(-b, b)],
+    "choices": lambda a, b: [
+        torch.where((a < b) & ~a.isinf() | (b == 1), a, 2.0),
+        a.masked_fill(b >= 0.5, 7),
+        a * (b != 0),
+        a.nan_to_num(0.5, 3.0, -3.0),
+        torch.where(b.isfinite(), a.detach(), b),
+    ],
+}
+SHAPES = {
+    "slices": lambda x: [x[..., 1:] - x[..., :-1], x[:, 1] * x[:, -1], x[:, None, :2, 2:] + 1],
+    "padding": lambda x: [F.pad(x.exp(), (2, -1, 0, 3)), x.diff(2, 2), F.pad(x, (0,) * 4 + (1, 1))],
+    "joins": lambda x: [
+        torch.cat([x.exp(), x[:, :1]], 1),
+        torch.stack(x.unbind(1)[::-1], 1).unsqueeze(2) * 2,
+        x.split([1, 2], 1)[1].expand(4, -1, -1, -1, -1) + 1,
+    ],
+    "short reductions": lambda x: [
+        *(x.sum(1), x.amax(1, True), x.amin(1), x.mean(1)),
+        x.norm(dim=1) + torch.linalg.vector_norm(x, 1, 1),
+    ],
+    "long reductions": lambda x: [
+        *(x.sum((1, 2, 3)), x.amax((2, 3), True), x.sum()),
+        x - x.exp().mean((2, 3), keepdim=True),
+        x * (x > 0.9).any(1, True),
+    ],
+    "precisions": lambda x: [(x.float() > 0.5) * x, x.double() + x.new_ones(5)],
+}
+
+
+def run(function, tensors, fuse):
+    """The results, then the gradients of each."""
+
+    def named(root, given):
+        return dict(enumerate(function(*given.values())))
+
+    leaves = [x.clone().requires_grad_() for x in tensors]
+    engine = Engine(None, leaves[0], fuse)
+    results = list(engine.call(named, dict(enumerate(leaves))).values())
+    for y in list(results):
+        seed = 1 + torch.arange(y.numel()).reshape(y.shape).to(y) % 3
+        if not y.requires_grad:
+            results += map(torch.zeros_like, leaves)
+            continue
+        results += torch.autograd.grad(y, leaves, seed, True, materialize_grads=True)
+    if fuse:
+        recorded = engine._recorded(named, [dict(enumerate(leaves))], False)
+        assert not [line for line in recorded.program.describe() if line.startswith("torch")]
+    return results
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2", "triton"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", POINTWISE)
+def test_pointwise_functions_at_ties_zeros_infinities_and_nan(name, dtype, emitter):
+    pairs = torch.tensor(list(itertools.product(SPECIAL, repeat=2)), dtype=dtype).to(emitter)
+    inputs = pairs.T.reshape(2, 1, 4, 25).unbind()
+    count = len(POINTWISE[name](*inputs))
+    found = [run(POINTWISE[name], inputs, fuse) for fuse in (True, False)]
+    tolerance = {"rtol": 100 * torch.finfo(dtype).eps, "atol": 0, "equal_nan": True}
+    assert_close(found[0][:count], found[1][:count], **tolerance)
+    for fused, plain in zip(found[0][count:], found[1][count:], strict=True):
+        # A result that has no gradient there may be written as either of NaN and infinity.
+        assert_close(
+            *(g.nan_to_num(math.nan, math.nan, math.nan) for g in (fused, plain)), **tolerance
+        )
+
+
+@pytest.mark.parametrize("emitter", ["host", "triton"], indirect=True)
+@pytest.mark.parametrize("name", SHAPES)
+def test_functions_of_shapes(name, emitter):
+    x = torch.rand(2, 3, 4, 5, dtype=torch.float64).to(emitter)
+    assert_agree(*(run(SHAPES[name], [x], fuse) for fuse in (True, False)))
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_our_own_exp_log_and_rsqrt_over_the_whole_range(dtype):
+    info = torch.finfo(dtype)
+    exponents = torch.linspace(math.log(info.tiny) + 1, math.log(info.max) - 1, 20_001, dtype=dtype)
+    given = {"t": exponents[None], "x": exponents.exp()[None], "near": 1 + exponents[None] / 1e4}
+
+    def functions(root, v):
+        logarithms = {"log": v["x"].log(), "near": v["near"].log(), "tiny": (v["x"] / 1e4).log()}
+        return {"exp": v["t"].exp(), "rsqrt": v["x"].rsqrt(), **logarithms}
+
+    found = Engine(None, exponents).call(functions, given)
+    assert_close(found, functions(None, given), rtol=4 * info.eps, atol=0)
+
+
+def test_a_long_sum_in_single_precision_is_exact():
+    x = torch.full((1, 3_000_000), 0.1)
+    found = Engine(None, x).call(lambda root, v: {"sum": v["x"].sum(1)}, {"x": x})["sum"]
+    assert_close(found, x.double().sum(1).float(), rtol=2e-7, atol=0)
+
+
+def test_unknown_calls_stay_in_torch_between_the_kernels():
+    def function(root, v):
+        sorted_rows = (2 * v["x"]).sort(-1).values
+        return {"y": torch.fft.fft(sorted_rows[..., ::2] - v["x"][..., 3, None]).abs().sum(-1) + 1}
+
+    x = torch.rand(2, 3, 4, 6)
+    assert_close(Engine(None, x).call(function, {"x": x}), function(None, {"x": x}))
