@@ -18,7 +18,7 @@ test: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/iteration.py --device $(DEVICE)
-	$(BIN)/python benchmarks/compiling.py
+	$(BIN)/python benchmarks/calls.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/slabs.py

@@ -21,11 +21,11 @@ FLAGS = (
 
 def per_iteration(runs: dict[str, Callable[[int], object]], count: int) -> dict[str, float]:
     """Seconds that an iteration adds. The loops take turns, so that all see the same machine."""
-    best = {(name, n): torch.inf for name in runs for n in (7, 7 + count)}
-    for _ in range(7):
+    best = {(name, n): torch.inf for name in runs for n in (17, 17 + count)}
+    for _ in range(15):
         for name, n in best:
             best[name, n] = min(best[name, n], timed(partial(runs[name], n))[0])
-    return {name: (best[name, 7 + count] - best[name, 7]) / count for name in runs}
+    return {name: (best[name, 17 + count] - best[name, 17]) / count for name in runs}
 
 
 def c_loop(library: ctypes.CDLL, f: torch.Tensor, n: int) -> None:
@@ -56,23 +56,22 @@ with tempfile.TemporaryDirectory() as folder:
     library = ctypes.CDLL(built)
 
 rows = []
-for size, count in ((512, 200), (2048, 40)):
+for size, count in ((512, 200), (2048, 80)):
     problem = rof(size)
     ours = partial(solve, PrimalDualSolver, problem.to(device), steps=FixedSteps(0.02, 6.0))
-    runs = {"C": partial(c_loop, library, problem.f)}
-    runs |= {"compiled": partial(ours, compile=True), "plain": partial(ours, compile=False)}
+    runs = {"C": partial(c_loop, library, problem.f), "ours": ours}
     times = per_iteration(runs, count)
     cells = [f"{1e9 * seconds / size**2:.2f}" for seconds in times.values()]
-    rows.append([f"ROF {size}², ns per pixel", *cells, f"{times['compiled'] / times['C']:.2f}"])
+    rows.append([f"ROF {size}², ns per pixel", *cells, f"{times['ours'] / times['C']:.2f}"])
 
 problem = sparse(500).to(device)
 ours = partial(solve, ForwardBackwardSolver, problem)
 runs = {"torch": partial(fista, problem.operator, problem.f, problem.weight, 0.15)}
-runs |= {"compiled": partial(ours, compile=True), "plain": partial(ours, compile=False)}
+runs["ours"] = ours
 times = per_iteration(runs, 1000)
 cells = [f"{1e6 * seconds:.0f}" for seconds in times.values()]
-rows.append(["sparse 500×1000, µs", *cells, f"{times['compiled'] / times['torch']:.2f}"])
-table(["one iteration", "by hand", "compiled", "plain", "compiled / by hand"], rows)
+rows.append(["sparse 500×1000, µs", *cells, f"{times['ours'] / times['torch']:.2f}"])
+table(["one iteration", "by hand", "torchpd", "ratio"], rows)
 
 seconds = best_time(partial(solve, PrimalDualSolver, rof(64).to(device), 1))
 print(f"Building ROF at 64², setting up and one iteration: {1e3 * seconds:.2f} ms")

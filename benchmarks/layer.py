@@ -45,8 +45,7 @@ def interior_point(weight: float) -> torch.Tensor:
 
 exact = (loss(interior_point(WEIGHT + 2e-5)) - loss(interior_point(WEIGHT - 2e-5))).item() / 4e-5
 layers = {"cvxpylayers, defaults": lambda weight: theirs(f[0, 0], weight)[0]}
-for compile in (False, True):
-    layers[f"torchpd, compile={compile}"] = partial(ours, compile=compile)
+layers["torchpd, defaults"] = ours
 errors = {name: abs(gradient(layer) / exact - 1) for name, layer in layers.items()}
 times = {name: best_time(partial(gradient, layer)) for name, layer in layers.items()}
 table(

@@ -1,4 +1,4 @@
-"""Peak memory on top of the input: of the gradient modes, of a plain solve, and of the command."""
+"""Peak memory on top of the input: with each gradient mode, with none, and of the command."""
 
 import sys
 import tempfile
@@ -19,17 +19,17 @@ def solve(f: torch.Tensor, **settings: object) -> torch.Tensor:
 
 def gradient(mode: str, count: str) -> float:
     def step(f: torch.Tensor, count: int) -> None:
-        solve(f, max_iter=count, tol=None, gradient=mode, compile=False).square().sum().backward()
+        solve(f, max_iter=count, tol=None, gradient=mode).square().sum().backward()
 
     f = noisy(camera(256)).requires_grad_()
     step(f, 7)
     return peak_memory(lambda: step(f, int(count)))
 
 
-def forward(compile: str) -> float:
+def forward() -> float:
     f = noisy(camera(1024))
-    solve(f, compile=compile == "compiled")
-    return peak_memory(lambda: solve(f, compile=compile == "compiled")) * 2**20 / f.nbytes
+    solve(f)
+    return peak_memory(lambda: solve(f)) * 2**20 / f.nbytes
 
 
 def command(side: str) -> list[float]:
@@ -59,10 +59,7 @@ table(
         for mode in ("unrolled", "checkpoint", "implicit")
     ],
 )
-table(
-    ["ROF 1024², no gradient", "images"],
-    [[c, f"{measure('forward', c):.1f}"] for c in ("plain", "compiled")],
-)
+print(f"ROF 1024² without gradients: {measure('forward'):.1f} images\n")
 sizes = {"1 megapixel": 1000, "10 megapixels": 3163}
 table(
     ["`torchpd denoise`", "seconds", "MB"],

@@ -20,7 +20,7 @@ def one_rank() -> None:
     f = torch.rand(slab.take(torch.empty(1, 1, SIZE, SIZE, SIZE, device="meta")).shape)
 
     def solve(count: int) -> None:
-        solver = PrimalDualSolver(count, None, compile=True)
+        solver = PrimalDualSolver(count, None)
         solver(SquaredL2(u - f) + TV(u, 0.1, ndim=3), f, slab=slab)
 
     solve(7)

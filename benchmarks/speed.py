@@ -30,7 +30,7 @@ PATIENCE = 1.5
 def judge(problem: Problem) -> Callable[[dict], float]:
     """The relative error of an answer, against a solve that is a hundred times tighter."""
     exact = problem.to(torch.float64)
-    solver = PrimalDualSolver(100_000, TARGET / 100, compile=problem.f.numel() > 200_000)
+    solver = PrimalDualSolver(100_000, TARGET / 100)
     energy, reference = exact.energy(), solver(problem.energy(), problem.start())
 
     def value(x: dict) -> float:
@@ -73,9 +73,9 @@ def tuned(runs: dict[str, Callable], error_of: Callable) -> tuple[str, int]:
     return best, counts[best]
 
 
-def ours(problem: Problem, compile: bool, n: int | None) -> dict:
+def ours(problem: Problem, n: int | None) -> dict:
     kind = ForwardBackwardSolver if problem.kind == "sparse" else PrimalDualSolver
-    solver = kind(compile=compile) if n is None else kind(n, None, compile=compile)
+    solver = kind() if n is None else kind(n, None)
     return solver(problem.energy(), problem.start())
 
 
@@ -83,16 +83,11 @@ def compare(name: str, device: str, plot: Path | None) -> dict[str, tuple[float,
     problem, small = (build() for build in PROBLEMS[name])
     error_of, small_error_of, placed = judge(problem), judge(small), problem.to(device)
     times, curves = {}, {}
-    count, _, _ = search(lambda n: ours(placed, True, n), error_of, 80, math.inf)
-    for label, compile, n in (
-        ("compiled", True, count),
-        ("own stop", True, None),
-        ("plain", False, count),
-    ):
-        ours(placed, compile, n and 7)
-        times[label] = best_time(lambda c=compile, n=n: ours(placed, c, n)), True
-        if n:
-            curves[f"torchpd, {label}"] = lambda n, c=compile: ours(placed, c, n), n
+    count, _, _ = search(partial(ours, placed), error_of, 80, math.inf)
+    for label, n in (("torchpd", count), ("own stop", None)):
+        ours(placed, n)
+        times[label] = best_time(partial(ours, placed, n)), True
+    curves["torchpd"] = partial(ours, placed), count
 
     trials = []
     for peer_name, peer in PEERS.items():
@@ -112,7 +107,7 @@ def compare(name: str, device: str, plot: Path | None) -> dict[str, tuple[float,
         print(f"{name}, {peer_name} ({setting}): {n} iterations, {seconds:.3f} s, {reached=}")
         times[peer_name], curves[peer_name] = (seconds, reached), (run, n)
         limit = min(limit, max(PATIENCE * seconds, 5.0)) if reached else limit
-    print(f"{name}, torchpd: {count} iterations, {times['compiled'][0]:.4f} s", flush=True)
+    print(f"{name}, torchpd: {count} iterations, {times['torchpd'][0]:.4f} s", flush=True)
     if plot:
         draw(curves, error_of, name, plot)
     return times
@@ -137,14 +132,13 @@ def training_step(device: str) -> dict[str, tuple[float, bool]]:
         weight = torch.tensor(0.1, device=where, requires_grad=True)
         return torch.enable_grad()(lambda: denoise(f, weight).square().sum().backward())
 
-    def layer(compile: bool) -> Callable:
-        u, solver = Variable("u"), PrimalDualSolver(20, None, compile=compile)
-        return lambda f, w: solver(SquaredL2(u - f) + TV(u, w, couple_channels=False), f)
+    def layer(f: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+        return solver(SquaredL2(u - f) + TV(u, weight, couple_channels=False), f)
 
+    u, solver = Variable("u"), PrimalDualSolver(20, None)
     with torch.enable_grad():
         steps = {
-            "compiled": step(layer(True), device),
-            "plain": step(layer(False), device),
+            "torchpd": step(layer, device),
             "deepinv": step(
                 lambda f, w: deepinv.models.TVDenoiser(n_it_max=20, crit=0)(f, w), "cpu"
             ),
@@ -173,19 +167,21 @@ def main() -> None:
     }
     if options.only in "training step":
         results["training step, 8 colour 64²"] = training_step(options.device)
-    columns, rows, gains = ["compiled", "own stop", "plain", *PEERS], [], []
+    columns, rows, gains = ["torchpd", "own stop", *PEERS], [], {}
     for name, times in results.items():
         fastest = min(times[peer][0] for peer in PEERS if peer in times)
-        gains.append(fastest / times["compiled"][0])
+        gains[name] = fastest / times["torchpd"][0]
         cells = [
             f"{'' if times[c][1] else '>'}{1e3 * times[c][0]:,.0f}" if c in times else ""
             for c in columns
         ]
-        rows.append([name, *cells, f"{gains[-1]:.1f}", f"{fastest / times['plain'][0]:.1f}"])
-    rows.append(
-        ["geometric mean", *[""] * len(columns), f"{statistics.geometric_mean(gains):.1f}", ""]
+        rows.append([name, *cells, f"{gains[name]:.1f}"])
+    # The peer's simplex projection is so slow that it would flatter the mean.
+    mean = statistics.geometric_mean(
+        [g for name, g in gains.items() if "labels" not in name] or [1]
     )
-    text = table(["ms", *columns, "gain, compiled", "gain, plain"], rows)
+    rows.append(["geometric mean, without the labels", *[""] * len(columns), f"{mean:.1f}"])
+    text = table(["ms", *columns, "gain"], rows)
     (options.out / "speed.md").write_text(text + "\n")
 
 

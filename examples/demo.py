@@ -1,18 +1,16 @@
-"""Denoises and deblurs a photograph on the compiled path."""
+"""Denoises and deblurs a photograph at the default settings."""
 
 import time
 
 import torch
 from common import parser, photograph, psnr, save_figure, shake
 
-from torchpd import PrimalDualSolver
 from torchpd.models import Deconvolve, Denoise
 from torchpd.operators import Blur
 
 options = parser(__doc__).parse_args()
 torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
-solver = PrimalDualSolver(compile=not options.quick)
 scene, kernel = (
     photograph("astronaut", 48 if options.quick else None).to(device),
     shake().to(device),
@@ -25,8 +23,8 @@ shaken = Blur(kernel, "valid")(scene) + 0.01 * torch.randn_like(truth)
 
 panels = {}
 for before, after, model, inputs in (
-    ("noisy", "denoised", Denoise(solver=solver), (noisy,)),
-    ("shaken", "deblurred", Deconvolve(solver=solver), (shaken, kernel)),
+    ("noisy", "denoised", Denoise(), (noisy,)),
+    ("shaken", "deblurred", Deconvolve(), (shaken, kernel)),
 ):
     seconds = []
     for _ in range(2):
@@ -35,8 +33,8 @@ for before, after, model, inputs in (
         quality = psnr(result, truth)
         seconds.append(time.perf_counter() - start)
     print(
-        f"{after}: {psnr(inputs[0], truth):.1f} dB to {quality:.1f} dB in {seconds[1]:.2f} s "
-        f"on the {device} (the first call, which compiles: {seconds[0]:.0f} s)"
+        f"{after}: {psnr(inputs[0], truth):.1f} dB to {quality:.1f} dB on the {device}; "
+        f"the first call took {seconds[0]:.2f} s, the second {seconds[1]:.2f} s"
     )
     panels[f"{before}, {psnr(inputs[0], truth):.1f} dB"] = inputs[0]
     panels[f"{after}, {quality:.1f} dB"] = result

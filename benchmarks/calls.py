@@ -1,0 +1,139 @@
+"""Calls at their defaults, each in a new process, beside an earlier commit of torchpd.
+
+The first call has an empty cache of kernels. The time of a call is the best of the later ones.
+"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import imageio.v3 as iio
+import skimage.data
+import torch
+from common import best_time, camera, in_new_process, noisy, table, timed
+from problems import colour_batch, deconvolution, labels
+
+from torchpd import PrimalDualSolver, Variable, models
+from torchpd.terms import TV, SquaredL2
+
+ROOT = Path(__file__).parent.parent
+COMMAND = "`torchpd denoise`, 12 megapixels in colour, whole command"
+
+
+def astronaut() -> torch.Tensor:
+    return torch.tensor(skimage.data.astronaut()).permute(2, 0, 1)[None].contiguous() / 255
+
+
+def deconvolve(image: torch.Tensor) -> Callable:
+    kernel = deconvolution(32).operator
+    padded = torch.nn.functional.pad(image.transpose(0, 1), [9] * 4, "reflect")
+    blurred = torch.nn.functional.conv2d(padded, kernel[None, None]).transpose(0, 1)
+    return partial(models.Deconvolve(), noisy(blurred, 0.01), kernel)
+
+
+def training_step() -> Callable:
+    u, solver = Variable("u"), PrimalDualSolver(20, None)
+    f, weight = colour_batch(8).f.requires_grad_(), torch.tensor(0.1, requires_grad=True)
+    return lambda: (
+        solver(SquaredL2(u - f) + TV(u, weight, couple_channels=False), f).square().sum().backward()
+    )
+
+
+def pair() -> tuple[torch.Tensor, torch.Tensor]:
+    return camera(512), camera(512).roll(-2, -1)
+
+
+# Images are 512² unless the name says otherwise.
+CALLS: dict[str, Callable[[], Callable]] = {
+    "`Denoise`, grey": lambda: partial(models.Denoise(), noisy(camera(512))),
+    "`Denoise` with TGV, colour": lambda: partial(
+        models.Denoise(regularizer="tgv"), noisy(astronaut())
+    ),
+    "`Deconvolve`, 19×19, grey": lambda: deconvolve(camera(512)),
+    "`Deconvolve`, 19×19, colour": lambda: deconvolve(astronaut()),
+    "`Inpaint`, colour, half known": lambda: partial(
+        models.Inpaint(), astronaut(), noisy(torch.zeros(512, 512)) > 0
+    ),
+    "`SuperResolve(2)`, colour": lambda: partial(models.SuperResolve(2), astronaut()),
+    "`Segment`, four labels": lambda: partial(models.Segment(), labels(512).f),
+    "`OpticalFlow`": lambda: partial(models.OpticalFlow(), *pair()),
+    "`Denoise` of 32²": lambda: partial(models.Denoise(), noisy(camera(32))),
+    "training step, 8 colour 64², 20 iterations": training_step,
+}
+# These count only for their first call.
+OTHERS: dict[str, Callable[[], Callable]] = {
+    "`Stereo(16)`, 128²": lambda: partial(models.Stereo(16), *(x[..., ::4, ::4] for x in pair())),
+    "`MultiFrameSuperResolve(2)`, three 64²": lambda: partial(
+        models.MultiFrameSuperResolve(2),
+        torch.stack([astronaut()[0, :, k::8, k::8] for k in range(3)]),
+    ),
+}
+
+
+def in_this_process(name: str) -> list[float]:
+    call = (CALLS | OTHERS)[name]()
+    return [timed(call)[0], best_time(call, 2.0)]
+
+
+def command(source: Path, folder: Path, cache: str) -> float:
+    """Once the kernels are cached, as they are for every picture but a user's first."""
+    line = ["-c", "import sys; from torchpd.cli import main; main(sys.argv[1:]); print(0)"]
+    times = []
+    for size in ("small", "large"):
+        files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png"]
+        environment = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "TORCHPD_CACHE": cache}
+        times.append(timed(partial(in_new_process, *line, *files, **environment))[0])
+    return times[-1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="5d81d12", help="a commit")
+    parser.add_argument("--only", default="", help="calls whose name contains this")
+    options = parser.parse_args()
+    rows, gains = [], []
+    with tempfile.TemporaryDirectory() as name:
+        earlier = Path(name)
+        archive = subprocess.check_output(["git", "archive", options.against, "torchpd"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        for index, call in enumerate(c for c in CALLS | OTHERS if options.only in c):
+            run = partial(in_new_process, __file__, "call", call, TORCHPD_CACHE=f"{name}/{index}")
+            (first, now), (cached, again) = run(), run()
+            now = min(now, again)
+            cells = [f"{now:.3f}", f"{first - now:.2f}", f"{cached - now:.2f}"]
+            if call in CALLS:
+                before = run(PYTHONPATH=name)[1]
+                gains.append(before / now)
+            rows.append(
+                [
+                    call,
+                    *cells,
+                    *([f"{before:.3f}", f"{gains[-1]:.1f}"] if call in CALLS else ["", ""]),
+                ]
+            )
+        if options.only in COMMAND:
+            for size, tiles in (("small", (1, 1, 1)), ("large", (1, 6, 8))):
+                image = noisy(astronaut()[0].repeat(*tiles)[:, :3000, :4000]).clamp(0, 1)
+                iio.imwrite(earlier / f"{size}.png", (255 * image).byte().permute(1, 2, 0).numpy())
+            now, before = (command(source, earlier, f"{name}/cache") for source in (ROOT, earlier))
+            gains.append(before / now)
+            rows.append([COMMAND, f"{now:.1f}", "", "", f"{before:.1f}", f"{gains[-1]:.1f}"])
+    rows.append(
+        ["geometric mean", "", "", "", "", f"{statistics.geometric_mean(gains or [1]):.1f}"]
+    )
+    extras = ["first call, extra", "the same, cached"]
+    table(["seconds", "a call", *extras, f"at {options.against}", "gain"], rows)
+    clock = "import time; t = time.perf_counter(); import torch; print(time.perf_counter() - t)"
+    print(f"import torch: {statistics.median(in_new_process('-c', clock) for _ in range(3)):.2f} s")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["call"]:
+        print(in_this_process(sys.argv[2]))
+    else:
+        main()
