@@ -169,7 +169,8 @@ def _special_methods(kind: type) -> list[str]:
         for cls in kind.__mro__
         if not _is_trusted(cls.__module__)
         for name, member in vars(cls).items()
-        if name.startswith("__") and callable(member) and name not in _NOT_ARITHMETIC
+        if name.startswith("__") and name not in _NOT_ARITHMETIC
+        if isinstance(member, types.FunctionType)
     ]
 
 
