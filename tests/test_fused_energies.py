@@ -108,6 +108,17 @@ def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
     assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("boundary", ["circular", "reflect", "valid"])
+@pytest.mark.parametrize("size", [(37,), (1, 9), (12, 7), (5, 6, 11)])
+def test_fourier_filters(size, boundary, dtype, threads):
+    threads(2)
+    f, kernel = strided((2, 3, *size), dtype), torch.rand(2, 1, *(min(n, 4) for n in size))
+    blur = op.Blur(kernel / kernel.sum(), boundary, len(size), "fft")
+    energy = SquaredL2(blur @ u - blur(f.flip(-1))) + L1(blur @ u, 0.01)
+    assert_same_as_plain(lambda: energy, f, max_iter=3, tol=None, steps=DiagonalSteps())
+
+
 def test_learned_steps():
     f, steps = rand(2, 1, 6, 7), LearnedSteps(8, terms=2).double()
     for parameter in steps.parameters():

@@ -3,8 +3,8 @@
 docs/architecture.md follows a function through these modules.
 """
 
-from torchpd.fusion.calls import Correlation, Foreign, Opaque
+from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, plain
 
-__all__ = ["Correlation", "Engine", "Foreign", "Opaque", "fused", "plain"]
+__all__ = ["Correlation", "Engine", "Foreign", "FourierFilter", "Opaque", "fused", "plain"]

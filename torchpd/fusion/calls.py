@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpd.fusion import devices, recording
-from torchpd.fusion.graph import Node
+from torchpd.fusion.graph import Node, Shape
 from torchpd.fusion.snapshot import Snapshot
 
 
@@ -93,6 +93,38 @@ class Correlation(Opaque):
         from torchpd.fusion.cpu import correlation
 
         return correlation.correlate(x, self._table, self._margins)
+
+
+class FourierFilter(Opaque):
+    """Takes `x`, extended by zeros to `grid`, and a `gain` for its spectrum.
+
+    It gives the leading `sizes` of the result. Neither transform is scaled. If `is_real`, the gain
+    covers half of the last axis.
+    """
+
+    def __init__(self, label: str, grid: Shape, sizes: Shape, is_real: bool) -> None:
+        axes, window = tuple(range(-len(grid), 0)), (..., *map(slice, sizes))
+        fft = torch.fft
+        forth, back = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
+
+        def filtered(x: Tensor, gain: Tensor) -> Tensor:
+            return back(gain * forth(x, grid, axes), grid, axes, "forward")[window]
+
+        super().__init__(filtered, label)
+        self._grid, self._window, self._is_real = grid, window, is_real
+        self._planned: dict[object, Callable[[Tensor, Tensor], Tensor]] = {}
+
+    def _between_kernels(self, *tensors: Tensor) -> Tensor:
+        x, gain = tensors
+        if torch.is_grad_enabled() or not (x.is_cpu and self._is_real and min(self._grid) > 1):
+            return self.function(x, gain)
+        from torchpd.fusion.cpu import fourier
+
+        if not fourier.is_available():
+            return self.function(x, gain)
+        if (form := (x.shape, x.dtype)) not in self._planned:
+            self._planned[form] = fourier.Filter(x, self._grid)
+        return self._planned[form](x, gain)[self._window]
 
 
 class Foreign(Opaque):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Shape, as_data, cast, fits, hold, require_choice, with_rank
-from torchpd.fusion import Correlation
+from torchpd.fusion import Correlation, FourierFilter
 from torchpd.operators.base import (
     Operator,
     Plan,
@@ -156,13 +156,9 @@ def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, rea
     multiplier = (torch.fft.rfftn if real else torch.fft.fftn)(kernel, dim=axes) / math.prod(grid)
     conjugate = multiplier.conj().resolve_conj()
 
-    def convolve(x: Tensor, multiplier: Tensor, shape: Shape) -> Tensor:
-        spectrum = multiplier * (torch.fft.rfftn if real else torch.fft.fftn)(x, grid, axes)
-        result = (torch.fft.irfftn if real else torch.fft.ifftn)(spectrum, grid, axes, "forward")
-        return _window(result, (0,) * len(shape), shape)
-
-    plan = Plan(lambda x: convolve(x, multiplier, output), lambda y: convolve(y, conjugate, source))
-    return plan.opaque("FFT convolution")
+    forth = FourierFilter("FFT convolution", grid, tuple(output), real)
+    back = FourierFilter("adjoint of FFT convolution", grid, tuple(source), real)
+    return Plan(lambda x: forth(x, multiplier), lambda y: back(y, conjugate))
 
 
 def _either_way(by_fft: Plan, kernel: Tensor) -> Plan:

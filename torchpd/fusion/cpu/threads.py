@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -40,17 +41,21 @@ def _outlast(helpers: list[Any]) -> None:
 
 
 @functools.cache
+def torch_library() -> ctypes.CDLL | None:
+    """Through it, the libraries that torch has loaded are found too."""
+    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
+        with contextlib.suppress(OSError):
+            return ctypes.CDLL(str(path))
+    return None
+
+
+@functools.cache
 def _openmp() -> Any:
     """The OpenMP runtime that torch has loaded, if it has GNU's entry point."""
-    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
-        try:
-            parallel = ctypes.CDLL(str(path)).GOMP_parallel
-        except (OSError, AttributeError):
-            continue
+    if parallel := getattr(torch_library(), "GOMP_parallel", None):
         parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         parallel.restype = None
-        return parallel
-    return None
+    return parallel
 
 
 @functools.lru_cache(maxsize=1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchpd._tensors import Shape, blend, inner, safe_divide, sample_sum, squared_norm
 from torchpd.expressions import Values
-from torchpd.fusion import Opaque
+from torchpd.fusion import FourierFilter
 from torchpd.solvers.problem.shapes import Problem, Summand, total
 
 
@@ -60,23 +62,17 @@ class Spectral:
         self.axes, self.sizes = tuple(range(len(shape) - ndim, len(shape))), tuple(shape[-ndim:])
         if self.is_real:
             multiplier = multiplier[..., : shape[-1] // 2 + 1]
-        sizes, axes, is_real = self.sizes, self.axes, self.is_real
-
-        def filtered(x: Tensor, gain: Tensor) -> Tensor:
-            if is_real:
-                return torch.fft.irfftn(gain * torch.fft.rfftn(x, dim=axes), sizes, axes)
-            return torch.fft.ifftn(gain * torch.fft.fftn(x, dim=axes), sizes, axes)
-
-        self.filter = Opaque(filtered, "Fourier prox")
+        self.filter = FourierFilter("Fourier prox", self.sizes, self.sizes, self.is_real)
+        self.scale = multiplier.real.new_full((), 1 / math.prod(self.sizes))
         self.power, self.pull = curvature * squared_norm(multiplier), None
         if summand.target is not None:
             target = summand.target.to(summand.like.dtype).expand(shape)
-            self.pull = self.filter(target, curvature * multiplier.conj())
+            self.pull = self.filter(target, curvature * self.scale * multiplier.conj())
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
         step = self.summand.weight(steps) * tau
         v = v if self.pull is None else v + step * self.pull
-        return self.filter(v, (1 + step * self.power).reciprocal(), like=v), tau
+        return self.filter(v, self.scale / (1 + step * self.power), like=v), tau
 
     def describe(self) -> str:
         return f"{self.summand.describe()} by its exact Fourier prox"

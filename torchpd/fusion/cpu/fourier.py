@@ -1,0 +1,97 @@
+"""Real FFTs through the MKL that torch has loaded, with plans and spectra that are kept.
+
+torch plans each transform anew, and takes fresh pages for it, which more than doubles its time.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpd.fusion import memory
+from torchpd.fusion.cpu.threads import torch_library
+
+# The constants of mkl_dfti.h.
+_TRANSFORMS, _STORAGE, _PLACEMENT, _INPUT_STRIDES, _OUTPUT_STRIDES = 7, 10, 11, 12, 13
+_INPUT_DISTANCE, _OUTPUT_DISTANCE = 14, 15
+_REAL, _COMPLEX_COMPLEX, _NOT_IN_PLACE = 33, 39, 44
+
+
+def is_available() -> bool:
+    return hasattr(torch_library(), "DftiComputeForward")
+
+
+class Filter:
+    """For inputs like `x`, which zeros extend to `grid`. Neither transform is scaled."""
+
+    def __init__(self, x: Tensor, grid: Sequence[int]) -> None:
+        leading, halved = x.shape[: -len(grid)], (*grid[:-1], grid[-1] // 2 + 1)
+        self._shape = torch.Size((*leading, *grid))
+        self._padded = None if x.shape == self._shape else x.new_zeros(self._shape)
+        self._spectrum = x.new_empty((*leading, *halved), dtype=x.dtype.to_complex())
+        self._forth = _Plan(x.dtype, leading.numel(), grid, grid, halved)
+        self._back = _Plan(x.dtype, leading.numel(), grid, halved, grid)
+
+    def __call__(self, x: Tensor, gain: Tensor) -> Tensor:
+        if self._padded is not None:
+            self._padded[tuple(map(slice, x.shape))] = x
+        x = x.resolve_neg().contiguous() if self._padded is None else self._padded
+        self._forth.run("Forward", x, self._spectrum)
+        self._back.run("Backward", self._spectrum.mul_(gain), result := memory.allocate(x))
+        return result
+
+
+class _Plan:
+    def __init__(
+        self,
+        dtype: torch.dtype,
+        count: int,
+        grid: Sequence[int],
+        source: Sequence[int],
+        target: Sequence[int],
+    ) -> None:
+        self._handle = handle = ctypes.c_void_p()
+        create = f"CreateDescriptor_{'d' if dtype == torch.float64 else 's'}"
+        if len(grid) == 1:
+            _call(f"{create}_1d", ctypes.byref(handle), _REAL, ctypes.c_long(grid[0]))
+        else:
+            _call(
+                f"{create}_md", ctypes.byref(handle), _REAL, ctypes.c_long(len(grid)), _longs(grid)
+            )
+        weakref.finalize(self, _call, "FreeDescriptor", ctypes.byref(handle))
+        settings = {
+            _PLACEMENT: _NOT_IN_PLACE,
+            _STORAGE: _COMPLEX_COMPLEX,
+            _TRANSFORMS: ctypes.c_long(count),
+            _INPUT_STRIDES: _strides(source),
+            _OUTPUT_STRIDES: _strides(target),
+            _INPUT_DISTANCE: ctypes.c_long(math.prod(source)),
+            _OUTPUT_DISTANCE: ctypes.c_long(math.prod(target)),
+        }
+        for key, value in settings.items():
+            _call("SetValue", handle, key, value)
+        _call("CommitDescriptor", handle)
+
+    def run(self, direction: str, source: Tensor, target: Tensor) -> None:
+        addresses = (ctypes.c_void_p(x.data_ptr()) for x in (source, target))
+        _call(f"Compute{direction}", self._handle, *addresses)
+
+
+def _call(name: str, *arguments: Any) -> None:
+    if status := getattr(torch_library(), f"Dfti{name}")(*arguments):
+        raise RuntimeError(f"MKL's Dfti{name} failed with status {status}")
+
+
+def _strides(shape: Sequence[int]) -> Any:
+    """After an offset of zero."""
+    return _longs([0, *(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))])
+
+
+def _longs(values: Sequence[int]) -> Any:
+    return (ctypes.c_long * len(values))(*values)
