@@ -16,6 +16,9 @@ from torchpd.fusion import fused
 from torchpd.models.base import as_batch
 from torchpd.operators import Gradient
 
+# The guided median is long, and each level of a pyramid would record it anew.
+_LEAST_FUSED = 2**16
+
 
 def grey(image: Tensor) -> Tensor:
     """Luma as in ITU-R BT.601, or the mean of any other number of channels."""
@@ -82,12 +85,16 @@ def gaussian_kernel(sigma: float) -> Tensor:
     return taps * taps.T
 
 
-@fused
 def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     """A weighted median of seven along rows, then columns, which moves edges to the guide's.
 
     Neighbours count by their `trust`, and by how much they resemble the centre in `guide`.
     """
+    is_small = x.is_cpu and x.numel() < _LEAST_FUSED
+    return (_guided_median if is_small else _fused_guided_median)(x, guide, trust)
+
+
+def _guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     for axis in (-1, -2):
         values, guides, trusts = (_neighbours(t, axis, 3, 2) for t in (x, guide, trust))
         with torch.no_grad():
@@ -105,6 +112,9 @@ def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
         for value, cost in zip(values[1:], costs[1:], strict=True):
             x, least = torch.where(cost < least, value, x), torch.minimum(cost, least)
     return x
+
+
+_fused_guided_median = fused(_guided_median)
 
 
 def _resemblance(a: Tensor, b: Tensor) -> Tensor:

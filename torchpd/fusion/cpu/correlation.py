@@ -19,7 +19,7 @@ from torchpd.fusion.cpu.ir import Function, Value, integer, module, type_name
 from torchpd.fusion.cpu.target import Target
 
 _ROWS = 4
-_MOST_TAPS_PER_LANE = 48
+_MOST_TAPS_PER_LANE = 32
 _WORDS = ("next", "tasks", "x", "table", "y", "height", "width", "x_height", "x_width", "taps")
 
 
