@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
+from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Huber, Linear, Simplex, SquaredL2
 
 pytestmark = pytest.mark.usefixtures("emitter", "guards")
@@ -60,7 +61,8 @@ def test_reports_and_gradients_from_the_other_emitters(name, emitter):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_models(name):
+def test_models(name, monkeypatch):
+    monkeypatch.setattr(filters, "_LEAST_FUSED", 0)
     build, shapes = MODELS[name]
     given = [torch.rand(shape) for shape in shapes]
 

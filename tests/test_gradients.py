@@ -13,6 +13,8 @@ from torchpd.terms import L1, TGV, TV, Box, Huber, Linear, Nuclear, Simplex, Squ
 
 SOLVERS = [PrimalDualSolver, ForwardBackwardSolver]
 MODES = ["unrolled", "checkpoint", "implicit"]
+# test_fused_energies.py holds the fused gradient of each term and operator against this one.
+PLAIN = PrimalDualSolver(8, None, compile=False)
 
 
 def as_function(solve):
@@ -37,7 +39,7 @@ def test_gradcheck_of_terms(name, dualised):
     def solve(t):
         e = Blur(t(1, 2)) @ u if dualised else u
         energy = SquaredL2(u - (2 * t(*SMALL) - 0.5)) + TERMS[name](t, e, 0.3 * t(2)) + TV(u, 0.1)
-        return PrimalDualSolver(8, None)(energy, t(*SMALL))
+        return PLAIN(energy, t(*SMALL))
 
     assert gradcheck(*as_function(solve), fast_mode=True)
 
@@ -48,7 +50,7 @@ def test_gradcheck_of_operators(name):
 
     def solve(t):
         energy = SquaredL2(u - t(*shape)) + L1(build(t) @ u, 0.2)
-        return PrimalDualSolver(8, None)(energy, t(*shape))
+        return PLAIN(energy, t(*shape))
 
     assert gradcheck(*as_function(solve), fast_mode=True)
 
@@ -160,7 +162,10 @@ def test_gradients_are_finite_at_kinks(name, value, weight, mode):
     f = (torch.rand(SMALL) if value is None else torch.full(SMALL, value)).requires_grad_()
     w = torch.tensor(weight, requires_grad=True)
     term = TERMS[name](rand, u, w) if name in TERMS else Nuclear(Gradient() @ u, w)
-    x = PrimalDualSolver(8, None, gradient=mode)(SquaredL2(u - f) + term + TV(u, w), f)
+    # Second derivatives take long to compile; these terms have all kinds of kinks between them.
+    fuses = name in ("L1", "L21", "KL", "Box", "Simplex")
+    solver = PrimalDualSolver(8, None, gradient=mode, compile=fuses)
+    x = solver(SquaredL2(u - f) + term + TV(u, w), f)
     assert not any(g.any() for g in grad(x, (f, w), torch.zeros_like(x), retain_graph=True))
     first = grad((x - 0.3).square().sum(), (f, w), create_graph=mode == "unrolled")
     second = grad(first[0].square().sum() + first[1], (f, w)) if mode == "unrolled" else ()

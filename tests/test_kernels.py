@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -213,27 +214,36 @@ BUILD_FOR_SM_80 = """
 import pickle, sys, triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from torchpd.fusion.gpu import compiler, emitter
+from torchpd.fusion.gpu import compiler
 
-kernels = pickle.load(open(sys.argv[1], "rb"))
-sources = [emitter.emit(kernel, stage) for kernel in kernels for stage in kernel.stages]
-for source in {source.text: source for source in sources}.values():
+for source in pickle.load(open(sys.argv[1], "rb")):
     function = ASTSource(compiler.function(source), source.signature)
     assert triton.compile(function, target=GPUTarget("cuda", 80, 32)).asm["cubin"]
 print("built")
 """
 
 
-@pytest.mark.parametrize(
-    "solve",
-    [steps_of(CASES[::2]), steps_of(CASES[1::2]), whole_solves],
-    ids=["steps", "more steps", "whole solves"],
-)
-def test_kernels_build_for_sm_80(solve, emitter, monkeypatch, tmp_path):
+def with_every_kind_of_line(sources):
+    """The shortest sources that between them have each line, up to its numbers and names."""
+    seen = set()
+    for source in sorted(sources, key=lambda source: len(source.text)):
+        lines = source.text.splitlines()[1:]
+        kinds = {frozenset(re.findall(r"tl\.\w+|[^\w\s]+", line)) for line in lines}
+        if kinds - seen or os.environ.get("TORCHPD_BUILD_ALL"):
+            seen |= kinds
+            yield source
+
+
+def test_kernels_build_for_sm_80(emitter, monkeypatch, tmp_path):
     pytest.importorskip("triton")
-    (tmp_path / "kernels").write_bytes(pickle.dumps(kernels_of(solve, monkeypatch)))
+    from torchpd.fusion.gpu.emitter import emit
+
+    kernels = kernels_of(lambda: (steps_of(CASES)(), whole_solves()), monkeypatch)
+    sources = {(s := emit(kernel, stage)).text: s for kernel in kernels for stage in kernel.stages}
+    chosen = list(with_every_kind_of_line(sources.values()))
+    (tmp_path / "sources").write_bytes(pickle.dumps(chosen))
     environment = {"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": str(tmp_path)}
-    assert "built" in python(BUILD_FOR_SM_80, tmp_path / "kernels", **environment)
+    assert "built" in python(BUILD_FOR_SM_80, tmp_path / "sources", **environment)
 
 
 @pytest.mark.parametrize("emitter", ["triton"], indirect=True)

@@ -53,8 +53,18 @@ def huber(t, delta):
     return cp.sum(cp.huber(t, delta)) / (2 * delta)
 
 
+# What `optimum` gives at 96², where it takes a minute.
+LARGE = {
+    "rof": 86.134156,
+    "deconvolution": 0.77917908,
+    "tv-l1": 1503.05466,
+    "inpainting": 344.087406,
+    "tgv": 84.993374,
+}
+
+
 @functools.cache
-def imaging(name, n):
+def imaging(name, n, optimum=optimum):
     """The energy, its start, and its optimum."""
     torch.manual_seed(0)
     clean, x, kernel = camera(n), cp.Variable(n * n), gaussian(*((9, 1.6) if n > 40 else (5, 1.0)))
@@ -147,7 +157,7 @@ def test_the_gap_is_finite_and_never_too_small(name):
     [("rof", 120), ("deconvolution", 390), ("tv-l1", 210), ("inpainting", 510), ("tgv", 480)],
 )
 def test_iteration_counts(name, allowed):
-    energy, start, best = imaging(name, 96)
+    energy, start, best = imaging(name, 96, lambda *problem: LARGE[name])
     stopped = PrimalDualSolver().solve(energy, start)
     assert_solved(stopped, best)
     too_few = stopped.iterations.item() // 3
