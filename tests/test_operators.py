@@ -114,8 +114,13 @@ def test_check_operator_finds_faults():
         def norm_bound(self, x):
             return 1.0
 
+    class Modest(Gradient):
+        def circulant_bound(self, x, shape):
+            return 0.7 * super().circulant_bound(x, shape)[0], 2
+
     x = randn(1, 1, 3, 4)
     for A, message in [
+        (Modest(), "circulant bound"),
         (Boastful(), "exceeds its bound"),
         (LinearMap(torch.relu), "not linear"),
         (LinearMap(lambda x: x.roll(1, -1), lambda y: y.roll(1, -1)), "adjoint"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ _TOLERANCE = 1e-8
 
 
 def check_operator(operator: Operator, x: Tensor) -> None:
-    """Check linearity, the adjoint, the norm bound, the absolute sums and the step bounds.
+    """Check linearity, the adjoint, the absolute sums, and the norm, step and circulant bounds.
 
     `x` is a small example input: the operator is written out as a matrix, in float64.
     """
@@ -60,6 +61,23 @@ def check_operator(operator: Operator, x: Tensor) -> None:
                 matrix.abs() > 1e-13 * matrix.abs().max(), matrix / scale.sqrt(), 0
             )
             _at_most(norm(balanced), 1.0, f"the step bounds of {name} are too small")
+        _check_circulant_bound(operator, x, matrix)
+
+
+def _check_circulant_bound(operator: Operator, x: Tensor, matrix: Tensor) -> None:
+    """On the input's own grid, and on one that is longer along the last axis."""
+    for extra in (0, 2):
+        shape = (*x.shape[:-1], x.shape[-1] + extra)
+        if not (bound := operator.circulant_bound(x, shape)) or not bound[1]:
+            continue
+        basis = torch.eye(math.prod(shape[1:]), dtype=x.dtype, device=x.device)
+        basis, axes = basis.reshape(-1, 1, *shape[1:]), tuple(range(-bound[1], 0))
+        circulant = torch.fft.ifftn(bound[0] * torch.fft.fftn(basis, dim=axes), dim=axes)
+        image = matrix @ basis[:, 0, ..., : x.shape[-1]].flatten(1).T.to(matrix.dtype)
+        excess = image.mH @ image - circulant.flatten(2).permute(1, 2, 0)
+        largest = torch.linalg.eigvalsh(excess if x.is_complex() else excess.real).amax()
+        message = f"the circulant bound of {operator.describe()} is too small"
+        _at_most(largest / bound[0].max(), 0.0, message)
 
 
 def check_term(term: Objective, x: Start) -> None:

@@ -157,6 +157,18 @@ class Composition(PlannedOperator):
             return None
         return outer[0] * inner[0], max(outer[1], inner[1])
 
+    def circulant_bound(self, x: Tensor, shape: Shape) -> tuple[Tensor, int] | None:
+        if exact := super().circulant_bound(x, shape):
+            return exact
+        if factor := self.inner.identity_factor():
+            outer = self.outer.circulant_bound(x, shape)
+            return outer and (factor**2 * outer[0], outer[1])
+        inner = self.inner.circulant_bound(x, shape)
+        if not inner or not inner[1]:
+            return None
+        norm = cast(self.outer.norm_bound(blank_output(self.inner, x)), x, "norm_bound")
+        return per_sample(norm**2, x) * inner[0], inner[1]
+
     def identity_factor(self) -> float | None:
         outer, inner = self.outer.identity_factor(), self.inner.identity_factor()
         return outer * inner if outer and inner else None

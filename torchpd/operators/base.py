@@ -134,6 +134,14 @@ class Operator(nn.Module):
         """For a circular convolution: its full Fourier multiplier and number of axes."""
         return None
 
+    def circulant_bound(self, x: Tensor, shape: Shape) -> tuple[Tensor, int] | None:
+        """A `symbol` with `‖A x‖² <= sum(symbol |F e|²)`, and the number of its axes, if known.
+
+        `e` is `x`, continued in any way to this `shape`, and `F` is the unitary FFT on those axes.
+        """
+        found = self.spectrum(x) if tuple(shape) == x.shape else None
+        return found and (squared_norm(found[0]), found[1])
+
     def identity_factor(self) -> float | None:
         """`c`, if this is `c` times the identity for a real `c` other than zero."""
         return None

@@ -8,7 +8,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, fits, hold, require_choice, with_rank
+from torchpd._tensors import (
+    Shape,
+    as_data,
+    cast,
+    fits,
+    hold,
+    require_choice,
+    squared_norm,
+    with_rank,
+)
 from torchpd.fusion import Correlation, FourierFilter
 from torchpd.operators.base import (
     Operator,
@@ -63,7 +72,7 @@ class Blur(PlannedOperator):
         if direct:
             core = _direct_plan(kernel, output)
         else:
-            grid = tuple(_fast_length(n) for n in extended)
+            grid = tuple(fast_length(n) for n in extended)
             shifted = kernel
             for axis, (n, k) in enumerate(zip(grid, sizes, strict=True), -ndim):
                 shifted = zero_pad(shifted, axis, 0, n - k).roll(1 - k, axis)
@@ -101,6 +110,12 @@ class Blur(PlannedOperator):
         if self.boundary != "circular" or self.kernel.is_complex():
             return None
         return torch.fft.fftn(self._wrapped(x), dim=tuple(range(-self.ndim, 0))), self.ndim
+
+    def circulant_bound(self, x: Tensor, shape: Shape) -> tuple[Tensor, int] | None:
+        if self.boundary != "valid" or self.kernel.is_complex():
+            return super().circulant_bound(x, shape)
+        axes = tuple(range(-self.ndim, 0))
+        return squared_norm(torch.fft.fftn(self._kernel(x), shape[-self.ndim :], axes)), self.ndim
 
     def reach(self) -> Reach:
         return kernel_reach(self.kernel.shape[-self.ndim :], self.boundary)
@@ -176,7 +191,7 @@ def _window(x: Tensor, offset: Shape, shape: Shape) -> Tensor:
     return x
 
 
-def _fast_length(size: int) -> int:
+def fast_length(size: int) -> int:
     """The next length with only small prime factors, most of them 2."""
     step = max(4, 2 ** (size.bit_length() - 5))
     length = -(-size // step) * step

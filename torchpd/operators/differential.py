@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, Shape, require_choice
+from torchpd._tensors import Scalar, Shape, real_dtype, require_choice
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.stencil import Difference
 
@@ -99,6 +99,25 @@ class Differential(PlannedOperator):
             rows[row] += abs(scale) ** alpha * 2 ** len(differences)
             columns[column] += abs(scale) ** (2 - alpha) * 2 ** len(differences)
         return self._per_component(rows, x), self._per_component(columns, x)
+
+    def circulant_bound(self, x: Tensor, shape: Shape) -> tuple[Tensor, int] | None:
+        wraps = self.boundary == "circular"
+        if self.boundary == "zero" or (wraps and tuple(shape) != x.shape):
+            return None
+        powers = {}
+        for axis in range(-self.ndim, 0):
+            angles = torch.arange(shape[axis], dtype=real_dtype(x), device=x.device) / shape[axis]
+            powers[axis] = (2 * (math.pi * angles).sin()).square().reshape(-1, *(1,) * (-1 - axis))
+        symbols = [x.real.new_zeros(shape[-self.ndim :])] * (self.inputs or 1)
+        for row, column, scale, differences in self.entries:
+            # Entries of one row are bounded apart, by Cauchy and Schwarz.
+            power: Scalar = scale**2 * sum(entry.row == row for entry in self.entries)
+            for k, difference in enumerate(differences):
+                # At the edge, only a first forward difference is a part of the periodic one.
+                is_periodic = wraps or not (k or difference.transposed)
+                power = power * (powers[difference.axis] if is_periodic else 4)
+            symbols[column] = symbols[column] + power
+        return torch.stack(symbols) if self.inputs else symbols[0], self.ndim
 
     def reach(self) -> Reach:
         return Reach(1, 1, self.ndim, self.boundary == "circular")

@@ -130,6 +130,9 @@ class Block(PlannedOperator):
     def norm_bound(self, x: Tensor) -> Scalar:
         return self.inner.norm_bound(x)
 
+    def circulant_bound(self, x: Tensor, shape: Shape) -> tuple[Tensor, int] | None:
+        return self.inner.circulant_bound(x, shape)
+
     def absolute(self, power: float = 1) -> Operator | None:
         inner = self.inner.absolute(power)
         return None if inner is None else Block(inner, self.dim, self.before, self.after)
