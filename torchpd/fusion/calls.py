@@ -103,7 +103,7 @@ class FourierFilter(Opaque):
     """
 
     def __init__(self, label: str, grid: Shape, sizes: Shape, is_real: bool) -> None:
-        axes, window = tuple(range(-len(grid), 0)), (..., *map(slice, sizes))
+        axes, window = tuple(range(-len(grid), 0)), tuple[Any, ...]((..., *map(slice, sizes)))
         fft = torch.fft
         forth, back = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
 

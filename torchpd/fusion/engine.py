@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +21,8 @@ Tensors = dict[str, Tensor]
 #: A function takes the object and dicts of tensors, and gives one such dict or a tuple of them.
 Results = TypeVar("Results", bound=Tensors | tuple[Tensors, ...])
 Function = Callable[..., Any]
+#: It takes `a`, `source` and a count, and applies `a = source + Jᵀa` so many times.
+Transposed = Callable[[Tensors, Tensors, int], Tensors]
 
 _MOST_STRUCTURES = 512
 
@@ -43,7 +44,6 @@ class Engine:
 
     def __init__(self, root: object, like: Tensor, fuse: bool | str = "auto") -> None:
         self.root, self._device, self._memory = root, like.device, Memory()
-        self._detaches = False
         #: Why the functions run as they are written, if they do.
         self.obstacle = self._obstacle(like, fuse is True) if fuse else "fusing is switched off"
 
@@ -73,11 +73,36 @@ class Engine:
             point, count = dict(zip(point, results, strict=True)), count - done
         return point
 
-    def without_gradients(self) -> Engine:
-        """An engine for which the object's own tensors are constants."""
-        twin = copy.copy(self)
-        twin._detaches = True
-        return twin
+    def transposed(self, function: Function, point: Tensors, fixed: Tensors) -> Transposed:
+        """For the Jacobian `J` of one iteration at this point. All else is constant."""
+        if not self.obstacle:
+            # Without autograd, a function may take shortcuts that have no derivative.
+            with torch.enable_grad():
+                recorded = self._recorded(function, (point, fixed), True)
+            inputs = self._inputs(recorded, (point, fixed))
+            inputs = [x.detach() if isinstance(x, Tensor) else x for x in inputs]
+            if whole := recorded.program.transposed(inputs):
+                return functools.partial(_repeat_transposed, *whole)
+        with torch.enable_grad():
+            leaves = [x.detach().requires_grad_() for x in point.values()]
+            if self.obstacle:
+                stepped = function(self.root, dict(zip(point, leaves, strict=True)), fixed)
+                outputs = [stepped[key] for key in point]
+            else:
+                outputs = recorded.program([*leaves, *inputs[len(leaves) :]])
+            # Keeps every entry in the graph, also one that the step ignores.
+            outputs = [
+                y if y.requires_grad else 0 * x for x, y in zip(leaves, outputs, strict=True)
+            ]
+
+        def by_autograd(a: Tensors, source: Tensors, count: int) -> Tensors:
+            for _ in range(count):
+                seeds = [a[key] for key in point]
+                back = torch.autograd.grad(outputs, leaves, seeds, True, materialize_grads=True)
+                a = {key: source[key] + g for key, g in zip(point, back, strict=True)}
+            return a
+
+        return by_autograd
 
     def release(self, spent: Tensors) -> None:
         """Says that nobody holds on to these results, so that later ones can take their memory."""
@@ -116,10 +141,7 @@ class Engine:
     def _inputs(self, recorded: Recorded, arguments: Sequence[Tensors]) -> list[Any]:
         things = self._inventory.things
         inputs: list[Any] = [x for argument in arguments for x in argument.values()]
-        captured = [things[k] if type(k) is int else k for k in recorded.captured]
-        if self._detaches:
-            captured = [x.detach() if isinstance(x, Tensor) else x for x in captured]
-        return inputs + captured
+        return inputs + [things[k] if type(k) is int else k for k in recorded.captured]
 
     def _recorded(
         self, function: Function, arguments: Sequence[Tensors], repeats: bool
@@ -152,6 +174,16 @@ class Engine:
         captured = [positions.get(id(thing), thing) for thing, _ in recorder.captured]
         program = Program(inputs, outputs, self._backend, repeats)
         return Recorded(program, keys, dicts is results, captured)
+
+
+def _repeat_transposed(
+    program: Program, constants: list[Tensor], a: Tensors, source: Tensors, count: int
+) -> Tensors:
+    values, others = [a[key] for key in source], [*source.values(), *constants]
+    while count:
+        values, done = program.repeat([*values, *others], count, None)
+        count -= done
+    return dict(zip(source, values, strict=True))
 
 
 @functools.lru_cache(maxsize=_MOST_STRUCTURES)

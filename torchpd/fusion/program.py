@@ -12,7 +12,7 @@ from torchpd.fusion import derivative
 from torchpd.fusion.axes import Axes
 from torchpd.fusion.cutting import Group, cut
 from torchpd.fusion.devices import Backend
-from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate
+from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate, pointwise
 from torchpd.fusion.lowering import Lowered, lower
 from torchpd.fusion.memory import Memory
 
@@ -59,6 +59,8 @@ class Program:
         slots = {node: slot for slot, node in enumerate((*inputs, *produced))}
         self._blanks: list[Any] = [None] * (len(slots) - len(inputs))
         self._outputs = [slots[node] for node in outputs]
+        self._inputs = inputs
+        self._transposed: Program | None = None
         self.steps: list[Step] = []
         needed = set(self._outputs)
         for run in reversed(runs):
@@ -75,7 +77,9 @@ class Program:
                 values[slot] = None
         return [values[slot] for slot in self._outputs]
 
-    def repeat(self, inputs: Sequence[Any], most: int, memory: Memory) -> tuple[list[Tensor], int]:
+    def repeat(
+        self, inputs: Sequence[Any], most: int, memory: Memory | None
+    ) -> tuple[list[Tensor], int]:
         """As many iterations as one sweep holds, and their number."""
         run, reads, writes, _ = self.steps[0]
         if torch.is_grad_enabled() or not (
@@ -87,6 +91,16 @@ class Program:
             zip(writes, run.launch([inputs[k] for k in reads], memory, count), strict=True)
         )
         return [results[slot] for slot in self._outputs], count
+
+    def transposed(self, inputs: Sequence[Any]) -> tuple[Program, list[Tensor]] | None:
+        """If an iteration is one kernel: its `KernelStep.transposed`, and the constants of that."""
+        run, reads, writes, _ = self.steps[0]
+        if not (isinstance(run, KernelStep) and run.lowered.kernel.feeds):
+            return None
+        if self._transposed is None:
+            outputs = [run.outputs[writes.index(slot)] for slot in self._outputs]
+            self._transposed = run.transposed(dict(zip(outputs, self._inputs, strict=False)))
+        return self._transposed, [inputs[k] for k in reads]
 
     def describe(self) -> list[str]:
         return [line for step in self.steps if (line := step.run.describe())]
@@ -151,6 +165,20 @@ class KernelStep:
         return self._pullbacks[wanted, given](
             [*operands, *(g for g in cotangents if g is not None)]
         )
+
+    def transposed(self, feeds: Mapping[Node, Node]) -> Program:
+        """It repeats `a = source + Jᵀa`. It takes `a`, `source` and then this kernel's inputs."""
+        seeds, sources = ({y: Node("input", (), y.shape, y.dtype) for y in feeds} for _ in range(2))
+        found = derivative.pull_back(
+            self.inputs, [x for x in feeds.values() if x in self.inputs], seeds
+        )
+        outputs = [
+            pointwise("clone", sources[y] + found[x] if x in found else sources[y])
+            for y, x in feeds.items()
+        ]
+        alike = [*seeds.items(), *sources.items(), *zip(feeds, outputs, strict=True)]
+        inputs = [*seeds.values(), *sources.values(), *self.inputs]
+        return Program(inputs, outputs, self.backend, True, Original(self._axes, alike))
 
     def describe(self) -> str:
         kernel = self.lowered.kernel
