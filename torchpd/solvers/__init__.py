@@ -3,7 +3,7 @@
 from torchpd.solvers.conic import ConicSolver
 from torchpd.solvers.forward_backward import ForwardBackwardSolver
 from torchpd.solvers.primal_dual import PrimalDualSolver
-from torchpd.solvers.solution import ConvergenceWarning, Solution, Status
+from torchpd.solvers.solution import ConvergenceWarning, PrecisionWarning, Solution, Status
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "FixedSteps",
     "ForwardBackwardSolver",
     "LearnedSteps",
+    "PrecisionWarning",
     "PrimalDualSolver",
     "Solution",
     "Status",

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.solution import ConvergenceWarning, Solution, failures
+from torchpd.solvers.solution import Solution
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
@@ -23,10 +22,6 @@ class Solver(nn.Module):
 
     def solve(self, energy: Objective, x0: Start = None) -> Solution:
         raise NotImplementedError
-
-    def _warn_of_failures(self, codes: Tensor) -> None:
-        if message := failures(codes):
-            warnings.warn(f"{type(self).__name__}: {message}", ConvergenceWarning, stacklevel=3)
 
 
 def answer(problem: Problem, x: Mapping[str, Tensor], x0: Start) -> Any:

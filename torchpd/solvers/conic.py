@@ -11,11 +11,14 @@ from torch import Tensor
 
 from torchpd.solvers.base import Solver, answer
 from torchpd.solvers.problem.shapes import Problem, Summand
-from torchpd.solvers.solution import Solution, Status
+from torchpd.solvers.problem.units import Units, in_units
+from torchpd.solvers.solution import Solution, Status, warn_of_failures
 from torchpd.solvers.stopping.report import energy_and_infeasibility
 from torchpd.terms.base import Objective
 from torchpd.terms.cone import Cone
 from torchpd.terms.evaluation import Start, public_names, starting_values
+
+Arrays = dict[str, np.ndarray]
 
 _STATUSES = {
     "optimal": Status.CONVERGED,
@@ -65,7 +68,7 @@ class ConicSolver(Solver):
             problem = Problem(_on_cpu_in_double(energy), start, True, None)
             x, codes, iterations = self._solve_samples(cp, problem)
             value, infeasibility = energy_and_infeasibility(problem, x)
-        self._warn_of_failures(codes)
+        warn_of_failures(type(self).__name__, codes)
         x = {name: x[name].to(given[name]) for name in x}
         # cvxpy passes on neither residuals nor a dual bound.
         residual = torch.where(codes == Status.CONVERGED.code, 0.0, torch.inf).to(like)
@@ -103,31 +106,62 @@ class ConicSolver(Solver):
                 codes.append(Status.BAD_DATA.code)
                 iterations.append(0)
                 continue
-            unknowns = {
-                name: [cp.Variable(x0[0].numel()) for _ in range(1 + x0.is_complex())]
-                for name, x0 in problem.x0.items()
-            }
-            objective, constraints = 0.0, []
-            for summand, blocks in zip(problem.summands, matrices, strict=True):
-                flat, term = _argument(summand, blocks, unknowns, sample), summand.term
-                cone = Cone(cp, flat, summand.like.shape, term.axes, sample, term.weight)
-                objective = objective + summand.function.conic(cone)
-                constraints += cone.constraints
-            program = cp.Problem(cp.Minimize(objective), constraints)
-            program.solve(solver=self.backend, canon_backend="SCIPY", **self.options)
-            codes.append(_STATUSES.get(program.status, Status.INACCURATE).code)
-            iterations.append(program.solver_stats.num_iters or 0)
-            for name, pieces in (
-                unknowns.items() if program.status in cp.settings.SOLUTION_PRESENT else ()
-            ):
-                found = [np.zeros(p.shape) if p.value is None else p.value for p in pieces]
-                value = found[0] + 1j * found[1] if len(found) == 2 else found[0]
+            found, status, count = self._solve_sample(cp, problem, matrices, sample)
+            codes.append(status.code)
+            iterations.append(count)
+            for name, value in found.items():
                 x[name][sample] = torch.as_tensor(value).reshape(x[name].shape[1:])
         return x, torch.tensor(codes), torch.tensor(iterations)
 
+    def _solve_sample(
+        self, cp: Any, problem: Problem, matrices: list[dict[str, Any]], sample: int
+    ) -> tuple[Arrays, Status, int]:
+        zeros = {name: np.zeros_like(x0[0].flatten().numpy()) for name, x0 in problem.x0.items()}
+        found, status, count, is_faint = self._solve_around(cp, problem, matrices, sample, zeros)
+        if is_faint:
+            # An offset has set the units, and the back end's tolerances with them.
+            finer, verdict, more, _ = self._solve_around(cp, problem, matrices, sample, found)
+            if verdict is Status.CONVERGED:
+                return finer, verdict, count + more
+        return found, status, count
+
+    def _solve_around(
+        self, cp: Any, problem: Problem, matrices: list[dict[str, Any]], sample: int, centre: Arrays
+    ) -> tuple[Arrays, Status, int, bool]:
+        """Also whether the optimum is faint in the units in which the back end saw it."""
+        unknowns = {
+            name: [cp.Variable(x0[0].numel()) for _ in range(1 + x0.is_complex())]
+            for name, x0 in problem.x0.items()
+        }
+        objective, constraints = 0.0, []
+        for summand, blocks in zip(problem.summands, matrices, strict=True):
+            flat, term = _argument(summand, blocks, unknowns, centre, sample), summand.term
+            cone = Cone(cp, flat, summand.like.shape, term.axes, sample, term.weight)
+            objective = objective + summand.function.conic(cone)
+            constraints += cone.constraints
+        program, units = cp.Problem(cp.Minimize(objective), constraints), Units()
+        try:
+            backend = in_units(self.backend, units)
+            program.solve(solver=backend, canon_backend="SCIPY", **self.options)
+        except cp.SolverError:
+            return {}, Status.FAILED, 0, False
+        status = _STATUSES.get(program.status, Status.INACCURATE)
+        count = program.solver_stats.num_iters or 0
+        if program.status not in cp.settings.SOLUTION_PRESENT:
+            return {}, status, count, False
+        found = {}
+        for name, pieces in unknowns.items():
+            real, *imaginary = (0 if p.value is None else units.length * p.value for p in pieces)
+            found[name] = centre[name] + real + sum(1j * part for part in imaginary)
+        return found, status, count, units.is_faint
+
 
 def _argument(
-    summand: Summand, matrices: dict[str, Any], unknowns: dict[str, list[Any]], sample: int
+    summand: Summand,
+    matrices: dict[str, Any],
+    unknowns: dict[str, list[Any]],
+    centre: Arrays,
+    sample: int,
 ) -> list[Any]:
     """One sample of the term's argument: its real part and, if it has one, its imaginary part."""
     like = summand.like
@@ -138,7 +172,8 @@ def _argument(
         first, *second = unknowns[name]
         rows, width = slice(sample * height, (sample + 1) * height), first.size
         matrix = whole[rows, sample * width : (sample + 1) * width]
-        real = matrix.real @ first + real
+        shift = matrix @ centre[name]
+        real, imaginary = matrix.real @ first + real + shift.real, imaginary + shift.imag
         if like.is_complex():
             imaginary = matrix.imag @ first + imaginary
         for part in second:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,10 @@ from torch import Tensor
 
 class ConvergenceWarning(UserWarning):
     """A solve, or the backward solve of an implicit gradient, fell short of its tolerance."""
+
+
+class PrecisionWarning(ConvergenceWarning):
+    """The precision of the data is too low for the tolerance."""
 
 
 class Status(enum.StrEnum):
@@ -26,6 +31,11 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible: no point meets all constraints"
     UNBOUNDED = "unbounded: the energy has no minimum"
     INACCURATE = "the conic back end stopped short of its tolerance"
+    FAILED = "the conic back end failed"
+    PRECISION = (
+        "rounding keeps the answer from reaching tol: use float64, take an offset out of the "
+        "data, or raise tol"
+    )
 
     @property
     def code(self) -> int:
@@ -67,14 +77,17 @@ def statuses(codes: Tensor) -> list[Status]:
     return [_STATUSES[code] for code in codes.tolist()]
 
 
-def failures(codes: Tensor) -> str:
-    """The samples that went wrong, with the reasons; empty if there are none."""
-    fine = (Status.CONVERGED, Status.FIXED_COUNT, Status.STOPPED)
+def warn_of_failures(solver: str, codes: Tensor) -> None:
+    """Names the samples that went wrong, with the reasons."""
+    fine = (Status.CONVERGED, Status.FIXED_COUNT, Status.STOPPED, Status.RUNNING)
     samples: dict[Status, list[int]] = {}
     for index, status in enumerate(statuses(codes)):
         if status not in fine:
             samples.setdefault(status, []).append(index)
-    return "; ".join(
-        f"sample{'s' * (len(indices) > 1)} {', '.join(map(str, indices))}: {status}"
-        for status, indices in samples.items()
-    )
+    reasons: dict[type[Warning], list[str]] = {}
+    for status, indices in samples.items():
+        kind = PrecisionWarning if status is Status.PRECISION else ConvergenceWarning
+        named = f"sample{'s' * (len(indices) > 1)} {', '.join(map(str, indices))}"
+        reasons.setdefault(kind, []).append(f"{named}: {status}")
+    for category, lines in reasons.items():
+        warnings.warn(f"{solver}: {'; '.join(lines)}", category, stacklevel=3)
