@@ -15,6 +15,7 @@ from torchpd._tensors import (
     fits,
     is_users,
     safe_divide,
+    sample_max,
     sample_sum,
     squared_norm,
     with_rank,
@@ -79,6 +80,12 @@ class BoundTerm:
         values = self._pointwise_call("conjugate", safe_divide(y, self.weight))
         switched_off = torch.where(squared_norm(y, self.axes) == 0, 0, torch.inf)
         return torch.where(self.weight == 0, switched_off, self.weight * values)
+
+    def feasible_share(self, y: Tensor) -> Tensor:
+        """Per sample, a factor up to one that brings `y` into a bounded domain of the conjugate."""
+        tiny = torch.full_like(self.weight, torch.finfo(self.weight.dtype).eps ** 2)
+        nearest = self.conjugate_prox(y.clone(), tiny, self.weight)
+        return (-sample_max(-safe_divide(nearest.abs(), y.abs(), 1.0))).clamp(max=1)
 
     def violation(self, z: Tensor) -> Tensor:
         violation = self._call("violation", None, z)

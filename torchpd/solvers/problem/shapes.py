@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpd._tensors import blank, cast, has_values, is_users, sample_max, with_rank
 from torchpd.expressions import Values
 from torchpd.fusion import Opaque
-from torchpd.operators import LinearMap, Operator
+from torchpd.operators import LinearMap, Matrix, Operator
 from torchpd.operators.base import blank_output
 from torchpd.operators.verification import verify
 from torchpd.solvers.problem.domain import Domain
@@ -36,12 +36,18 @@ class Link:
 
         self.name, self.forward = name, plan.forward
         self.adjoint: Callable[[Tensor], Tensor] = adjoint
-        if any(map(_is_foreign, operator.modules())):
+        self.is_foreign = any(map(_is_foreign, operator.modules()))
+        if self.is_foreign:
             label = operator.describe()
             self.forward = Opaque(plan.forward, label, like=image)
             self.adjoint = Opaque(adjoint, f"adjoint of {label}", like=x)
         # The iteration does not read it; the underscore keeps it out of the inventory.
         self._operator = operator
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether it is made of stencils and transforms, whose spectra have no gaps."""
+        return not (self.is_foreign or any(isinstance(m, Matrix) for m in self.operator.modules()))
 
     @property
     def operator(self) -> Operator:
@@ -114,6 +120,9 @@ class Problem:
         if self.has_foreign_code and has_values(first) and (wait or first.device.type == "cpu"):
             self._verify_operators()
         self.has_value = all(summand.function.can("value") for summand in self.summands)
+        self.is_nonnegative = all(
+            s.function.is_nonnegative or s.function.is_constraint for s in self.summands
+        )
 
     def requires_grad(self) -> bool:
         return any(x.requires_grad for x in (*self._held, *self.x0.values()))

@@ -64,6 +64,7 @@ class Spectral:
             multiplier = multiplier[..., : shape[-1] // 2 + 1]
         self.filter = FourierFilter("Fourier prox", self.sizes, self.sizes, self.is_real)
         self.scale = multiplier.real.new_full((), 1 / math.prod(self.sizes))
+        self.curvature = curvature
         self.power, self.pull = curvature * squared_norm(multiplier), None
         if summand.target is not None:
             target = summand.target.to(summand.like.dtype).expand(shape)
@@ -135,10 +136,24 @@ class PrimalGroup:
         first = self.members[0]
         if self.polynomials or not isinstance(first, Bare) or first.summand.function.is_constraint:
             return ones
-        y, weight = p / first.factor, first.summand.term.weight
-        tiny = torch.full_like(weight, torch.finfo(weight.dtype).eps ** 2)
-        nearest = first.summand.term.conjugate_prox(y.clone(), tiny, weight)
-        return safe_divide(nearest.abs(), y.abs(), 1.0).flatten(1).amin(1).clamp(max=1)
+        return first.summand.term.feasible_share(p / first.factor)
+
+    def subgradients(self, x: Tensor, pull: Tensor, tau: Tensor) -> dict[Summand, Tensor]:
+        """A dual for each member, such that together they take up the `pull` of the other terms."""
+        found = {}
+        for member in self.members:
+            summand, (link,) = member.summand, member.summand.links
+            z, term = summand.argument({link.name: x}), summand.term
+            if isinstance(member, Spectral):
+                found[summand] = term.weight * member.curvature * z
+            elif summand.function.can("gradient"):
+                found[summand] = term.weight * term.gradient(z)
+            else:
+                sigma = (tau * member.factor**2).reciprocal()
+                wanted = sigma * z - pull / member.factor
+                found[summand] = term.conjugate_prox(wanted, sigma, term.weight)
+            pull = pull + link.adjoint(found[summand])
+        return found
 
     def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:
         for member in self.polynomials:

@@ -27,8 +27,8 @@ from torchpd._tensors import (
     squared_norm,
     with_rank,
 )
-from torchpd.solvers.iteration.method import Distances, Method, Tensors
-from torchpd.solvers.problem.shapes import Summand, total
+from torchpd.solvers.methods.base import Distances, Method, Tensors
+from torchpd.solvers.problem.shapes import Link, Summand, total
 
 # One setting for all energies; the iteration counts are flat around these values.
 _FIRST = 4.0  # 1/τ per link at the start, in units of the energy's curvature
@@ -43,23 +43,31 @@ _UNLINKED = 1e3
 @dataclass(frozen=True)
 class Edge:
     summand: Summand
-    name: str
+    link: Link
     rows: Tensor
     columns: Tensor
+
+    @property
+    def name(self) -> str:
+        return self.link.name
+
+
+def edges_of(summands: list[Summand], x0: Tensors, alpha: float = 1) -> list[Edge]:
+    edges = []
+    for summand in summands:
+        for link in summand.links:
+            x = x0[link.name]
+            rows, columns = link.operator.step_bounds(x.detach(), alpha)
+            edges.append(Edge(summand, link, positive(rows, summand.like), positive(columns, x)))
+    return edges
 
 
 class Balance:
     """Turns balances into steps, and travel into new balances. `omega` is `(links, B)`."""
 
-    def __init__(self, method: Method, alpha: float) -> None:
-        self.problem, self.groups, self.duals = method.problem, method.groups, method.duals
-        self.edges = []
-        for summand in self.duals:
-            for link in summand.links:
-                x = self.problem.x0[link.name]
-                rows, columns = link.operator.step_bounds(x.detach(), alpha)
-                bounds = _positive(rows, summand.like), _positive(columns, x)
-                self.edges.append(Edge(summand, link.name, *bounds))
+    def __init__(self, method: Method, edges: list[Edge]) -> None:
+        self.problem, self.groups, self.duals = method.problem, method.original.groups, method.duals
+        self.edges = edges
         self.rows = self._largest([edge.rows for edge in self.edges])
         self.columns = self._largest([edge.columns for edge in self.edges])
 
@@ -93,13 +101,13 @@ class Balance:
     def steps(self, omega: Tensor, curvature: Tensor) -> Tensors:
         steps = {}
         for name, x in self.problem.x0.items():
-            loads = [per_sample(omega[k], x) * self.edges[k].columns for k in self._on(name)]
+            loads = [per_sample(omega[k], x) * self.edges[k].columns for k in self.on(name)]
             load = total(loads) if loads else per_sample(curvature / _UNLINKED, x)
-            steps[f"tau/{name}"] = _group_step(load, self.groups[name].axes)
+            steps[f"tau/{name}"] = group_load(load, self.groups[name].axes).reciprocal()
         for summand in self.duals:
             own = self._of(summand)
             load = total(self.edges[k].rows / per_sample(omega[k], summand.like) for k in own)
-            steps[f"sigma/{summand.index}"] = _group_step(load, summand.term.axes)
+            steps[f"sigma/{summand.index}"] = group_load(load, summand.term.axes).reciprocal()
             if summand.function.can("violation"):
                 steps[f"reach/{summand.index}"] = total(self.rows[k] for k in own)
         return steps
@@ -115,7 +123,7 @@ class Balance:
                     for k, bound in bounds.items():
                         sums[k] = self.problem.domain.weighted_sum(squares, bound, summand)
             found[f"{side}_way"], found[f"{side}_size"] = self._stack(way), self._stack(size)
-        for key in (f"x/{name}" for name in self.problem.x0 if not self._on(name)):
+        for key in (f"x/{name}" for name in self.problem.x0 if not self.on(name)):
             for kind, origin in (("unlinked_way", anchor[key]), ("unlinked_size", None)):
                 length = self.problem.domain.sum(_squared_distance(point[key], origin))
                 found[kind] = found[kind] + length if kind in found else length
@@ -136,17 +144,16 @@ class Balance:
         # A dual at rest, as of a slack constraint, must keep a step that lets it wake up.
         loads, floors = omega * self.columns, []
         for edge in self.edges:
-            floors.append(_SHARE * total(loads[k] for k in self._on(edge.name)))
+            floors.append(_SHARE * total(loads[k] for k in self.on(edge.name)))
         return torch.maximum(omega, torch.stack(floors) / self.columns)
 
     def distances(self, memory: Tensors) -> Distances:
-        rounding = safe_sqrt(memory["x_size"]) * safe_sqrt(memory["y_size"])
+        coupling = safe_sqrt(memory["x_size"]) * safe_sqrt(memory["y_size"])
         way, extent = ((memory["omega"] * memory[key]).sum(0) for key in ("x_way", "x_size"))
         if "unlinked_way" in memory:
             way = way + memory["unlinked_way"] * memory["curvature"] / _UNLINKED
             extent = extent + memory["unlinked_size"] * memory["curvature"] / _UNLINKED
-        eps = torch.finfo(way.dtype).eps
-        return Distances(way, extent, rounding.sum(0) + 16 * eps * extent)
+        return Distances(way, extent, coupling.sum(0))
 
     def _sides(self, side: str) -> list[tuple[str, Summand | None, dict[int, Tensor]]]:
         if side == "y":
@@ -155,15 +162,15 @@ class Balance:
                 for s in self.duals
             ]
         return [
-            (f"x/{name}", None, {k: self.edges[k].columns for k in self._on(name)})
+            (f"x/{name}", None, {k: self.edges[k].columns for k in self.on(name)})
             for name in self.problem.x0
-            if self._on(name)
+            if self.on(name)
         ]
 
     def _of(self, summand: Summand) -> list[int]:
         return [k for k, edge in enumerate(self.edges) if edge.summand is summand]
 
-    def _on(self, name: str) -> list[int]:
+    def on(self, name: str) -> list[int]:
         return [k for k, edge in enumerate(self.edges) if edge.name == name]
 
     def _largest(self, bounds: list[Tensor]) -> Tensor:
@@ -178,7 +185,7 @@ def _squared_distance(x: Tensor, origin: Tensor | None) -> Tensor:
     return squared_norm(x if origin is None else x - origin)
 
 
-def _positive(bound: Scalar, like: Tensor) -> Tensor:
+def positive(bound: Scalar, like: Tensor) -> Tensor:
     """A bound with the rank of `like`. Zero rows and columns get a finite step."""
     if not isinstance(bound, Tensor):
         return with_rank(cast(bound or 1.0, like, "a step bound"), like.ndim)
@@ -188,7 +195,7 @@ def _positive(bound: Scalar, like: Tensor) -> Tensor:
     return torch.maximum(bound, floor)
 
 
-def _group_step(load: Tensor, axes: Shape) -> Tensor:
+def group_load(load: Tensor, axes: Shape) -> Tensor:
     """A prox that couples entries needs one step for the whole group."""
     axes = tuple(axis for axis in axes if load.shape[axis] > 1)
-    return (load.amax(axes, keepdim=True) if axes else load).reciprocal()
+    return load.amax(axes, keepdim=True) if axes else load

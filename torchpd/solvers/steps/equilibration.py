@@ -1,0 +1,41 @@
+"""Step bounds for a link whose rows or columns differ widely in scale."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import noise, per_sample, sample_max, squared_norm
+from torchpd.operators.base import Plan, estimate_norm
+from torchpd.solvers.problem.shapes import Link, Summand, total
+
+_PROBES, _ROUNDS = 12, 3
+
+
+def equilibrated(summand: Summand, link: Link, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`rows` and `columns` as of `step_bounds`, by Ruiz's scaling. It needs only products.
+
+    A smooth term keeps even rows, as its own curvature is even; that is Jacobi's scaling.
+    """
+    z = summand.like
+    left = z.real.new_ones((1,) * z.ndim)
+    scales_rows = not summand.function.can("gradient") and not summand.term.axes
+    for turn in range(_ROUNDS if scales_rows else 1):
+        seeds = range(turn * _PROBES, (turn + 1) * _PROBES)
+        right = _inverse_size([link.adjoint(left * noise(z, seed)) for seed in seeds])
+        if scales_rows:
+            left = _inverse_size([link.forward(right * noise(x, seed)) for seed in seeds])
+    balanced = Plan(
+        lambda v: left * link.forward(right * v), lambda y: right * link.adjoint(left * y)
+    )
+    norm = estimate_norm(balanced, x)
+    norm = torch.where(norm > 0, norm, 1)
+    return per_sample(norm, z) / left**2, per_sample(norm, x) / right**2
+
+
+def _inverse_size(images: list[Tensor]) -> Tensor:
+    """Of each entry, against the largest. Those that are zero count as that one."""
+    squares = total(map(squared_norm, images))
+    largest = per_sample(sample_max(squares), squares)
+    is_zero = squares <= torch.finfo(squares.dtype).eps ** 2 * largest
+    return torch.where(is_zero, 1, largest / torch.where(is_zero, 1, squares)).sqrt()
