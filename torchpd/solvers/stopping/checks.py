@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
-import torch
+import functools
 
-from torchpd.solvers.iteration.method import Method, Tensors
-from torchpd.solvers.stopping.error import measure, relative_error
+import torch
+from torch import Tensor
+
+from torchpd._tensors import safe_divide
+from torchpd.solvers.methods.base import Method, Tensors
+from torchpd.solvers.stopping.error import estimate, measure
 from torchpd.solvers.stopping.schedule import checks_to_skip
 
-#: The entries of the memory that `review` reads. The others are the travel of the last interval.
-LASTING = ("omega", "curvature")
+#: The entries of the memory that `review` reads: always, and to follow the pace of the ways.
+LASTING, PACING = ("omega", "curvature"), ("last_way", "pace")
+#: Those that `judge` keeps. The others are the last interval's travel.
+RECORDS = ("largest", "rest", "energy", "push", "error", "least", "calm", "idle")
+
+# An error that falls by this factor from check to check may be covering a slower one.
+_FALLING = 2.5
+# After this many checks within rounding and without progress, a sample has stalled.
+_PATIENCE, _IDLE = 3, 0.7
+
+
+def blank_records(zeros: Tensor) -> Tensors:
+    unknown = dict.fromkeys(("error", "least", "pace", "last_pace"), zeros + torch.inf)
+    return dict.fromkeys((*RECORDS, "last_way"), zeros) | unknown
 
 
 def review(
@@ -18,23 +34,59 @@ def review(
     """The way since the anchor, the entries of the memory that adapt to it, and the new steps."""
     combine = method.problem.domain.combine_sum
     travel = {key: combine(x) for key, x in method.travel(point, anchor).items()}
-    adapted = method.adapt({**memory, **travel})
-    return travel, adapted, method.steps({**memory, **adapted})
+    adapted = method.adapt(memory := {**memory, **travel})
+    if "pace" not in memory:
+        return travel, adapted, method.steps({**memory, **adapted})
+    way = method.distances(memory).way.detach()
+    pace = safe_divide(way, memory["last_way"], torch.inf).sqrt()
+    # In the metric in which the next way will be measured.
+    last_way = method.distances(memory := {**memory, **adapted}).way.detach()
+    return (
+        {**travel, "pace": pace, "last_pace": memory["pace"].clone()},
+        {**adapted, "last_way": last_way},
+        method.steps(memory),
+    )
 
 
 def judge(
     method: Method, point: Tensors, steps: Tensors, memory: Tensors, terms: Tensors
-) -> Tensors:
-    """Per sample that is `due`: its `residual`, whether it has `ended`, whether because it is
-    `broken`, and its `largest` energy and checks to `rest` for the memory."""
-    due, sums = terms["due"], measure(method, point, steps)
+) -> tuple[Tensors, Tensors]:
+    """The verdict on the samples that are `due`, and the new records.
+
+    A sample is `solved`, or `likely` so but for slow modes; `broken` by values that are not
+    finite; `faint` if its energy may be zero; or `stalled` within the rounding of the iteration.
+    """
+    due, tol, sums = terms["due"], terms["tol"], measure(method, point, steps)
+    terms = {**terms, "strides": terms["interval"] * steps.get("rho", 1)}
+    error, bound, hope, sensitivity, is_stuck = estimate(method, sums, memory, terms)
+    eps = torch.finfo(error.dtype).eps
+    # A violation that outlasts float64 is not rounding: the constraints may conflict.
+    is_feasible = sums["violation"] <= tol.clamp(min=eps**0.5)
+    is_noise = (is_stuck | (error <= tol + eps * sensitivity)) & is_feasible
+    if error.dtype != torch.float64:
+        is_noise = is_noise | is_stuck
+    is_falling = error * _FALLING < memory["error"]
+    calm = torch.where((error <= tol) & ~is_falling, memory["calm"] + 1, 0)
+    solved = error <= tol
+    if method.may_hide_slow_modes:
+        # In float32, such a mode may be too slow to move the point at all.
+        is_sure = torch.where(is_stuck, error.dtype == torch.float64, calm >= 2)
+        solved = solved & (is_sure | (bound <= tol))
+    is_idle = (error >= _IDLE * memory["error"]) & (sums["push"] >= _IDLE**2 * memory["push"])
+    idle = torch.where(is_noise, memory["idle"] + is_idle, 0)
     largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
-    error = relative_error(method, sums, {**memory, "largest": largest})
-    broken = due & ~sums["push"].isfinite()
-    return {
-        "residual": torch.where(due, error, terms["residual"]),
-        "ended": broken | (due & (error <= terms["tol"])),
-        "broken": broken,
-        "largest": torch.where(due, largest, memory["largest"]),
-        "rest": torch.where(due, checks_to_skip(error, terms["tol"]), memory["rest"]),
+    is_vanishing = sums["size"] <= terms["resolution"] * largest
+    verdict = {
+        "broken": ~sums["push"].isfinite(),
+        "solved": solved,
+        "likely": ~solved & (hope <= tol) & method.may_hide_slow_modes,
+        "faint": ~solved & (is_stuck | is_vanishing | (terms["resolution"] * sensitivity >= 1)),
+        "stalled": ~solved & (idle >= _PATIENCE),
     }
+    verdict = {key: due & x for key, x in verdict.items()}
+    verdict["any"] = functools.reduce(torch.logical_or, verdict.values())
+    rest = torch.where(is_noise, 0, checks_to_skip(hope, tol).minimum(terms["rests"]))
+    least = torch.fmin(error, memory["least"])
+    found = (largest, rest, sums["energy"], sums["push"], error, least, calm, idle)
+    records = {k: torch.where(due, x, memory[k]) for k, x in zip(RECORDS, found, strict=True)}
+    return {**verdict, "proved": bound <= tol, "hope": hope}, records

@@ -1,0 +1,116 @@
+"""Mends a dual point whose pulls do not cancel, so that it bounds the optimum from below.
+
+Without a parabola of its own, a variable needs `Σ Kᵀy = 0` over all of its terms, which an
+iterate only nears. What is left over is moved into duals whose operators are cheap to invert.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import safe_divide
+from torchpd.operators import Gradient
+from torchpd.solvers.methods.base import Method
+from torchpd.solvers.problem.shapes import Link, Summand, total
+from torchpd.solvers.steps.metrics import explicit
+
+Duals = dict[Summand, Tensor]
+Mend = Callable[[Duals, Tensor], Duals]
+_MOST_DENSE, _MOST_EXPLICIT = 256, 2**22
+
+
+def mends(method: Method, may_wait: bool) -> dict[str, Mend]:
+    """For each variable without a parabola, in order. Empty unless all of them have one."""
+    free = [name for name, group in method.groups.items() if group.curvature is None]
+    found: dict[str, Mend] = {}
+    for name in reversed(free):
+        # A term may not change once one of its variables is mended.
+        own = [
+            (summand, link)
+            for summand in method.problem.summands
+            if not any(link.name in found for link in summand.links)
+            for link in summand.links
+            if link.name == name
+        ]
+        if not (mend := _mend(own, method.problem.x0[name], may_wait)):
+            return {}
+        found[name] = mend
+    return found
+
+
+def pull(duals: Duals, name: str) -> Tensor:
+    return total(k.adjoint(y) for s, y in duals.items() for k in s.links if k.name == name)
+
+
+def _mend(own: list[tuple[Summand, Link]], x: Tensor, may_wait: bool) -> Mend | None:
+    # Their conjugates are finite around zero, so their duals can be shrunk back in.
+    roomy = [(summand, link) for summand, link in own if summand.function.is_nonnegative]
+    for summand, link in roomy:
+        if type(link.operator) is Gradient and link.operator.boundary != "zero":
+            return partial(_by_gradient, summand, link, own)
+    for summand, link in roomy:
+        if (factor := link.operator.identity_factor()) and len(summand.links) > 1:
+            return lambda duals, r: {summand: duals[summand] - r / factor}
+    rows = max((summand.like.numel() for summand, _ in own), default=math.inf)
+    is_small = x[0].numel() <= _MOST_DENSE and rows * x.numel() <= _MOST_EXPLICIT
+    if may_wait and is_small and not any(s.like.is_complex() for s, _ in own):
+        return partial(_by_matrices, own)
+    return None
+
+
+def _by_gradient(
+    summand: Summand, link: Link, own: list[tuple[Summand, Link]], duals: Duals, r: Tensor
+) -> Duals:
+    """A divergence can be anything without a mean. The other terms take the mean."""
+    gradient = link.operator
+    assert isinstance(gradient, Gradient)
+    axes, ones, changed = tuple(range(-gradient.ndim, 0)), torch.ones_like(r), {}
+    # In proportion to their size, so that signs and zeros stay.
+    others = [(s, k, duals[s].abs() * k.forward(ones)) for s, k in own if s is not summand]
+    others = [(s, k, d) for s, k, d in others if d.ndim == r.ndim and d.shape[1] == r.shape[1]]
+    if others:
+        response = total(k.adjoint(direction) for _, k, direction in others)
+        amount = safe_divide(r.sum(axes, keepdim=True), response.sum(axes, keepdim=True))
+        changed = {s: duals[s] - amount * direction for s, _, direction in others}
+        r = r - amount * response
+    return changed | {summand: duals[summand] - link.forward(_poisson(gradient, r))}
+
+
+def _poisson(gradient: Gradient, r: Tensor) -> Tensor:
+    """The potential whose gradient has the adjoint `r`. Mirrored, Neumann's rule is periodic."""
+    axes, whole, symbol = tuple(range(-gradient.ndim, 0)), r, r.real.new_zeros(())
+    for axis, spacing in zip(axes, gradient.spacing, strict=True):
+        if gradient.boundary == "neumann":
+            whole = torch.cat([whole, whole.flip(axis)], axis)
+        size = whole.shape[axis]
+        count = size if axis < -1 or r.is_complex() else size // 2 + 1
+        angles = torch.arange(count, dtype=symbol.dtype, device=r.device) * (math.pi / size)
+        symbol = symbol + (2 / spacing * angles.sin()).square().reshape(-1, *(1,) * (-1 - axis))
+    forth, back = (torch.fft.fftn, torch.fft.ifftn)
+    if not r.is_complex():
+        forth, back = torch.fft.rfftn, torch.fft.irfftn
+    spectrum = forth(whole, dim=axes) * safe_divide(1.0, symbol)
+    potential = back(spectrum, whole.shape[axes[0] :], axes)
+    return potential[(..., *map(slice, r.shape[axes[0] :]))]
+
+
+def _by_matrices(own: list[tuple[Summand, Link]], duals: Duals, r: Tensor) -> Duals:
+    """The least change, with each dual in its own units. A constraint's keeps its zeros."""
+    matrices, weights = [explicit(link, r) for _, link in own], []
+    for summand, _ in own:
+        squares = duals[summand].double().reshape(len(r), 1, -1).square()
+        is_signed = summand.function.can("violation")
+        weights.append(squares if is_signed else squares.mean(2, keepdim=True))
+    gram = total((m * w) @ m.mT for m, w in zip(matrices, weights, strict=True))
+    units = safe_divide(1.0, gram.diagonal(0, 1, 2).sqrt())[:, None]
+    inverse = torch.linalg.pinv((gram * units * units.mT).nan_to_num(0, 0, 0), hermitian=True)
+    potential = (r.flatten(1)[:, None] * units) @ inverse * units
+    return {
+        summand: duals[summand] - (potential @ m * w).reshape(summand.like.shape).to(r.dtype)
+        for (summand, _), m, w in zip(own, matrices, weights, strict=True)
+    }
