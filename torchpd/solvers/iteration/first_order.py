@@ -10,16 +10,22 @@ from typing import Any
 import torch
 
 from torchpd._tensors import has_values, require_choice
-from torchpd.fusion import Engine, plain
+from torchpd.fusion import plain
 from torchpd.solvers.base import Solver, answer
 from torchpd.solvers.gradients import implicit
+from torchpd.solvers.gradients.linearisation import Linearisation, aim
+from torchpd.solvers.iteration.explanation import explanation
 from torchpd.solvers.iteration.loop import Run
-from torchpd.solvers.iteration.method import Method, Tensors
 from torchpd.solvers.iteration.precision import full_precision
+from torchpd.solvers.iteration.relay import Relay
+from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.solution import Solution, Status
-from torchpd.solvers.stopping import report
+from torchpd.solvers.routes.base import Routes
+from torchpd.solvers.solution import Solution, warn_of_failures
+from torchpd.solvers.stopping.outcome import conclude, solution
+from torchpd.solvers.stopping.referee import Referee
+from torchpd.solvers.stopping.rounding import with_precision
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
@@ -27,6 +33,8 @@ Callback = Callable[[Solution], object]
 
 
 class FirstOrderSolver(Solver):
+    _routes_kind: type[Routes] = Routes
+
     def __init__(
         self,
         max_iter: int = 10_000,
@@ -70,8 +78,8 @@ class FirstOrderSolver(Solver):
             # Tracing the loop would unroll it. The solver fuses its iteration itself.
             return torch.compiler.disable(self.forward)(energy, x0, progress=progress, slab=slab)
         with full_precision():
-            run, x = self._run(energy, x0, None, None, progress, slab)
-        return answer(run.method.problem, x, x0)
+            relay, x, _ = self._run(energy, x0, None, None, progress, slab)
+        return answer(relay.problem, x, x0)
 
     def solve(
         self,
@@ -93,33 +101,34 @@ class FirstOrderSolver(Solver):
             solve = torch.compiler.disable(self.solve)
             return solve(energy, x0, state, callback, progress, slab=slab)
         with full_precision():
-            run, x = self._run(energy, x0, state, callback, progress, slab)
-            return _solution(run, x, x0, copy=False)
+            relay, x, outcome = self._run(energy, x0, state, callback, progress, slab)
+            return solution(relay, x, outcome, x0, copy=False)
 
     def explain(self, energy: Objective, x0: Start = None) -> str:
-        """Print, and return, the split, the steps, and the kernels and calls of an iteration."""
+        """Print, and return, the split, the steps, and the kernels and calls of an iteration.
+
+        Where the steps may change on the way, it runs the solve up to that change.
+        """
         with torch.no_grad(), full_precision():
-            method = self._method(Problem(energy, x0, True, None))
-            lines = [f"{type(self).__name__} on {method.problem.signature}"]
-            for name, group in method.groups.items():
-                members = ", ".join(member.describe() for member in group.members)
-                lines.append(f"  primal step of {name}: {members or 'no term'}")
-            lines += [f"  {method.dual_role}: {summand.describe()}" for summand in method.duals]
-            lines.append(f"  steps: {method.describe_steps()}")
-            lines.append(f"  gradient: {self.gradient_mode}")
-            engine = self._engine(method)
-            lines.append(f"  compiled: {f'no, as {engine.obstacle}' if engine.obstacle else 'yes'}")
-            if not engine.obstacle:
-                point, memory = method.start()
-                steps = method.scheduled(method.steps(memory), 0)
-                lines += [
-                    f"    {line}" for line in engine.describe(type(method).step, point, steps)
-                ]
-        print(text := "\n".join(lines))
+            routes = self._routes(energy, x0, None)
+            referee = Referee(self.tol, routes.first.problem.zeros.dtype)
+            relay = Relay(routes, referee, self.compilation, None)
+            lines = explanation(relay, self.max_iter, self.gradient_mode)
+        print(text := "\n".join([f"{type(self).__name__} on {relay.problem.signature}", *lines]))
         return text
 
-    def _engine(self, method: Method) -> Engine:
-        return Engine(method, method.problem.zeros, self.compilation)
+    def _routes(self, energy: Objective, x0: Start, domain: Domain | None) -> Routes:
+        def method(start: Start) -> Method:
+            # Terms may fuse what they compute of their data.
+            with nullcontext() if self.compilation else plain():
+                return self._method(Problem(energy, start, self.tol is not None, domain))
+
+        def in_double() -> Method:
+            start = first.problem.x0
+            return method({k: with_precision(start[k], torch.float64) for k in first.problem.names})
+
+        first = method(x0)
+        return self._routes_kind(first, in_double, self.max_iter, self.tol)
 
     def _run(
         self,
@@ -129,71 +138,61 @@ class FirstOrderSolver(Solver):
         callback: Callback | None,
         progress: bool,
         domain: Domain | None,
-    ) -> tuple[Run, Tensors]:
-        # Terms may fuse what they compute of their data.
-        with nullcontext() if self.compilation else plain():
-            method = self._method(Problem(energy, x0, self.tol is not None, domain))
-        if self.tol is not None and not has_values(method.problem.zeros):
+    ) -> tuple[Relay, Tensors, Tensors]:
+        routes = self._routes(energy, x0, domain)
+        problem = routes.first.problem
+        if self.tol is not None and not has_values(problem.zeros):
             raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
-        needs_gradient = torch.is_grad_enabled() and method.needs_gradient()
-        if needs_gradient and method.problem.domain.is_split:
+        needs_gradient = torch.is_grad_enabled() and routes.first.needs_gradient()
+        if needs_gradient and problem.domain.is_split:
             raise ValueError("a solve on slabs has no gradient; run it under torch.no_grad()")
-        records = needs_gradient and self.gradient_mode != "implicit"
+        is_implicit = needs_gradient and self.gradient_mode == "implicit"
+        records = needs_gradient and not is_implicit
 
         with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
-            run = Run(method, self._engine(method), self.tol, state)
+            referee = Referee(self.tol, problem.zeros.dtype, aim(self.tol) if is_implicit else None)
+            relay = Relay(routes, referee, self.compilation, state)
+            linearisation = Linearisation(relay) if is_implicit else None
 
             def on_check() -> bool:
-                show(run)
+                if linearisation:
+                    linearisation.watch()
+                show(relay)
                 if callback is None:
                     return False
                 with torch.no_grad():
-                    return callback(_solution(run, run.readout(), x0, copy=True)) is True
+                    x = relay.gather(Run.readout)
+                    return callback(solution(relay, x, relay.progress(), x0, copy=True)) is True
 
             checkpointed = records and self.gradient_mode == "checkpoint"
-            run.iterate(self.max_iter, checkpointed, on_check if progress or callback else None)
-            show(run)
-            x = {name: value.contiguous() for name, value in run.readout().items()}
-            run.engine.forget()
-        if self.tol is not None:
-            self._warn_of_failures(run.codes)
-        if needs_gradient and not records:
-            x = implicit.attach(x, run, self.max_iter)
-        return run, x
-
-
-def _solution(run: Run, x: Tensors, x0: Start, copy: bool) -> Solution:
-    method, problem, state = run.method, run.method.problem, run.state
-    found = run.engine.call(report.value, x)
-    with torch.no_grad():
-        gap = run.engine.call(report.certificate, x, state.point, run.steps(), found)["gap"]
-        residual, codes = run.residual, run.codes
-        if run.tol is None:
-            verdict = run.verdict()
-            residual = verdict["residual"]
-            # Telling bad data from divergence takes a pass over all data.
-            if not (has_values(codes) and codes.is_cpu) or verdict["broken"].any():
-                codes = torch.where(verdict["broken"], run.breakdown(), codes)
-    energy, infeasibility = found["energy"], found["infeasibility"]
-    iterations = torch.where(run.codes == Status.RUNNING.code, run.count, run.iterations)
-    saved = state.save(method, copy)
-    return Solution(
-        answer(problem, x, x0), saved, iterations, energy, infeasibility, residual, gap, codes
-    )
+            is_watched = progress or callback or is_implicit
+            relay.iterate(self.max_iter, checkpointed, on_check if is_watched else None)
+            show(relay)
+            x = {name: value.contiguous() for name, value in relay.gather(Run.readout).items()}
+            x, outcome = conclude(relay, x)
+        if "fault" in outcome:
+            warn_of_failures(type(self).__name__, outcome["codes"])
+        if linearisation:
+            x = implicit.attach(x, linearisation, self.max_iter)
+        return relay, x, outcome
 
 
 @contextmanager
-def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[[Run], None]]:
+def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[[Relay], None]]:
     if not enabled:
-        yield lambda run: None
+        yield lambda relay: None
         return
     from tqdm.auto import tqdm
 
     with tqdm(total=solver.max_iter if solver.tol is None else None, leave=False) as bar:
 
-        def show(run: Run) -> None:
-            if solver.tol is not None:
-                bar.set_postfix_str(f"error {run.residual.max():.1e} of {solver.tol:.0e}", False)
-            bar.update(run.count - bar.n)
+        def show(relay: Relay) -> None:
+            if solver.tol is None:
+                count = sum(run.count for run in relay.runs.values())
+            else:
+                found = relay.progress()
+                count = int(found["iterations"].max())
+                bar.set_postfix_str(f"error {found['error'].max():.1e} of {solver.tol:.0e}", False)
+            bar.update(count - bar.n)
 
         yield show

@@ -1,10 +1,9 @@
-"""The loop that both first-order methods share: iterate, check, adapt, report."""
+"""The loop that the first-order methods share: iterate, check, adapt, report."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,63 +11,106 @@ from torch.utils.checkpoint import checkpoint
 
 from torchpd._tensors import per_sample
 from torchpd.fusion import Engine
-from torchpd.solvers.iteration.method import Method, Tensors
 from torchpd.solvers.iteration.state import State
+from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.solution import Status
-from torchpd.solvers.stopping import checks
-from torchpd.solvers.stopping.schedule import next_check
+from torchpd.solvers.stopping import checks, schedule
+from torchpd.solvers.stopping.referee import Referee
+
+#: At a check, it gets the samples that have stalled, and gives those that another run takes over.
+Divert = Callable[["Run", Tensor | None], Tensor | None]
 
 
 class Run:
-    """One solve. Finished samples iterate along, and are put back at every check."""
+    """One method on the whole batch. Finished samples iterate along, and are put back at checks."""
 
     def __init__(
-        self, method: Method, engine: Engine, tol: float | None, saved: dict[str, Any] | None
+        self, method: Method, engine: Engine, referee: Referee, state: State | None
     ) -> None:
-        self.method, self.engine, self.tol = method, engine, tol
+        self.method, self.engine, self.referee, self.tol = method, engine, referee, referee.aim
         zeros = method.problem.zeros
         self.codes = torch.full_like(zeros, Status.RUNNING.code, dtype=torch.long)
-        self.iterations, self.residual = torch.zeros_like(self.codes), zeros + torch.inf
+        self.iterations = torch.zeros_like(self.codes)
         self.running, self.any_finished, self.all_finished = zeros == 0, False, False
-        if saved is None:
-            # The start already holds the dual half of the first iteration.
-            point, memory, self._steps = engine.call(_start)
-            if method.problem.domain.is_split:
-                point = self._exchanged({key: x.clone() for key, x in point.items()})
-            memory = {**memory, "largest": zeros, "rest": zeros}
-            self.state, self.count = State(point, point, memory, 1, ~self.running), 1
+        if state is not None:
+            state.memory = {**checks.blank_records(zeros), **state.memory}
+            self.state, self.count = state, 0
+            self._renew_steps()
             return
-        self.state, self.count = State.load(saved, method), 0
-        self._steps = engine.call(type(method).steps, self.state.memory)
-        if tol is not None and self.state.finished.any():
-            self._recheck_finished()
+        # The start already holds the dual half of the first iteration.
+        point, memory, self._steps = engine.call(_start)
+        if method.problem.domain.is_split:
+            point = self._exchanged({key: x.clone() for key, x in point.items()})
+        memory = {**checks.blank_records(zeros), **memory}
+        self.state, self.count = State(point, point, memory, 1, ~self.running), 1
+
+    def resume(self, own: Tensor) -> None:
+        """Of its `own` samples, those that were solved stay so unless their energy has changed."""
+        state = self.state
+        was_over = bool(state.finished.all())
+        if self.tol is not None and (state.finished & own).any():
+            solved, state.memory = self.referee.recheck(self, state.finished & own)
+            self.finish(solved, Status.CONVERGED.code)
+            own = own & ~solved
+        self._keep_only(own)
+        if was_over and self.tol is not None and not self.all_finished:
+            state.clock, state.drift = 1, {}
+
+    def admit(self, samples: Tensor, point: Tensors, memory: Tensors) -> None:
+        """Takes these samples over, and begins the schedule of checks anew."""
+        state, records = self.state, checks.blank_records(self.method.problem.zeros)
+        arrived = {**memory, **records, "largest": memory["largest"]}
+        state.memory = {
+            key: torch.where(samples, arrived[key], x) if key in arrived else x
+            for key, x in state.memory.items()
+        }
+        state.point = state.anchor = _chosen(samples, point, state.point)
+        state.clock, state.drift = 1, {}
+        self._keep_only(self.running | samples)
+        self._renew_steps()
 
     def iterate(
-        self, max_iter: int, checkpointed: bool, on_check: Callable[[], bool] | None
-    ) -> None:
-        """Run to the end. `on_check` may stop the run by returning True."""
-        state, last = self.state, Status.FIXED_COUNT if self.tol is None else Status.MAX_ITER
+        self, until: int, checkpointed: bool, on_check: Callable[[], bool] | None, divert: Divert
+    ) -> bool:
+        """Up to this count. `on_check` may stop the run by returning True, which is passed on."""
+        state = self.state
         needs_checks = self.tol is not None or self.method.adapts
         if not (needs_checks or on_check or checkpointed):
-            self._advance(max_iter - self.count, False)
-        while self.count < max_iter and not self.all_finished:
-            check = next_check(state.clock)
-            self._advance(min(check - state.clock, max_iter - self.count), checkpointed)
+            self._advance(until - self.count, False)
+        while self.count < until and not self.all_finished:
+            stops = schedule.stops(state.clock, self.method.averages)
+            stop = next(clock for clock in stops if clock > state.clock)
+            self._advance(min(stop - state.clock, until - self.count), checkpointed)
             if self.any_finished:
                 self._put_back()
-            if state.clock == check:
-                if needs_checks:
-                    self._check()
-                if on_check and on_check():
-                    last = Status.STOPPED
-                    break
-        else:
-            if self.tol is not None and not self.all_finished:
-                memory = self._between_checks()
-                self._judge(dict(memory), self.running)
-                state.memory = memory
-                state.anchor = _chosen(state.finished, state.point, state.anchor)
-        self._finish(self.running, last.code)
+            if state.clock < stop:
+                break
+            if len(stops) > 1:
+                drift = [state.drift] if state.drift else []
+                state.drift = self.engine.call(_drifted, state.point, state.anchor, *drift)
+            if stop == stops[-1] and needs_checks:
+                self._check(len(stops), divert)
+            if on_check and (stop == stops[-1] or schedule.is_long(stops)) and on_check():
+                return True
+        return False
+
+    def close(self, samples: Tensor, is_last: bool) -> None:
+        """Ends those of the samples that are still running, as their iterations are used up."""
+        state = self.state
+        if self.tol is not None and self.count and (samples := samples & self.running).any():
+            memory = self.between_checks()
+            kept = {k: torch.where(samples, x, state.memory.get(k, x)) for k, x in memory.items()}
+            state.memory = self._judge(kept, samples, is_final=True)[0]
+            state.anchor = _chosen(state.finished, state.point, state.anchor)
+        samples = samples & self.running
+        self.finish(samples, (Status.FIXED_COUNT if self.tol is None else Status.MAX_ITER).code)
+        if not is_last:
+            state.anchor = _chosen(samples, state.point, state.anchor)
+            self._keep_only(self.running & ~samples)
+
+    def finish(self, samples: Tensor, code: Tensor | int) -> None:
+        self.codes = torch.where(samples, code, self.codes)
+        self.iterations = torch.where(samples, self.count, self.iterations)
 
     def steps(self) -> Tensors:
         return self.method.scheduled(self._steps, self.state.clock - 1)
@@ -76,22 +118,10 @@ class Run:
     def readout(self) -> Tensors:
         return self.engine.call(type(self.method).readout, self.state.point, self.steps())
 
-    def verdict(self, memory: Tensors | None = None, due: Tensor | None = None) -> Tensors:
-        """See `checks.judge`."""
-        with torch.no_grad():
-            memory = self._between_checks() if memory is None else memory
-            terms = {
-                "due": torch.ones_like(self.running) if due is None else due,
-                "residual": self.residual,
-                "tol": self.residual.new_full((), self.tol or math.inf),
-            }
-            return self.engine.call(checks.judge, self.state.point, self.steps(), memory, terms)
-
-    def breakdown(self) -> Tensor:
-        """Per sample, the status that explains values that are not finite."""
-        with torch.no_grad():
-            bad_data = self.method.problem.has_bad_data()
-        return torch.where(bad_data, Status.BAD_DATA.code, Status.DIVERGED.code)
+    def between_checks(self) -> Tensors:
+        """The memory. The way since the last check may be too short, so the one before counts."""
+        before, travel = self.state.memory, self._review(self.state.point, self.state.anchor)[0]
+        return before | {key: torch.maximum(x, before.get(key, x)) for key, x in travel.items()}
 
     def _advance(self, count: int, checkpointed: bool) -> None:
         state, method, steps = self.state, self.method, self._steps
@@ -132,60 +162,71 @@ class Run:
             domain.exchange(self.method.layout(point))
         return point
 
-    def _check(self) -> None:
-        state = self.state
-        memory, adapted, steps = self._review()
-        self.engine.release(state.anchor)
-        state.anchor = state.point
+    def _check(self, samples_of_mean: int, divert: Divert) -> None:
+        state, stalled = self.state, None
+        if state.drift:
+            self._restart(samples_of_mean)
+        travel, adapted, steps = self._review(state.point, state.anchor)
+        memory = {**state.memory, **self._unless_finished(travel, state.memory)}
         if self.tol is not None:
             memory["rest"] = memory["rest"] - 1
             if (due := (memory["rest"] < 0) & self.running).any():
-                self._judge(memory, due)
+                memory, stalled = self._judge(memory, due, is_final=False)
+        state.memory = memory
+        leaving = None if self.all_finished else divert(self, stalled)
+        if stalled is not None:
+            self.finish(stalled, self.referee.after_stalling(memory["error"]))
+        if leaving is not None:
+            self.finish(leaving, Status.RUNNING.code)
+        for ended in (x for x in (stalled, leaving) if x is not None):
+            self._keep_only(self.running & ~ended)
+        self.engine.release(state.anchor)
+        state.anchor = state.point
         state.memory = {**memory, **self._unless_finished(adapted, memory)}
+        if self.all_finished:
+            return
         if self.any_finished:
-            steps = self.engine.call(type(self.method).steps, state.memory)
-        self._steps = steps
+            own = {key: step for key, step in steps.items() if step.ndim}
+            steps = steps | _chosen(state.finished, self._steps, own)
+        self._renew_steps(steps)
 
-    def _review(self) -> tuple[Tensors, Tensors, Tensors]:
-        """The memory with the way since the last check; what adapts to that; the new steps."""
-        state = self.state
-        lasting = {key: x for key, x in state.memory.items() if key in checks.LASTING}
-        travel, adapted, steps = self.engine.call(checks.review, state.point, state.anchor, lasting)
-        return {**state.memory, **self._unless_finished(travel, state.memory)}, adapted, steps
+    def _review(self, point: Tensors, anchor: Tensors) -> tuple[Tensors, Tensors, Tensors]:
+        lasting = self._entries(checks.LASTING + (checks.PACING if self.tol else ()))
+        return self.engine.call(checks.review, point, anchor, lasting)
 
-    def _between_checks(self) -> Tensors:
-        """The way since the last check may be too short to go by, so the one before counts too."""
-        before = self.state.memory
-        return {key: torch.maximum(x, before.get(key, x)) for key, x in self._review()[0].items()}
+    def _entries(self, keys: tuple[str, ...]) -> Tensors:
+        return {key: self.state.memory[key] for key in keys if key in self.state.memory}
 
-    def _judge(self, memory: Tensors, due: Tensor) -> None:
-        verdict = self.verdict(memory, due)
-        memory.update(largest=verdict["largest"], rest=verdict["rest"])
-        self.residual = verdict["residual"]
-        if verdict["ended"].any():
-            self._finish(verdict["ended"], Status.CONVERGED.code)
-            if verdict["broken"].any():
-                self._finish(verdict["broken"], self.breakdown())
-            self._note_finished(verdict["ended"])
+    def _restart(self, count: int) -> None:
+        """Where the iteration circles around the solution, the mean of its points is nearer."""
+        state, method = self.state, self.method
+        mean = {key: x + state.drift[key] / count for key, x in state.anchor.items()}
+        with torch.no_grad():
+            unrest = []
+            for point in (mean, state.point):
+                stepped = self._exchanged(
+                    self.engine.iterate(type(method).step, point, self._steps, 1)
+                )
+                unrest.append(method.unrest(state.memory | self._review(stepped, point)[0]))
+        self._move(_chosen((unrest[0] < unrest[1]) & self.running, mean, state.point))
+        state.drift = {}
 
-    def _recheck_finished(self) -> None:
-        """Samples that were solved stay so, unless the weights or the data have changed."""
-        assert self.tol is not None
-        state, was_over = self.state, bool(self.state.finished.all())
-        self.residual = self.verdict(state.memory)["residual"]
-        self._finish(solved := state.finished & (self.residual <= self.tol), Status.CONVERGED.code)
-        self._note_finished(solved)
-        if was_over and not self.all_finished:
-            state.clock = 1
+    def _judge(self, memory: Tensors, due: Tensor, is_final: bool) -> tuple[Tensors, Tensor | None]:
+        """The new memory, and the samples that have stalled if there are any."""
+        memory, codes, stalled = self.referee.judge(self, memory, due, is_final)
+        if codes is not None:
+            self.finish(ended := codes != Status.RUNNING.code, codes)
+            self._keep_only(self.running & ~ended)
+        return memory, stalled
 
-    def _finish(self, samples: Tensor, code: Tensor | int) -> None:
-        self.codes = torch.where(samples, code, self.codes)
-        self.iterations = torch.where(samples, self.count, self.iterations)
+    def _renew_steps(self, steps: Tensors | None = None) -> None:
+        memory = self._entries(checks.LASTING)
+        steps = steps or self.engine.call(type(self.method).steps, memory)
+        self._steps = steps | self.method.metrics(memory)
 
-    def _note_finished(self, samples: Tensor) -> None:
-        self.running = self.running & ~samples
-        self.state.finished, count = ~self.running, int(self.running.sum())
-        self.any_finished, self.all_finished = count < len(self.running), count == 0
+    def _keep_only(self, running: Tensor) -> None:
+        self.running, self.state.finished, count = running, ~running, int(running.sum())
+        self.any_finished, self.all_finished = count < len(running), count == 0
 
     def _put_back(self) -> None:
         state = self.state
@@ -201,7 +242,7 @@ class Run:
         """For entries of the memory, whose last axis is the batch."""
         if not self.any_finished:
             return new
-        return {key: torch.where(self.state.finished, old[key], x) for key, x in new.items()}
+        return {key: torch.where(self.state.finished, old.get(key, x), x) for key, x in new.items()}
 
 
 def _start(method: Method) -> tuple[Tensors, Tensors, Tensors]:
@@ -211,3 +252,8 @@ def _start(method: Method) -> tuple[Tensors, Tensors, Tensors]:
 
 def _chosen(samples: Tensor, theirs: Tensors, others: Tensors) -> Tensors:
     return {key: torch.where(per_sample(samples, x), theirs[key], x) for key, x in others.items()}
+
+
+def _drifted(method: Method, point: Tensors, anchor: Tensors, *drift: Tensors) -> Tensors:
+    """Sums of differences lose no digits to the size of the point."""
+    return {key: sum((d[key] for d in drift), x - anchor[key]) for key, x in point.items()}

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpd._tensors import squared_norm
 from torchpd.expressions import Values
 from torchpd.solvers.problem.shapes import Problem, Summand
-from torchpd.solvers.problem.splitting import split
+from torchpd.solvers.problem.splitting import PrimalGroup
 
 # Points, steps and memories are flat dicts with keys such as "x/u", "y/1" and "tau/u". That one
 # form can be saved, traced and differentiated.
@@ -16,9 +17,9 @@ Tensors = dict[str, Tensor]
 
 
 class Response(NamedTuple):
-    """How a term's dual changes to suit its argument, and the Fenchel-Young gap that is left."""
+    """A dual that suits the term's argument, and the Fenchel-Young gap that is left."""
 
-    change: Tensor
+    dual: Tensor
     slack: Tensor
 
 
@@ -27,8 +28,8 @@ class Distances(NamedTuple):
 
     way: Tensor
     extent: Tensor
-    #: The energy that rounding the variables moves, in units of the machine epsilon.
-    rounding: Tensor
+    #: The size of the variables times that of the duals, where the method keeps any.
+    coupling: Tensor
 
 
 class Method:
@@ -38,9 +39,29 @@ class Method:
     #: What `explain` says of the terms outside the primal step.
     dual_role: str
 
-    def __init__(self, problem: Problem, spectral: bool) -> None:
-        self.problem = problem
-        self.groups, self.duals = split(problem, spectral)
+    #: Whether a check may go on from the mean of the points since the last one.
+    averages = False
+    #: Whether each variable that has a link takes its steps in a metric that is not diagonal.
+    has_metrics = False
+
+    def __init__(
+        self, problem: Problem, groups: dict[str, PrimalGroup], duals: list[Summand]
+    ) -> None:
+        self.problem, self.groups, self.duals = problem, groups, duals
+
+    @property
+    def original(self) -> Method:
+        """The method whose primal step gives the answer. It reads the same points and steps."""
+        return self
+
+    @property
+    def may_hide_slow_modes(self) -> bool:
+        """Whether there may be directions that are far slower than all the others."""
+        return not all(link.is_structured for summand in self.duals for link in summand.links)
+
+    def adopt(self, point: Tensors, memory: Tensors) -> tuple[Tensors, Tensors]:
+        """Like `start`, but from where this method or its original has got to."""
+        return point, memory
 
     def start(self) -> tuple[Tensors, Tensors]:
         """The first point, and the first memory of the step rule."""
@@ -48,6 +69,10 @@ class Method:
 
     def steps(self, memory: Tensors) -> Tensors:
         raise NotImplementedError
+
+    def metrics(self, memory: Tensors) -> Tensors:
+        """Further steps, which are not worth fusing."""
+        return {}
 
     def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
         """The steps of one iteration."""
@@ -94,13 +119,17 @@ class Method:
     def distances(self, memory: Tensors) -> Distances:
         raise NotImplementedError
 
+    def unrest(self, memory: Tensors) -> Tensor:
+        """The squared way of the whole point, in the metric in which `step` contracts."""
+        return self.distances(memory).way
+
     def describe_steps(self) -> str:
         raise NotImplementedError
 
     def metric(self, key: str, steps: Tensors) -> Tensor:
         """The step that belongs to an entry of the point."""
         kind, _, name = key.partition("/")
-        return steps.get(f"{'sigma' if kind == 'y' else 'tau'}/{name}", self.problem.zeros)
+        return steps.get(f"{'sigma' if kind == 'y' else 'tau'}/{name}", self.problem.zeros + 1)
 
     def needs_gradient(self) -> bool:
         """Whether anything that the iteration reads may require a gradient."""
@@ -125,16 +154,22 @@ class Method:
 
     def readout(self, point: Tensors, steps: Tensors) -> Tensors:
         """The answer at this point: one more primal step, so the primal constraints hold."""
-        return self.descend(*self.pair(point, steps), steps)
+        return self.original.descend(*self.original.pair(point, steps), steps)
 
     def descend(self, x: Values, y: list[Tensor], steps: Tensors) -> Tensors:
         """The primal step `prox(x - τ Kᵀy)`."""
         pulls, result = self.pulls(y), {}
         for name, group in self.groups.items():
-            tau = steps[f"tau/{name}"]
-            v = x[name] - tau * pulls[name] if name in pulls else x[name].clone()
-            result[name] = group.prox(v, tau, steps)
+            v = x[name] - self.move(name, pulls[name], steps) if name in pulls else x[name].clone()
+            result[name] = group.prox(v, steps[f"tau/{name}"], steps)
         return result
+
+    def move(self, name: str, pull: Tensor, steps: Tensors) -> Tensor:
+        return steps[f"tau/{name}"] * pull
+
+    def push(self, name: str, pull: Tensor, steps: Tensors) -> Tensor:
+        """Per sample, the product of a pull with the move that it causes."""
+        return self.problem.domain.weighted_sum(squared_norm(pull), steps[f"tau/{name}"])
 
     def pulls(self, y: list[Tensor]) -> Tensors:
         """`Kᵀy` for each variable that a dual term acts on."""
