@@ -1,117 +1,136 @@
-"""Gradients through the fixed point `z = step(z)`, with the memory of one iteration.
+"""Gradients through the fixed point `z = step(z)`, with memory that does not grow with the count.
 
-For a loss with gradient `g` at `z`, the adjoint `a = g + Jᵀa` is found by iterating, and then
-sent back through one step to everything that the energy holds.
+For a loss with gradient `g` at `z`, the adjoint `a = g + Jᵀa` is solved for, and then sent back
+through one step to everything that the energy holds.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchpd._tensors import per_sample, sample_sum, squared_norm
+from torchpd.solvers.gradients.krylov import gmres
+from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation
 from torchpd.solvers.iteration.loop import Run
-from torchpd.solvers.iteration.method import Tensors
 from torchpd.solvers.iteration.precision import full_precision
-from torchpd.solvers.solution import ConvergenceWarning
-from torchpd.solvers.stopping.schedule import next_check
+from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.solution import ConvergenceWarning, Status
 
-# `tol` is meant for energies. The point at which this solve linearises is less exact than that.
-_LOOSER, _FINEST, _COARSEST = 10, 1e-6, 1e-2
+# One product of the Krylov method is this many iterations, which cost less than its own sums.
+_STRIDE = 12
+# Of the backward solve. Duals are seldom unique, which can keep it up without any effect.
+_FINEST, _RESIDUAL, _ENOUGH = 1e-8, 1e-4, 3e-3
 
 
-def attach(x: Tensors, run: Run, max_iter: int) -> Tensors:
+def attach(x: Tensors, linearisation: Linearisation, max_iter: int) -> Tensors:
     """The values `x`, with the gradient of the exact solution."""
-    method, engine, point = run.method, run.engine, run.state.point
-    with torch.no_grad():
-        steps = {key: step.detach() for key, step in method.stationary(run.steps()).items()}
-    solve = _AdjointSolve(run, steps, max_iter)
+    relay = linearisation.relay
+    if relay.referee.tol is not None:
+        found = relay.progress()
+        is_rough = (found["codes"] == Status.CONVERGED.code) & (found["error"] > ROUGHEST)
+        _warn("forward", is_rough, max_iter)
+    readout = relay.gather(
+        lambda run: _readout(run, *linearisation.of(run), max_iter), linearisation.legs()
+    )
+    return {name: x[name] + (readout[name] - readout[name].detach()) for name in x}
+
+
+def _warn(kind: str, samples: Tensor, max_iter: int) -> None:
+    if samples.any():
+        warnings.warn(
+            f"the {kind} solve of samples {samples.nonzero().flatten().tolist()} fell short of "
+            f"what a gradient needs in {max_iter} iterations: their gradients are inexact. "
+            "Raise max_iter, or make the minimiser unique with a small SquaredL2.",
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+
+
+def _readout(run: Run, point: Tensors, steps: Tensors, max_iter: int) -> Tensors:
+    method, engine = run.method, run.engine
+    solve = _AdjointSolve(run, point, steps, max_iter)
     stepped = engine.iterate(type(method).step, point, steps, 1)
     starts = [x0 for x0 in method.problem.x0.values() if x0.requires_grad]
     fixed = _FixedPoint.apply(solve, *(stepped[key] for key in point), *starts)
-    readout = engine.call(type(method).readout, dict(zip(point, fixed, strict=True)), steps)
-    return {name: x[name] + (readout[name] - readout[name].detach()) for name in x}
+    return engine.call(type(method).readout, dict(zip(point, fixed, strict=True)), steps)
 
 
 class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solve: _AdjointSolve, *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.solve, ctx.starts = solve, [x.detach() for x in tensors[len(solve.point) :]]
+        ctx.solve = solve
+        ctx.save_for_backward(*tensors)
         return tuple(x.detach() for x in solve.point.values())
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        with full_precision():
-            adjoint = ctx.solve(list(gradients))
+        adjoint = _Adjoint.apply(ctx.solve, *gradients, *ctx.saved_tensors)
         # A solution does not depend on where the search began.
-        return None, *adjoint, *map(torch.zeros_like, ctx.starts)
+        return None, *adjoint, *map(torch.zeros_like, ctx.saved_tensors[len(gradients) :])
+
+
+class _Adjoint(torch.autograd.Function):
+    """It takes all that the adjoint depends on, so that no second derivative can pass it by."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: _AdjointSolve, *tensors: Tensor) -> tuple[Tensor, ...]:
+        with full_precision():
+            return tuple(solve(dict(zip(solve.point, tensors, strict=False))).values())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise RuntimeError(
+            'an implicit gradient has no derivative; give the solver gradient="unrolled"'
+        )
 
 
 class _AdjointSolve:
-    def __init__(self, run: Run, steps: Tensors, max_iter: int) -> None:
-        self.method, self.point, self.steps = run.method, run.state.point, steps
-        self.tol, self.engine, self.max_iter = run.tol, run.engine.without_gradients(), max_iter
+    def __init__(self, run: Run, point: Tensors, steps: Tensors, max_iter: int) -> None:
+        self.method, self.point, self.steps = run.method, point, steps
+        self.tol, self.engine, self.max_iter = run.referee.tol, run.engine, max_iter
 
-    def __call__(self, gradient: list[Tensor]) -> list[Tensor]:
-        transposed = self._transposed()
-        adjoint = anchor = gradient
-        finished, clock = self.method.problem.zeros > 0, 0
-        while clock < self.max_iter:
-            check = min(next_check(clock + 1), self.max_iter)
-            for _ in range(check - clock):
-                adjoint = [a + g for a, g in zip(transposed(adjoint), gradient, strict=True)]
-            clock = check
-            if self.tol is None:
-                continue
-            adjoint = [
-                torch.where(per_sample(finished, new), old, new)
-                for old, new in zip(anchor, adjoint, strict=True)
-            ]
-            finished = finished | ~self._is_moving(adjoint, anchor, self.tol)
-            if finished.all():
-                break
-            anchor = adjoint
-        else:
-            if self.tol is not None:
-                warnings.warn(
-                    f"the backward solve of samples {(~finished).nonzero().flatten().tolist()} "
-                    f"fell short in {self.max_iter} iterations: their gradients are inexact. "
-                    "Raise max_iter, or make the minimiser unique with a small SquaredL2.",
-                    ConvergenceWarning,
-                    stacklevel=1,
-                )
-        return adjoint
+    def __call__(self, gradient: Tensors) -> Tensors:
+        iterate = self.engine.transposed(type(self.method).step, self.point, self.steps)
+        if self.tol is None:
+            return iterate(gradient, gradient, self.max_iter)
+        stride = min(_STRIDE, self.max_iter)
+        zeros, vectors = {k: torch.zeros_like(g) for k, g in gradient.items()}, self._vectors()
 
-    def _transposed(self) -> Callable[[list[Tensor]], Sequence[Tensor]]:
-        """The map `a -> Jᵀa` for the Jacobian `J` of one step."""
-        with torch.enable_grad():
-            inputs = {key: x.detach().requires_grad_() for key, x in self.point.items()}
-            stepped = self.engine.iterate(type(self.method).step, inputs, self.steps, 1)
-            # Keeps every entry in the graph, also one that the step ignores.
-            outputs = [stepped[k] if stepped[k].requires_grad else 0 * inputs[k] for k in inputs]
-        leaves = list(inputs.values())
-        return lambda a: torch.autograd.grad(outputs, leaves, a, True, materialize_grads=True)
+        def apply(v: Tensor) -> Tensor:
+            return v - vectors.pack(iterate(vectors.unpack(v), zeros, stride))
 
-    def _is_moving(self, adjoint: list[Tensor], anchor: list[Tensor], tol: float) -> Tensor:
-        """Lengths are in the metric of the steps, where primal and dual entries compare.
+        b = vectors.pack(iterate(zeros, gradient, stride))
+        goal = max(min(self.tol, _RESIDUAL), _FINEST, 100 * torch.finfo(b.dtype).eps)
+        adjoint, residual = gmres(apply, b, goal, _ENOUGH, self.max_iter // stride)
+        _warn("backward", residual > _ENOUGH, self.max_iter)
+        return vectors.unpack(adjoint)
 
-        Only the variables have to settle. Duals are seldom unique, and can drift for long
-        without any effect.
-        """
-        way = size = self.method.problem.zeros
-        for key, new, old in zip(self.point, adjoint, anchor, strict=True):
-            metric = self.method.metric(key, self.steps)
-            size = size + sample_sum(squared_norm(new) * metric)
-            if not key.startswith("y/"):
-                way = way + sample_sum(squared_norm(new - old) * metric)
-        return (
-            way
-            > max(min(_LOOSER * tol, _COARSEST), _FINEST, 100 * torch.finfo(way.dtype).eps) ** 2
-            * size
-        )
+    def _vectors(self) -> _Vectors:
+        steps = [self.method.metric(key, self.steps) for key in self.point]
+        return _Vectors(self.point, [step.sqrt() for step in steps])
+
+
+class _Vectors:
+    """A point's entries as one real vector per sample, scaled so that they compare."""
+
+    def __init__(self, like: Tensors, scales: Sequence[Tensor]) -> None:
+        self._like, self._scales = like, scales
+        self._sizes = [x[0].numel() * (1 + x.is_complex()) for x in like.values()]
+
+    def pack(self, tensors: Tensors) -> Tensor:
+        scaled = (tensors[key] * scale for key, scale in zip(self._like, self._scales, strict=True))
+        real = (torch.view_as_real(x) if x.is_complex() else x for x in scaled)
+        return torch.cat([x.reshape(len(x), -1) for x in real], 1)
+
+    def unpack(self, vector: Tensor) -> Tensors:
+        found = {}
+        for (key, like), part, scale in zip(
+            self._like.items(), vector.split(self._sizes, 1), self._scales, strict=True
+        ):
+            part = torch.complex(part[:, 0::2], part[:, 1::2]) if like.is_complex() else part
+            found[key] = part.reshape(like.shape) / scale
+        return found
