@@ -19,6 +19,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/iteration.py --device $(DEVICE)
 	$(BIN)/python benchmarks/calls.py
+	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/slabs.py

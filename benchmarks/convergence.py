@@ -1,0 +1,157 @@
+"""Whether "converged" is true, and implicit gradients are right, on seeded energies.
+
+All settings are the defaults. Optima and central differences come from cvxpy's Clarabel.
+"""
+
+import argparse
+import math
+import multiprocessing
+import statistics
+import warnings
+from typing import NamedTuple
+
+import torch
+from common import table, timed
+from energies import Draw
+
+from torchpd import ForwardBackwardSolver, PrimalDualSolver, Status
+
+TOL = 1e-4
+
+
+class Outcome(NamedTuple):
+    draw: str
+    solver: type
+    status: Status
+    iterations: int
+    error: float
+    gap: float
+    is_above_start: bool
+    #: Whether the minimiser itself meets `tol` once it is rounded to the draw's precision.
+    is_reachable: bool
+
+    @property
+    def is_false(self) -> bool:
+        return self.status is Status.CONVERGED and not self.error <= 2 * TOL
+
+
+def outcome(seed: int) -> Outcome:
+    draw = Draw(seed)
+    with warnings.catch_warnings(action="ignore"):
+        solution, start = draw.solve()
+    error, gap = draw.error(solution.x), (solution.gap / solution.energy).item()
+    is_above = not error <= draw.start_error(start) * (1 + TOL) + TOL
+    figures = solution.status[0], solution.iterations.item(), error, gap
+    return Outcome(str(draw), draw.solver, *figures, is_above, draw.rounded_error() <= TOL)
+
+
+class Gradient(NamedTuple):
+    draw: str
+    error: float
+    has_warned: bool
+    backward_to_forward: float
+
+
+def gradient(seed: int) -> Gradient:
+    """Of the squared distance to the truth: in the weight, and in the data along itself."""
+    draw = Draw(seed)
+    scale, start = draw.scale, torch.zeros_like(draw.truth, dtype=draw.dtype)
+    f = draw.stored.clone().requires_grad_()
+    weight = torch.tensor(draw.weight, dtype=torch.float64, requires_grad=True)
+    # The second time, the kernels are compiled.
+    for _ in range(2):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            energy = sum(draw.terms(f, weight, scale, draw.offset))
+            forward, x = timed(lambda energy=energy: draw.solver()(energy, {"u": start})["u"])
+            loss = (x.double() / scale - draw.offset - draw.truth).square().sum() / 2
+            backward, found = timed(
+                lambda loss=loss: torch.autograd.grad(loss, (f, weight), materialize_grads=True)
+            )
+
+    def exact(f: torch.Tensor, weight: float) -> float:
+        return (draw.minimiser(f, weight, 1e-12)["u"] - draw.truth).square().sum().item() / 2
+
+    along, w, h = scale * found[0].to(draw.f.dtype), draw.weight, 2e-4
+    length = along.norm().item()
+    move = h * draw.f.std() * along / (length or 1)
+    in_data = (exact(draw.f + move, w) - exact(draw.f - move, w)) / (2 * h * draw.f.std().item())
+    in_weight = (exact(draw.f, w * (1 + h)) - exact(draw.f, w * (1 - h))) / (2 * h)
+    # A derivative that happens to be small is measured against its size nearby.
+    floor = 1e-4 * loss.item()
+    nearby = max(abs(in_weight), abs(exact(draw.f, 2 * w) - exact(draw.f, w / 2)) / 1.5, floor)
+    errors = [abs(length - in_data) / max(abs(in_data), floor)]
+    # Under a constraint, the weight of the one other term has no effect to compare with.
+    errors += [abs(w * found[1] - in_weight) / nearby] * (draw.fidelity != "ball")
+    return Gradient(str(draw), float(max(errors)), bool(caught), backward / forward)
+
+
+def unique_seeds(count: int) -> list[int]:
+    seeds, seed = [], 0
+    while len(seeds) < count:
+        seeds += [seed] * Draw(seed).has_one_minimiser
+        seed += 1
+    return seeds
+
+
+def report_outcomes(outcomes: list[Outcome]) -> None:
+    for o in outcomes:
+        if o.is_false or o.is_above_start or o.status is not Status.CONVERGED:
+            marks = (
+                " FALSE" * o.is_false + " ABOVE" * o.is_above_start + " *" * (not o.is_reachable)
+            )
+            print(f"{o.draw}: {o.status.name}{marks} after {o.iterations}, error {o.error:.1e}")
+    rows = []
+    for solver in (PrimalDualSolver, ForwardBackwardSolver):
+        own = [o for o in outcomes if o.solver is solver]
+        solved = [o for o in own if o.status is Status.CONVERGED]
+        unreachable = sum(not o.is_reachable for o in own if o not in solved)
+        rows.append(
+            [
+                solver.__name__,
+                len(own),
+                f"{len(solved)} ({len(solved) / len(own):.1%})",
+                unreachable,
+                sum(o.is_false for o in own),
+                f"{max(o.error for o in solved):.1e}",
+                sum(o.is_above_start for o in own),
+                f"{statistics.median(o.iterations for o in own):.0f}",
+                f"{sum(o.gap < 0.1 for o in solved) / len(solved):.0%}",
+            ]
+        )
+    counts = ["energies", "converged", "beyond float32", "falsely", "largest error"]
+    table(["", *counts, "above the start", "median iterations", "gap below 10%"], rows)
+
+
+def report_gradients(gradients: list[Gradient]) -> None:
+    for g in gradients:
+        if g.has_warned or not g.error <= 0.01:
+            print(f"{g.draw}: error {g.error:.1e}{', warned' * g.has_warned}")
+    silent = [g.error for g in gradients if not g.has_warned]
+    row = [
+        len(gradients),
+        len(gradients) - len(silent),
+        sum(not error <= 0.01 for error in silent),
+        f"{statistics.median(g.error for g in gradients):.1e}",
+        f"{max(silent, default=math.nan):.1e}",
+        f"{statistics.median(g.backward_to_forward for g in gradients):.2f}",
+    ]
+    errors = ["off by 1% in silence", "median error", "largest silent error"]
+    table(["gradients", "warned", *errors, "backward / forward, median"], [row])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--energies", type=int, default=1000)
+    parser.add_argument("--gradients", type=int, default=50)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first energy")
+    options = parser.parse_args()
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
+        if options.energies:
+            seeds = range(options.first, options.first + options.energies)
+            report_outcomes(pool.map(outcome, seeds, 1))
+        if options.gradients:
+            report_gradients(pool.map(gradient, unique_seeds(options.gradients), 1))
+
+
+if __name__ == "__main__":
+    main()
