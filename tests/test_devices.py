@@ -52,7 +52,8 @@ def test_terms_and_operators_on_fake_cuda(build, name):
     with FakeTensorMode():
         energy, f = build(name, on_cuda)
         with OnlyCuda():
-            solution = PrimalDualSolver(6, None).solve(energy, f)
+            # The sixth iteration ends in a check, which is the same for all energies.
+            solution = PrimalDualSolver(6 if name in ("TGV", "KL") else 2, None).solve(energy, f)
     assert solution.x.is_cuda
     assert solution.gap.is_cuda
 

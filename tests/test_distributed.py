@@ -43,9 +43,9 @@ def _a_volume_on_loopback(tmp_path, monkeypatch):
     np.save("volume.npy", np.random.default_rng(0).random((21, 8, 9)))
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_slabs_and_ddp_match_one_process(ranks):
-    assert "all checks passed" in torchrun(ranks, HERE / "ranks.py")
+def test_slabs_and_ddp_match_one_process():
+    """Three ranks have both ends and a middle."""
+    assert "all checks passed" in torchrun(3, HERE / "ranks.py")
 
 
 @pytest.mark.parametrize("command", ["denoise", "deconvolve --kernel k.npy"])

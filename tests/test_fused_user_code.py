@@ -52,7 +52,7 @@ def shrinking(amount):
 
 
 def calls_in_torch(energy, f):
-    text = PrimalDualSolver().explain(energy, f)
+    text = PrimalDualSolver(1).explain(energy, f)
     return [line.split("torch: ")[1] for line in text.splitlines() if "torch: " in line]
 
 

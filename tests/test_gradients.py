@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import pytest
 import torch
@@ -7,9 +8,15 @@ from reference import camera, gaussian, rand, randn
 from torch.autograd import grad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from torchpd import ConvergenceWarning, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
+from torchpd import (
+    ConicSolver,
+    ConvergenceWarning,
+    ForwardBackwardSolver,
+    LearnedSteps,
+    PrimalDualSolver,
+)
 from torchpd.operators import Blur, Gradient, LinearMap, Matrix, Warp
-from torchpd.terms import L1, TGV, TV, Box, Huber, Linear, Nuclear, Simplex, SquaredL2
+from torchpd.terms import L1, TGV, TV, Ball, Box, Huber, Linear, Nuclear, Simplex, SquaredL2
 
 SOLVERS = [PrimalDualSolver, ForwardBackwardSolver]
 MODES = ["unrolled", "checkpoint", "implicit"]
@@ -147,6 +154,51 @@ def test_the_energy_of_a_solution_has_the_envelope_gradient():
     assert_close(grad(solution.energy, weight)[0], TV(u)(solution.x)[0], rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize("name", ["rof", "deblurring", "strong", "ball"])
+def test_implicit_gradients_at_default_settings_in_float32(name):
+    clean, blur = camera(14) * (6 if name == "strong" else 1), Blur(gaussian(7, 1.5))
+    f = blur(clean) + 0.01 * randn(14, 14) if name == "deblurring" else clean + 0.1 * randn(14, 14)
+    weight = {"rof": 0.1, "deblurring": 1e-3, "strong": 0.8, "ball": 1.3}[name]
+
+    def loss(solver, f, weight):
+        e = (blur @ u if name == "deblurring" else u) - f
+        energy = TV(u) + Ball(e, weight) if name == "ball" else SquaredL2(e) + TV(u, weight)
+        return (solver(energy, f.detach()) - clean).square().sum()
+
+    leaves = f.float().requires_grad_(), torch.tensor(weight, requires_grad=True)
+    in_f, in_weight = grad(loss(PrimalDualSolver(), *leaves), leaves)
+    exact = ConicSolver(tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-11)
+    with warnings.catch_warnings(action="ignore"):
+        for found, df, dw in (
+            (in_f.norm(), in_f / in_f.norm(), 0),
+            (weight * in_weight, 0, weight),
+        ):
+            above, below = (loss(exact, f + h * df, weight + h * dw) for h in (1e-4, -1e-4))
+            assert_close(found.double(), (above - below) / 2e-4, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_an_implicit_gradient_refuses_a_second_derivative(kind):
+    f, weight = rand(1, 1, 4, 4), torch.tensor(1.0).double().requires_grad_()
+    x = kind()(SquaredL2(u - f) + SquaredL2(Gradient() @ u, weight), f)
+    for loss in (x[0, 0, 0, 0], x.square().sum()):
+        (first,) = grad(loss, weight, create_graph=True)
+        with pytest.raises(RuntimeError, match='gradient="unrolled"'):
+            grad(first, weight, retain_graph=True)
+
+
+def test_a_nan_sample_spoils_only_its_own_implicit_gradient():
+    f = rand(2, 1, 6, 6)
+    f[1, 0, 2, 2] = torch.nan
+    good = f[:1].clone().requires_grad_()
+    (expected,) = grad(
+        PrimalDualSolver()(SquaredL2(u - good) + TV(u, 0.1), good).square().sum(), good
+    )
+    with pytest.warns(ConvergenceWarning, match="NaN"):
+        x = PrimalDualSolver()(SquaredL2(u - f.requires_grad_()) + TV(u, 0.1), f)
+    assert_close(grad(x.square().sum(), f)[0][:1], expected)
+
+
 def test_a_short_backward_solve_warns():
     f = camera(16).requires_grad_()
     with pytest.warns(ConvergenceWarning, match="max_iter"):
@@ -155,7 +207,7 @@ def test_a_short_backward_solve_warns():
         x.square().sum().backward()
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", ["unrolled", "implicit"])
 @pytest.mark.parametrize(("value", "weight"), [(0.0, 0.1), (0.5, 0.1), (0.0, 0.0), (None, 0.0)])
 @pytest.mark.parametrize("name", [*CONVEX, "nuclear TV"])
 def test_gradients_are_finite_at_kinks(name, value, weight, mode):

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from cases import u
-from test_fused_energies import CASES, case
+from test_fused_energies import CASES, EXPECTS_NAN, case
 from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, PrimalDualSolver, Variable
@@ -53,10 +53,12 @@ def smooth(f, weight):
     return ForwardBackwardSolver().solve(energy, f)
 
 
+ROUGH = PrimalDualSolver(tol=0.05)
 CALLS = {
     "TGV": lambda f, weight: PrimalDualSolver().solve(SquaredL2(u - f) + TGV(u, weight), f),
     "Denoise": lambda f, weight: Denoise()(f),
-    "Deconvolve": lambda f, weight: Deconvolve(weight)(f, torch.ones(7, 7) / 49),
+    # A rough tol, as a sample that changes to a metric does get new kernels.
+    "Deconvolve": lambda f, weight: Deconvolve(weight, solver=ROUGH)(f, torch.ones(7, 7) / 49),
     "forward-backward": smooth,
     "training": training_step,
 }
@@ -202,6 +204,7 @@ def whole_solves():
         torch.autograd.grad(x.sum(), leaves)
 
 
+@EXPECTS_NAN
 @pytest.mark.parametrize("solve", [steps_of(CASES), whole_solves], ids=["steps", "whole solves"])
 def test_kernels_build_for_neon(solve, emitter, monkeypatch):
     neon = target.Target("aarch64-unknown-linux-gnu", "cortex-a76", "+neon")
@@ -234,6 +237,7 @@ def with_every_kind_of_line(sources):
             yield source
 
 
+@EXPECTS_NAN
 def test_kernels_build_for_sm_80(emitter, monkeypatch, tmp_path):
     pytest.importorskip("triton")
     from torchpd.fusion.gpu.emitter import emit

@@ -66,7 +66,9 @@ def test_func_grad_and_vmap():
 @pytest.mark.parametrize("tol", [None, 1e-4])
 def test_reduced_precision_and_inference_mode(tol, device):
     f = torch.rand(1, 1, 12, 12, device=device).bfloat16().float()
-    bank, solver = FilterBank(8, 3).to(device), PrimalDualSolver(500, tol)
+    # With a gradient to take, a solve would go further than under inference mode.
+    bank = FilterBank(8, 3).to(device).requires_grad_(tol is None)
+    solver = PrimalDualSolver(500, tol)
     model, kernel = Deconvolve(solver=solver), torch.rand(3, 3, device=device) / 4
 
     def solve(f):

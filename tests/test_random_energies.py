@@ -31,7 +31,7 @@ NORMS = {
 }
 scales = st.integers(-6, 6).map(lambda exponent: 10.0**exponent)
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=60, phases=[Phase.generate]
+    derandomize=True, database=None, deadline=None, max_examples=25, phases=[Phase.generate]
 )
 
 

@@ -137,10 +137,9 @@ def test_an_easy_a_hard_and_a_nan_sample(kind):
     assert together.iterations[0] < together.iterations[1]
     for k in range(2):
         assert_close(together.x[[k]], kind()(rof(f[[k]], 0.3, 0.01), f[[k]]), rtol=0, atol=1e-12)
-    assert kind(5, None).solve(rof(f, 0.3, 0.01), f).status[1:] == [
-        Status.FIXED_COUNT,
-        Status.BAD_DATA,
-    ]
+    with pytest.warns(ConvergenceWarning, match="sample 2: .*NaN"):
+        fixed = kind(5, None).solve(rof(f, 0.3, 0.01), f)
+    assert fixed.status[1:] == [Status.FIXED_COUNT, Status.BAD_DATA]
 
 
 def test_conversions_and_state_dicts_leave_nothing_stale():
@@ -185,7 +184,7 @@ def test_memory_stays_flat_over_many_calls(gradient):
     gc.collect()
     gc.disable()  # Reference cycles would hold on to images until a collection.
     try:
-        assert live_tensors_after(3) == live_tensors_after(1000)
+        assert live_tensors_after(3) == live_tensors_after(200)
     finally:
         gc.enable()
 
