@@ -9,6 +9,7 @@ from torch import Tensor
 
 # The basis holds at least this many vectors, and more while they are short.
 _FEWEST, _MOST, _ENTRIES = 10, 60, 2**19
+_FURTHER = 100
 
 
 def gmres(
@@ -36,7 +37,7 @@ def _cycle(
     apply: Callable[[Tensor], Tensor], residual: Tensor, goal: Tensor, length: int
 ) -> tuple[Tensor, int]:
     """Arnoldi's process. A sample that has reached its goal gets only zero vectors from then on."""
-    batch, start = len(residual), _norm(residual)
+    batch, left = len(residual), (start := _norm(residual))
     basis = residual.new_empty(batch, length + 1, residual.shape[1])
     hessenberg = residual.new_zeros(batch, length + 1, length)
     # It spans the left null space of the Hessenberg matrix, and so tells the residual.
@@ -53,7 +54,9 @@ def _cycle(
         rest = _norm(v).clamp(min=tiny**0.25)
         hessenberg[:, :count, count - 1], hessenberg[:, count, count - 1] = column, rest * is_open
         null[:, count] = -(null[:, :count] * column).sum(1) / rest
-        is_open = is_open & (start > goal * _norm(null))
+        # A small derivative needs more digits than the whole, so those that come cheaply are taken.
+        left, before = start / _norm(null), left
+        is_open = is_open & (left > torch.where(2 * left < before, goal / _FURTHER, goal))
         if not is_open.any():
             break
         basis[:, count] = v * (is_open / rest)[:, None]
