@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from torchpd._tensors import has_values, per_sample, sample_sum
+from torchpd._tensors import has_values, per_sample
 from torchpd.solvers.base import answer
 from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.iteration.relay import Relay
@@ -47,15 +47,14 @@ def conclude(relay: Relay, x: Tensors) -> tuple[Tensors, Tensors]:
     problem, outcome = relay.problem, relay.progress()
     codes = outcome["codes"]
     if relay.referee.tol is None:
-        if not (has_values(codes) and codes.is_cpu) or problem.domain.is_split:
+        if not (has_values(codes) and codes.is_cpu):
             return x, outcome
-        broken = total(sample_sum(v.detach()) for v in x.values()).isnan()
+        sums = total(problem.domain.sum(v.detach()).abs() for v in x.values())
+        broken = ~problem.domain.combine_sum(sums).isfinite()
         if not broken.any():
             return x, outcome
-        return x, outcome | {
-            "fault": broken,
-            "codes": torch.where(broken, breakdown(problem), codes),
-        }
+        codes = torch.where(broken, breakdown(problem), codes)
+        return x, outcome | {"fault": broken, "codes": codes}
     if not (fault := codes != Status.CONVERGED.code).any():
         return x, outcome
     is_short = (codes == Status.MAX_ITER.code) | (codes == Status.PRECISION.code)
