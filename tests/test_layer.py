@@ -91,16 +91,16 @@ def test_training_under_autocast():
 
 
 @pytest.mark.parametrize(
-    ("operator", "data_channels"),
+    ("build", "data_channels"),
     [
-        (Blur(torch.rand(3, 3)), 1),
-        (Downsample(2), 1),
-        (Fourier(), 2),
-        (Matrix(torch.randn(20, 64)), 1),
+        (lambda: Blur(torch.rand(3, 3)), 1),
+        (lambda: Downsample(2), 1),
+        (Fourier, 2),
+        (lambda: Matrix(torch.randn(20, 64)), 1),
     ],
 )
-def test_learned_primal_dual_takes_any_operator(operator, data_channels):
-    x = torch.rand(4, 1, 8, 8)
+def test_learned_primal_dual_takes_any_operator(build, data_channels):
+    x, operator = torch.rand(4, 1, 8, 8), build()
     model = LearnedPrimalDual(operator, iterations=2, features=8, data_channels=data_channels)
     start = torch.zeros_like(x) if isinstance(operator, Matrix) else None
     optimiser, losses = torch.optim.Adam(model.parameters(), 1e-2), []
