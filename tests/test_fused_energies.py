@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
+from torchpd.fusion.cpu import correlation
 from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Huber, Linear, Simplex, SquaredL2
 
@@ -107,6 +108,26 @@ def test_each_gradient_mode_to_convergence(mode, kind):
 def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
     threads(3)
     f, blur = strided((2, 3, *size), dtype), op.Blur(torch.rand(kernel) / 20, boundary)
+    energy = SquaredL2(blur @ u - blur(f.flip(-1))) + TV(u, 0.01)
+    assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("build", "passes"),
+    [
+        (lambda t: t(2, 1, 25, 1) * t(2, 1, 1, 23), 2),
+        (lambda t: t(11, 1) * t(1, 13) + 1e-4 * t(11, 13), 1),
+        (lambda t: t(15, 27) * torch.eye(15, 27), 1),
+        (lambda t: 0 * t(7, 7), 1),
+        (lambda t: t(29, 29), 0),
+    ],
+    ids=["separable", "nearly separable", "sparse", "zero", "dense and large"],
+)
+def test_separable_and_sparse_kernels(build, passes, dtype):
+    kernel, f = build(lambda *size: torch.rand(size, dtype=dtype)), strided((2, 3, 33, 70), dtype)
+    assert len(correlation.planned(f, kernel, (0, 0))) == passes
+    blur = op.Blur(kernel / 100, "valid")
     energy = SquaredL2(blur @ u - blur(f.flip(-1))) + TV(u, 0.01)
     assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
 

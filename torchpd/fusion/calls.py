@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -77,22 +76,20 @@ class Correlation(Opaque):
     ) -> None:
         super().__init__(function, label)
         self._taps, self._margins = taps, margins
-
-    @functools.cached_property
-    def _table(self) -> Tensor | None:
-        if not self._taps.is_cpu or devices.missing(self._taps.device):
-            return None
-        from torchpd.fusion.cpu import correlation
-
-        return correlation.table(self._taps) if correlation.pays(self._taps) else None
+        self._planned: dict[Shape, Sequence[Callable[[Tensor], Tensor]]] = {}
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors
-        if torch.is_grad_enabled() or x.dtype != self._taps.dtype or self._table is None:
+        is_suited = x.is_cpu and x.dtype == self._taps.dtype and not devices.missing(x.device)
+        if torch.is_grad_enabled() or not is_suited:
             return self.function(x)
-        from torchpd.fusion.cpu import correlation
+        if x.shape not in self._planned:
+            from torchpd.fusion.cpu import correlation
 
-        return correlation.correlate(x, self._table, self._margins)
+            self._planned[x.shape] = correlation.planned(x, self._taps, self._margins)
+        for one_pass in self._planned[x.shape] or [self.function]:
+            x = one_pass(x)
+        return x
 
 
 class FourierFilter(Opaque):
