@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -46,8 +47,9 @@ class Warp(PlannedOperator):
             return super().forward(x)
         (across, down), (height, width) = _positions(flow), x.shape[-2:]
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
-        # On a CPU, grid_sample has one thread per sample, so the planes of a lone one are samples.
-        planes = x.reshape(-1, 1, height, width) if len(x) == 1 else x.flatten(1, -3)
+        # On a CPU, grid_sample has one thread per sample, so a lone one's planes are shared out.
+        samples = len(x) if len(x) > 1 else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())
+        planes = x.reshape(samples, -1, height, width)
         grid = grid.expand(len(planes), -1, -1, -1)
         return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 

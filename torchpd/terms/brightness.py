@@ -63,18 +63,15 @@ class BrightnessConstancy(Term):
     def parts(self, position: str = "") -> Iterator[Part]:
         f1 = self.f1.to(working_dtype(self.f1.dtype))
         f2 = cast(self.f2, f1, "f2")
-        slope, inside = image_gradient(f2), None
+        # One warp serves the frame and its slopes.
+        second, inside = torch.cat([f2[:, :, None], image_gradient(f2)], 2), None
         if self.around is not None:
             warp = Warp(self.around, "bicubic")
-            batch = (max(len(f2), len(self.around)), -1, -1, -1)
-            f2, slope, inside = (
-                warp(f2.expand(batch)),
-                warp(slope.expand(*batch, -1)),
-                ~warp.outside,
-            )
+            second = warp(second.expand(max(len(f2), len(self.around)), -1, -1, -1, -1))
+            inside = ~warp.outside
+        slope, offset = second[:, :, 1:], second[:, :, 0] - f1
         if self.blend:
-            slope = slope + self.blend * (image_gradient(f1) - slope)
-        offset = f2 - f1
+            slope = torch.lerp(slope, image_gradient(f1), self.blend)
         if self.around is not None and inside is not None:
             offset = (offset - (slope * self.around[:, None]).sum(2)) * inside
             slope = slope * inside[:, None]
