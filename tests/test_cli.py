@@ -273,11 +273,11 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
         path.write_bytes(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writing.iio, "imwrite", interrupted)
-    Path("b.png").write_bytes(b"old")
-    assert run("denoise a.png -o b.png") == 130
-    assert sorted(path.name for path in Path().iterdir()) == ["a.png", "b.png"]
-    assert Path("b.png").read_bytes() == b"old"
+    monkeypatch.setattr(writing.tifffile, "imwrite", interrupted)
+    Path("b.tif").write_bytes(b"old")
+    assert run("denoise a.png -o b.tif") == 130
+    assert sorted(path.name for path in Path().iterdir()) == ["a.png", "b.tif"]
+    assert Path("b.tif").read_bytes() == b"old"
 
 
 def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):

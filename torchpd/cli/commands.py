@@ -141,7 +141,8 @@ class Commands:
 
     def _tensor(self, picture: Picture, ignored: Tensor | None = None) -> Tensor:
         f = torch.from_numpy(to_float(picture.pixels)).movedim(-1, 1).contiguous().to(self.device)
-        if not (f.isfinite() if ignored is None else f.isfinite() | ignored).all():
+        is_float = picture.pixels.dtype.kind == "f"
+        if is_float and not (f.isfinite() if ignored is None else f.isfinite() | ignored).all():
             raise ValueError("the image holds NaN or infinity; `torchpd inpaint` can fill them")
         return f
 

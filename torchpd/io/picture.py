@@ -23,8 +23,7 @@ def to_float(pixels: np.ndarray) -> np.ndarray:
     """Integers are scaled by their dtype's maximum; floats stay as they are."""
     if pixels.dtype.kind == "f":
         return pixels.astype(np.float64 if pixels.dtype.itemsize > 4 else np.float32)
-    precision = np.promote_types(pixels.dtype, np.float32)
-    return pixels.astype(precision) / _white(pixels.dtype)
+    return np.divide(pixels, _white(pixels.dtype), dtype=np.promote_types(pixels.dtype, np.float32))
 
 
 def from_float(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -35,7 +34,8 @@ def from_float(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return values > 0.5
     limits = np.iinfo(dtype)
     top = np.nextafter(limits.max, 0) if dtype.itemsize > 4 else limits.max
-    return np.rint(values * float(limits.max)).clip(limits.min, top).astype(dtype)
+    levels = values * float(limits.max)
+    return np.rint(levels, out=levels).clip(limits.min, top, out=levels).astype(dtype)
 
 
 def _white(dtype: np.dtype) -> float:

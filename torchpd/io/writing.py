@@ -20,7 +20,7 @@ from torchpd.io.picture import Picture
 _JPEG = (".jpg", ".jpeg")
 _PNG_HEADER_END = 33
 # Run lengths pack a photograph as tightly as the default strategy, three times as fast.
-_PNG = {"compress_type": zlib.Z_RLE}
+_PNG = {"strategy": imagecodecs.PNG.STRATEGY.RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
 
 
 def check_format(path: Path, picture: Picture) -> None:
@@ -52,12 +52,13 @@ def write_picture(path: Path, picture: Picture) -> None:
             np.save(draft, array)
         elif suffix in (".tif", ".tiff"):
             _write_tiff(draft, array, picture)
-        elif array.dtype == np.uint16:
-            draft.write_bytes(_with_profile(bytes(imagecodecs.png_encode(array)), picture.profile))
         elif picture.is_cmyk and suffix == ".png":
             _as_rgb(array, picture.profile).save(draft)
+        elif suffix == ".png" and array.dtype != bool:
+            png = bytes(imagecodecs.png_encode(array, **_PNG))
+            draft.write_bytes(_with_profile(png, picture.profile))
         else:
-            options: dict[str, Any] = {"quality": 95, "subsampling": 0} if suffix in _JPEG else _PNG
+            options: dict[str, Any] = {"quality": 95, "subsampling": 0} if suffix in _JPEG else {}
             mode = "CMYK" if picture.is_cmyk else None
             iio.imwrite(
                 draft, array, plugin="pillow", mode=mode, icc_profile=picture.profile, **options
