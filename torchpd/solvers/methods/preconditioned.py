@@ -36,7 +36,7 @@ class Preconditioned(PrimalDual):
         self.rho = _RELAXATION * self.one if kinds else self.rho
         self.diagonal, problem = original, original.problem
         self.groups, self.duals = dict(original.groups), list(original.duals)
-        self.solvers, self.measures, self._metrics = {}, {}, dict[str, Metric]()
+        self.metric_of: dict[str, Metric] = {}
         edges = {edge.link: edge for edge in original.balance.edges}
         for name, group in original.groups.items():
             x, members = problem.x0[name].detach(), [m.summand for m in group.members]
@@ -44,8 +44,7 @@ class Preconditioned(PrimalDual):
             if name in kinds:
                 metric = kinds[name](x, own + edges_of(members, problem.x0))
                 self.groups[name], self.duals = PrimalGroup([], None, []), self.duals + members
-                self._metrics[name], self.solvers[name] = metric, metric.solve
-                self.measures[name] = metric.lengths
+                self.metric_of[name] = metric
                 edges |= {edge.link: edge for edge in metric.edges}
                 continue
             for edge in own:
@@ -62,7 +61,7 @@ class Preconditioned(PrimalDual):
     @property
     def may_hide_slow_modes(self) -> bool:
         edges = self.balance.edges
-        return any(not (edge.link.is_structured or edge.name in self.solvers) for edge in edges)
+        return any(not (edge.link.is_structured or edge.name in self.metric_of) for edge in edges)
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
         found = super().travel(point, anchor)
@@ -73,25 +72,25 @@ class Preconditioned(PrimalDual):
     def lengths(self, point: Tensors, anchor: Tensors) -> dict[int, Tensor]:
         """By the position of each edge that is part of a metric, the squared way in that part."""
         found: dict[int, Tensor] = {}
-        for name, measure in self.measures.items():
-            lengths = measure(point[f"x/{name}"] - anchor[f"x/{name}"])
+        for name, metric in self.metric_of.items():
+            lengths = metric.lengths(point[f"x/{name}"] - anchor[f"x/{name}"])
             found |= dict(zip(self.balance.on(name), lengths.unbind(), strict=True))
         return found
 
     def move(self, name: str, pull: Tensor, steps: Tensors) -> Tensor:
-        if name not in self.solvers:
+        if name not in self.metric_of:
             return super().move(name, pull, steps)
-        return self.solvers[name](pull, steps[f"metric/{name}"], like=pull)
+        return self.metric_of[name].solve(pull, steps[f"metric/{name}"], like=pull)
 
     def push(self, name: str, pull: Tensor, steps: Tensors) -> Tensor:
-        if name not in self.solvers:
+        if name not in self.metric_of:
             return super().push(name, pull, steps)
         return sample_sum(inner(pull, self.move(name, pull, steps))).abs()
 
     def metrics(self, memory: Tensors) -> Tensors:
         return {
             f"metric/{name}": metric.inverse(memory["omega"][self.balance.on(name)])
-            for name, metric in self._metrics.items()
+            for name, metric in self.metric_of.items()
         }
 
     def adopt(self, point: Tensors, memory: Tensors) -> tuple[Tensors, Tensors]:
@@ -102,7 +101,7 @@ class Preconditioned(PrimalDual):
         point, pulls = dict(point), self.diagonal.pulls(y)
         loads = {
             name: total(omega[k] * balance.columns[k] for k in self.diagonal.balance.on(name))
-            for name in self.solvers
+            for name in self.metric_of
         }
         for k, edge in enumerate(balance.edges[len(omega) :], len(omega)):
             share = _FIRST_SHARE * loads[edge.name] / balance.columns[k]
@@ -115,7 +114,7 @@ class Preconditioned(PrimalDual):
         return point, {**memory, "omega": torch.stack(omega)}
 
     def describe_steps(self) -> str:
-        kinds = [f"a {metric.name} metric for {name}" for name, metric in self._metrics.items()]
+        kinds = [f"a {metric.name} metric for {name}" for name, metric in self.metric_of.items()]
         return f"{', '.join(kinds) or 'equilibrated diagonal'}, with restarts from the mean"
 
 

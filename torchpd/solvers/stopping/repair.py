@@ -83,18 +83,16 @@ def _by_gradient(
 
 def _poisson(gradient: Gradient, r: Tensor) -> Tensor:
     """The potential whose gradient has the adjoint `r`. Mirrored, Neumann's rule is periodic."""
-    axes, whole, symbol = tuple(range(-gradient.ndim, 0)), r, r.real.new_zeros(())
-    for axis, spacing in zip(axes, gradient.spacing, strict=True):
-        if gradient.boundary == "neumann":
-            whole = torch.cat([whole, whole.flip(axis)], axis)
-        size = whole.shape[axis]
-        count = size if axis < -1 or r.is_complex() else size // 2 + 1
-        angles = torch.arange(count, dtype=symbol.dtype, device=r.device) * (math.pi / size)
-        symbol = symbol + (2 / spacing * angles.sin()).square().reshape(-1, *(1,) * (-1 - axis))
+    axes, whole = tuple(range(-gradient.ndim, 0)), r
+    for axis in axes if gradient.boundary == "neumann" else ():
+        whole = torch.cat([whole, whole.flip(axis)], axis)
+    bound = gradient.circulant_bound(whole, tuple(whole.shape))
+    assert bound is not None
     forth, back = (torch.fft.fftn, torch.fft.ifftn)
     if not r.is_complex():
         forth, back = torch.fft.rfftn, torch.fft.irfftn
-    spectrum = forth(whole, dim=axes) * safe_divide(1.0, symbol)
+    spectrum = forth(whole, dim=axes)
+    spectrum = spectrum * safe_divide(1.0, bound[0][..., : spectrum.shape[-1]])
     potential = back(spectrum, whole.shape[axes[0] :], axes)
     return potential[(..., *map(slice, r.shape[axes[0] :]))]
 
