@@ -10,7 +10,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchpd import ForwardBackwardSolver, PrimalDualSolver
+from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver
+from torchpd.operators import LinearMap
 from torchpd.solvers.iteration import precision
 from torchpd.terms import L1, TV, SquaredL2
 
@@ -73,6 +74,34 @@ def test_models_on_fake_cuda(name):
         inputs = [on_cuda(*shape) for shape in shapes]
         with OnlyCuda():
             assert model(*inputs).is_cuda
+
+
+@pytest.mark.parametrize(("build", "name"), CASES)
+def test_nothing_is_made_on_the_default_device(build, name):
+    energy, f = build(name, rand)
+    solver = PrimalDualSolver(2, None, compile=False)
+    with torch.device("meta"):
+        found = solver(energy, f)
+    assert torch.equal(found, solver(energy, f))
+
+
+@pytest.mark.parametrize("solver", [PrimalDualSolver(), ConicSolver()])
+def test_whole_solves_ignore_the_default_device(solver):
+    energy, f = operator_energy("composition", rand)
+    with torch.device("meta"):
+        found = solver(energy, f)
+    assert torch.equal(found, solver(energy, f))
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+def test_autograd_adjoints_take_tensors_from_inference_mode(mode):
+    with torch.inference_mode():
+        f, mask, order = rand(*SMALL), rand(*SMALL), torch.randperm(SMALL[-1])
+    solver, operator = PrimalDualSolver(5, None), LinearMap(lambda x: (mask * x)[..., order])
+    by_hand = LinearMap(operator.function, lambda y: mask * y[..., order.argsort()])
+    with mode():
+        found, expected = (solver(L1(A @ u) + SquaredL2(u - f), f) for A in (operator, by_hand))
+    assert_close(found, expected)
 
 
 def test_tf32_is_off_inside_a_solve_and_restored_after():

@@ -68,9 +68,9 @@ class Multiply(PlannedOperator):
     def sparse_matrix(self, x: Tensor) -> csr_array:
         from torchpd.operators.probing import from_entries
 
-        columns = torch.arange(x.numel()).reshape(x.shape)
+        columns = torch.arange(x.numel(), device=x.device).reshape(x.shape)
         values, columns = torch.broadcast_tensors(self._factor(x), columns)
-        rows = torch.arange(values.numel())
+        rows = torch.arange(values.numel(), device=x.device)
         return from_entries(values, rows, columns, (len(rows), x.numel()))
 
     def _factor(self, x: Tensor) -> Tensor:
@@ -263,4 +263,4 @@ def _is_uniform(bound: Scalar) -> bool:
 def _largest(bound: Scalar, of: Tensor, against: Tensor) -> Scalar:
     if _is_uniform(bound):
         return bound
-    return per_sample(sample_max(with_rank(torch.as_tensor(bound), of.ndim)), against)
+    return per_sample(sample_max(with_rank(cast(bound, of, "a bound"), of.ndim)), against)

@@ -38,7 +38,9 @@ class Matrix(PlannedOperator):
             entries = matrix.tocoo()
             indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
             values = as_data(entries.data, "matrix")
-            matrix = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
+            matrix = torch.sparse_coo_tensor(
+                indices, values, entries.shape, device="cpu", check_invariants=True
+            )
         matrix = as_data(matrix, "matrix")
         if not isinstance(matrix, Tensor) or matrix.ndim != 2:
             raise ValueError("matrix must have shape (m, n)")
@@ -71,7 +73,7 @@ class Matrix(PlannedOperator):
     def norm_bound(self, x: Tensor) -> Scalar:
         one = x[:1].to(torch.promote_types(x.dtype, cast(self.matrix, x, "matrix").dtype))
         estimate = estimate_norm(self.plan(one), one)
-        return torch.minimum(estimate, torch.as_tensor(super().norm_bound(one)))
+        return torch.minimum(estimate, cast(super().norm_bound(one), one, "a bound"))
 
     def absolute_sums(self, x: Tensor) -> Bounds | None:
         return self._sums(x, 1)
@@ -137,7 +139,9 @@ class _SparseProduct:
     def _csr(self) -> Tensor:
         if self._compressed is None:
             indices, values = torch.stack([self.rows, self.columns]), self.values.detach()
-            matrix = torch.sparse_coo_tensor(indices, values, self.shape, check_invariants=False)
+            matrix = torch.sparse_coo_tensor(
+                indices, values, self.shape, device=values.device, check_invariants=False
+            )
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
                 self._compressed = matrix.to_sparse_csr()

@@ -45,9 +45,9 @@ def probe_matrix(operator: Operator, x: Tensor) -> sparse.csr_array:
 def _colours(operator: Operator, x: Tensor) -> Tensor:
     """One integer per input entry, equal where entries can be probed together."""
     reach, shape = operator.reach(), x.shape[1:]
-    colours = torch.zeros(shape, dtype=torch.long)
+    colours = torch.zeros(shape, dtype=torch.long, device=x.device)
     for axis, size in enumerate(shape, -len(shape)):
-        index = torch.arange(size)
+        index = torch.arange(size, device=x.device)
         if reach is not None and axis >= -reach.ndim:
             period = 2 * reach.radius + 1
             whole = size - size % period if reach.wraps else size
@@ -65,7 +65,8 @@ def _source(operator: Operator, chosen: Tensor, rows: Tensor, output: torch.Size
         candidates = probed[:, axis].unique()
         index = candidates[0]
         if reach is not None and len(candidates) > 1:
-            distance = (reach.stride * torch.arange(output[axis])[:, None] - candidates).abs()
+            centres = reach.stride * torch.arange(output[axis], device=rows.device)
+            distance = (centres[:, None] - candidates).abs()
             if reach.wraps:
                 distance = torch.minimum(distance, size - distance)
             index = candidates[distance.argmin(1)][position[axis]]

@@ -81,9 +81,10 @@ class Select(PlannedOperator):
     def sparse_matrix(self, x: Tensor) -> csr_array:
         from torchpd.operators.probing import from_entries
 
-        columns = self(torch.arange(x.numel(), dtype=torch.float64).reshape(x.shape)).long()
-        rows = torch.arange(columns.numel())
-        return from_entries(torch.ones(len(rows)), rows, columns, (len(rows), x.numel()))
+        positions = torch.arange(x.numel(), dtype=torch.float64, device=x.device)
+        columns = self(positions.reshape(x.shape)).long()
+        rows = torch.arange(columns.numel(), device=x.device)
+        return from_entries(torch.ones_like(rows), rows, columns, (len(rows), x.numel()))
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(getattr(self, item) if isinstance(item, str) else item for item in self.key)
@@ -151,9 +152,12 @@ class Block(PlannedOperator):
         from torchpd.operators.probing import from_entries
 
         output = self.inner(x)
-        inside = zero_pad(torch.ones(output.shape), self.dim, self.before, self.after).flatten()
+        inside = zero_pad(
+            torch.ones(output.shape, device=x.device), self.dim, self.before, self.after
+        ).flatten()
         rows, count = inside.nonzero(), output.numel()
-        placing = from_entries(torch.ones(count), rows, torch.arange(count), (len(inside), count))
+        columns = torch.arange(count, device=x.device)
+        placing = from_entries(torch.ones_like(columns), rows, columns, (len(inside), count))
         return placing @ self.inner.sparse_matrix(x)
 
     def leaves(self, x: Tensor) -> Iterator[tuple[Operator, Tensor]]:

@@ -79,7 +79,7 @@ class Warp(PlannedOperator):
         from torchpd.operators.probing import from_entries
 
         sources, weights = self._taps(x)
-        rows = torch.arange(x.numel()).reshape(len(x), -1, 1, x.shape[-2:].numel())
+        rows = torch.arange(x.numel(), device=x.device).reshape(len(x), -1, 1, x.shape[-2:].numel())
         entries = torch.broadcast_tensors(weights, rows, sources + rows[..., :1])
         return from_entries(entries[0], entries[1], entries[2], (x.numel(), x.numel()))
 

@@ -63,7 +63,7 @@ class ConicSolver(Solver):
                 )
         cp = self._cvxpy()
         like = next(iter(given.values())).real
-        with torch.no_grad():
+        with torch.no_grad(), torch.device("cpu"):
             start = {name: _double(given[name]) for name in public_names(parts)}
             problem = Problem(_on_cpu_in_double(energy), start, True, None)
             x, codes, iterations = self._solve_samples(cp, problem)

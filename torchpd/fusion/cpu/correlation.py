@@ -76,7 +76,10 @@ class Pass:
         rows, columns = max(height, _ROWS), max(width, lanes * vectors)
         read = rows + table.size[0] - 1, columns + table.size[1] - 1
         self._padded = None if read == x.shape[-2:] else x.new_zeros((*leading, *read))
-        self._inside: tuple[Any, ...] = (..., *(slice(margin, margin + n) for n, margin, _ in sizes))
+        self._inside: tuple[Any, ...] = (
+            ...,
+            *(slice(margin, margin + n) for n, margin, _ in sizes),
+        )
         self._whole = memory.blank((*leading, rows, columns), x.dtype, x.device)
         self.like = self._whole[..., :height, :width]
         self._offsets = table.places[:, 0] * read[1] + table.places[:, 1]
