@@ -46,12 +46,18 @@ def least_squares(A, y):
 
 
 # Beyond the first few, each of these has once been stopped too early.
-@pytest.mark.parametrize("seed", [*range(5, 12), 74, 80, 219, 319, 556])
+@pytest.mark.parametrize("seed", [*range(5, 12), 74, 80, 219, 319, 556, 1116, 1345, 1722])
 def test_seeded_energies(seed):
     draw = Draw(seed)
     solution, _ = draw.solve()
     assert solution.converged.all()
     assert draw.error(solution.x) <= 2e-4
+
+
+def test_a_hole_that_lags_behind_a_far_start_is_not_converged():
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        solution, _ = Draw(1751).solve(max_iter=100)
+    assert not solution.converged.any()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -60,8 +60,12 @@ class Preconditioned(PrimalDual):
 
     @property
     def may_hide_slow_modes(self) -> bool:
-        edges = self.balance.edges
-        return any(not (edge.link.is_structured or edge.name in self.metric_of) for edge in edges)
+        # A metric takes a link's conditioning away, but not the flat sides of a kinked term.
+        return any(
+            not (edge.name in self.metric_of and edge.summand.function.polynomial())
+            for edge in self.balance.edges
+            if not edge.link.is_structured
+        )
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
         found = super().travel(point, anchor)

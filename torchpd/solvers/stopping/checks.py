@@ -19,6 +19,8 @@ RECORDS = ("largest", "rest", "energy", "push", "error", "least", "calm", "idle"
 
 # An error that falls by this factor from check to check may be covering a slower one.
 _FALLING = 2.5
+# After the energy has fallen by this factor, a part of the point may still be on its way.
+_FAR = 1e4
 # After this many checks within rounding and without progress, a sample has stalled.
 _PATIENCE, _IDLE = 3, 0.7
 
@@ -67,14 +69,15 @@ def judge(
         is_noise = is_noise | is_stuck
     is_falling = error * _FALLING < memory["error"]
     calm = torch.where((error <= tol) & ~is_falling, memory["calm"] + 1, 0)
-    solved = error <= tol
+    largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
     if method.may_hide_slow_modes:
         # In float32, such a mode may be too slow to move the point at all.
         is_sure = torch.where(is_stuck, error.dtype == torch.float64, calm >= 2)
-        solved = solved & (is_sure | (bound <= tol))
+    else:
+        is_sure = is_stuck | (calm >= 2) | (largest <= _FAR * sums["size"])
+    solved = (error <= tol) & (is_sure | (bound <= tol))
     is_idle = (error >= _IDLE * memory["error"]) & (sums["push"] >= _IDLE**2 * memory["push"])
     idle = torch.where(is_noise, memory["idle"] + is_idle, 0)
-    largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
     is_vanishing = sums["size"] <= terms["resolution"] * largest
     verdict = {
         "broken": ~sums["push"].isfinite(),

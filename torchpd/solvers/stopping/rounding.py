@@ -20,7 +20,9 @@ def resolution(dtype: torch.dtype) -> float:
     return max(torch.finfo(dtype).eps, _FINEST)
 
 
-def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -> Tensor:
+def is_zero(
+    problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype, tol: float
+) -> Tensor:
     """Per sample, whether `x` is feasible and no term is anywhere more than its rounding.
 
     Every term has to vanish, so an offset in the data does not pass for a small energy.
@@ -49,8 +51,10 @@ def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -
     if problem.is_nonnegative:
         at_zero, outside = energy_and_infeasibility(problem, {k: 0 * v for k, v in x.items()})
         start = domain.combine_max(total(domain.max(v.abs()) for v in problem.x0.values()))
-        has_vanished = energy_and_infeasibility(problem, x)[0] <= _FINEST * largest
-        has_vanished = has_vanished | (total(sizes.values()) <= eps * start)
+        energy = energy_and_infeasibility(problem, x)[0]
+        # Variables that are huge where nothing sees them round by more than the data allows.
+        found = found & ((at_zero == 0) | (energy <= tol * at_zero))
+        has_vanished = (energy <= _FINEST * largest) | (total(sizes.values()) <= eps * start)
         found = found | ((at_zero == 0) & (outside == 0) & has_vanished)
     return found
 
