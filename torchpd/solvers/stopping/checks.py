@@ -67,7 +67,8 @@ def judge(
     is_noise = (is_stuck | (error <= tol + eps * sensitivity)) & is_feasible
     if error.dtype != torch.float64:
         is_noise = is_noise | is_stuck
-    is_falling = error * _FALLING < memory["error"]
+    # Under a metric, an error falls fast to the very end.
+    is_falling = (error * _FALLING < memory["error"]) & (not method.has_metrics)
     calm = torch.where((error <= tol) & ~is_falling, memory["calm"] + 1, 0)
     largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
     if method.may_hide_slow_modes:

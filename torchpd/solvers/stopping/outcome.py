@@ -26,6 +26,9 @@ def solution(relay: Relay, x: Tensors, outcome: Tensors, x0: Start, copy: bool) 
         own = {name: with_precision(v, dtype) for name, v in x.items()}
         value = found if run is first else run.engine.call(report.value, own)
         result = {"gap": gap.of_run(run, own, value)}
+        if run is not first:
+            # The energy that is reported has the rounding of the answer's precision.
+            result["gap"] = result["gap"] + (found["energy"] - value["energy"]).nan_to_num().relu()
         if run.tol is None:
             verdict, _ = run.referee.verdict(run, run.between_checks(), run.codes >= 0)
             result |= {"error": verdict["hope"], "broken": verdict["broken"]}
