@@ -136,12 +136,15 @@ class Draw:
             return solver(sum(self.terms(f, weight)), {"u": 0 * self.truth})
 
     def error(self, x: dict[str, Tensor]) -> float:
-        """Of the solver's variables, relative to the optimum or, if that is zero, to `E(0)`."""
+        """Of the solver's variables, relative to the optimum, or else to `E(0)` or `E(truth)`."""
         optimum, at_zero = (self._value({k: c * v for k, v in self.best.items()}) for c in (1, 0))
         excess = self._value(self.plain(x)) - optimum
         # Only a point that is infeasible may truly lie below the optimum.
         excess = abs(excess) if self.fidelity == "ball" else max(excess, 0)
-        size = at_zero if optimum < 1e-9 * at_zero < math.inf else optimum
+        usual = at_zero or self._value(
+            {k: self.truth if k == "u" else 0 * v for k, v in self.best.items()}
+        )
+        size = usual if optimum < 1e-9 * usual < math.inf else optimum
         return excess / size if size > 1e-12 else excess
 
     def start_error(self, start: Tensor) -> float:

@@ -54,9 +54,11 @@ def test_seeded_energies(seed):
     assert draw.error(solution.x) <= 2e-4
 
 
-def test_a_hole_that_lags_behind_a_far_start_is_not_converged():
-    with pytest.warns(ConvergenceWarning, match="max_iter"):
-        solution, _ = Draw(1751).solve(max_iter=100)
+# Holes that lag behind a far start, and zero energies that rounding or a violation has made.
+@pytest.mark.parametrize("seed", [1751, 2733, 2156, 2870])
+def test_what_only_looks_solved_is_not_converged(seed):
+    with pytest.warns(ConvergenceWarning):
+        solution, _ = Draw(seed).solve(max_iter=200)
     assert not solution.converged.any()
 
 

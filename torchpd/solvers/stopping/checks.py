@@ -15,12 +15,14 @@ from torchpd.solvers.stopping.schedule import checks_to_skip
 #: The entries of the memory that `review` reads: always, and to follow the pace of the ways.
 LASTING, PACING = ("omega", "curvature"), ("last_way", "pace")
 #: Those that `judge` keeps. The others are the last interval's travel.
-RECORDS = ("largest", "rest", "energy", "push", "error", "least", "calm", "idle")
+RECORDS = ("largest", "rest", "energy", "push", "error", "least", "calm", "idle", "level")
 
 # An error that falls by this factor from check to check may be covering a slower one.
 _FALLING = 2.5
 # After the energy has fallen by this factor, a part of the point may still be on its way.
 _FAR = 1e4
+# On a plateau, this many times the last change of the energy is left, or this share of the hope.
+_CHANGES, _DOUBT, _SHORTEST_PLATEAU = 8, 1 / 30, 15
 # After this many checks within rounding and without progress, a sample has stalled.
 _PATIENCE, _IDLE = 3, 0.7
 
@@ -67,15 +69,21 @@ def judge(
     is_noise = (is_stuck | (error <= tol + eps * sensitivity)) & is_feasible
     if error.dtype != torch.float64:
         is_noise = is_noise | is_stuck
+    largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
+    is_near, level = largest <= _FAR * sums["size"], memory["level"].clone()
+    if method.has_metrics and not method.may_hide_slow_modes:
+        plateau = _plateau(sums, memory, hope, terms["interval"])
+        level = torch.where((plateau <= tol) & is_near, level + 1, 0)
+        error = torch.where(level >= 2, error.fmin(plateau), error)
     # Under a metric, an error falls fast to the very end.
     is_falling = (error * _FALLING < memory["error"]) & (not method.has_metrics)
     calm = torch.where((error <= tol) & ~is_falling, memory["calm"] + 1, 0)
-    largest = torch.maximum(memory["largest"], sums["size"].nan_to_num(0.0, 0.0))
     if method.may_hide_slow_modes:
         # In float32, such a mode may be too slow to move the point at all.
         is_sure = torch.where(is_stuck, error.dtype == torch.float64, calm >= 2)
     else:
-        is_sure = is_stuck | (calm >= 2) | (largest <= _FAR * sums["size"])
+        # Only steps that adapt speed up a part that lags behind, and so reveal it.
+        is_sure = is_stuck | (calm >= 2) | (is_near & method.adapts)
     solved = (error <= tol) & (is_sure | (bound <= tol))
     is_idle = (error >= _IDLE * memory["error"]) & (sums["push"] >= _IDLE**2 * memory["push"])
     idle = torch.where(is_noise, memory["idle"] + is_idle, 0)
@@ -91,6 +99,19 @@ def judge(
     verdict["any"] = functools.reduce(torch.logical_or, verdict.values())
     rest = torch.where(is_noise, 0, checks_to_skip(hope, tol).minimum(terms["rests"]))
     least = torch.fmin(error, memory["least"])
-    found = (largest, rest, sums["energy"], sums["push"], error, least, calm, idle)
+    found = (largest, rest, sums["energy"], sums["push"], error, least, calm, idle, level)
     records = {k: torch.where(due, x, memory[k]) for k, x in zip(RECORDS, found, strict=True)}
     return {**verdict, "proved": bound <= tol, "hope": hope}, records
+
+
+def _plateau(sums: Tensors, memory: Tensors, hope: Tensor, interval: Tensor) -> Tensor:
+    """The error as the energy's own course tells it.
+
+    A circulant metric takes long steps where the energy is all but flat, so the point goes on
+    wandering when nothing is left to gain.
+    """
+    rounding = 4 * torch.finfo(hope.dtype).eps * sums["size"]
+    change = (sums["energy"] - memory["energy"]).abs().maximum(rounding)
+    left = safe_divide(_CHANGES * change + 2 * sums["slack"], sums["energy"].abs(), torch.inf)
+    error = left.maximum(_DOUBT * hope).maximum(sums["violation"])
+    return torch.where(interval >= _SHORTEST_PLATEAU, error, torch.inf)

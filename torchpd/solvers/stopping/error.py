@@ -145,7 +145,9 @@ def estimate(method: Method, sums: Tensors, memory: Tensors, terms: Tensors) -> 
     def relative(rest: Tensor) -> Tensor:
         error = sums["slack"] + torch.fmin(rest, sums["strong"])
         if method.problem.is_nonnegative:
-            error = torch.where(energy == 0, 0, error)
+            # However small a violation is, it may be all that has brought the energy to zero.
+            is_earned = (sums["violation"] == 0) | (memory["largest"] == 0)
+            error = torch.where((energy == 0) & is_earned, 0, error)
         error = torch.where(error == 0, 0, error / energy) / _MARGIN
         error = torch.where((energy + rounding).isinf(), torch.inf, error)
         return torch.maximum(error, sums["violation"])

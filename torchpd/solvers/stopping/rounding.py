@@ -51,7 +51,8 @@ def is_zero(
     if problem.is_nonnegative:
         at_zero, outside = energy_and_infeasibility(problem, {k: 0 * v for k, v in x.items()})
         start = domain.combine_max(total(domain.max(v.abs()) for v in problem.x0.values()))
-        energy = energy_and_infeasibility(problem, x)[0]
+        rounded = {name: with_precision(v, dtype).to(v.dtype) for name, v in x.items()}
+        energy = energy_and_infeasibility(problem, rounded)[0]
         # Variables that are huge where nothing sees them round by more than the data allows.
         found = found & ((at_zero == 0) | (energy <= tol * at_zero))
         has_vanished = (energy <= _FINEST * largest) | (total(sizes.values()) <= eps * start)
