@@ -55,7 +55,7 @@ def test_seeded_energies(seed):
 
 
 # Holes that lag behind a far start, and zero energies that rounding or a violation has made.
-@pytest.mark.parametrize("seed", [1751, 2733, 2156, 2870])
+@pytest.mark.parametrize("seed", [1751, 2733, 2156, 2870, 3564])
 def test_what_only_looks_solved_is_not_converged(seed):
     with pytest.warns(ConvergenceWarning):
         solution, _ = Draw(seed).solve(max_iter=200)

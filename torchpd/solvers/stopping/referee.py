@@ -119,7 +119,7 @@ class Referee:
             limited, faint = spoilt & (error <= self.tol / 10), faint | spoilt
             solved, error = solved & ~spoilt, torch.where(spoilt, total, error)
         if faint.any():
-            zero = faint & rounding.is_zero(problem, x, memory["largest"], self.dtype, self.tol)
+            zero = faint & rounding.is_zero(problem, x, memory["largest"], self.dtype)
             solved, error = solved | zero, torch.where(zero, 0, error)
         return solved, limited, error
 

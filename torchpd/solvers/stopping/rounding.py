@@ -14,21 +14,22 @@ from torchpd.solvers.stopping.report import energy_and_infeasibility
 
 # In float64, badly conditioned iterations stall well above the epsilon.
 _FINEST = 1e-12
+# Variables may be huge where no term sees them. Their rounding excuses this many times the data's.
+_CANCELLATION = 16
 
 
 def resolution(dtype: torch.dtype) -> float:
     return max(torch.finfo(dtype).eps, _FINEST)
 
 
-def is_zero(
-    problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype, tol: float
-) -> Tensor:
+def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -> Tensor:
     """Per sample, whether `x` is feasible and no term is anywhere more than its rounding.
 
     Every term has to vanish, so an offset in the data does not pass for a small energy.
     Where zero itself is a minimiser, only the start and the `largest` energy so far set a scale.
     """
     domain, zeros, eps = problem.domain, problem.zeros, resolution(dtype)
+    x = {name: with_precision(v, dtype).to(v.dtype) for name, v in x.items()}
     sizes = {name: domain.combine_max(domain.max(v.abs())) for name, v in x.items()}
     # A variable that vanishes, as TGV's field does, has the rounding of those that it meets.
     met = dict(sizes)
@@ -42,6 +43,9 @@ def is_zero(
         reach = total(link.forward(blurs[link.name]).abs() for link in summand.links)
         reach = reach if summand.target is None else reach + summand.target.abs()
         shift = eps * domain.combine_max(domain.max(reach + z.abs(), summand))
+        if summand.target is not None:
+            data = eps * domain.combine_max(domain.max(summand.target.abs().expand(z.shape), summand))
+            shift = torch.where(data > 0, shift.minimum(_CANCELLATION * data), shift)
         if summand.function.can("violation"):
             violation = torch.maximum(violation, domain.max(term.violation(z), summand) - 4 * shift)
         value, shift = term.value(z), per_sample(shift, z)
@@ -51,11 +55,8 @@ def is_zero(
     if problem.is_nonnegative:
         at_zero, outside = energy_and_infeasibility(problem, {k: 0 * v for k, v in x.items()})
         start = domain.combine_max(total(domain.max(v.abs()) for v in problem.x0.values()))
-        rounded = {name: with_precision(v, dtype).to(v.dtype) for name, v in x.items()}
-        energy = energy_and_infeasibility(problem, rounded)[0]
-        # Variables that are huge where nothing sees them round by more than the data allows.
-        found = found & ((at_zero == 0) | (energy <= tol * at_zero))
-        has_vanished = (energy <= _FINEST * largest) | (total(sizes.values()) <= eps * start)
+        has_vanished = energy_and_infeasibility(problem, x)[0] <= _FINEST * largest
+        has_vanished = has_vanished | (total(sizes.values()) <= eps * start)
         found = found | ((at_zero == 0) & (outside == 0) & has_vanished)
     return found
 
