@@ -124,7 +124,10 @@ def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
     ],
     ids=["separable", "nearly separable", "sparse", "zero", "dense and large"],
 )
-def test_separable_and_sparse_kernels(build, passes, dtype):
+def test_separable_and_sparse_kernels(build, passes, dtype, monkeypatch):
+    # Where FFTs take over depends on the width of the processor's vectors.
+    lanes = correlation._block(correlation.target.host(), dtype)[0]
+    monkeypatch.setattr(correlation, "_MOST_READS_PER_LANE", 320 // lanes)
     kernel, f = build(lambda *size: torch.rand(size, dtype=dtype)), strided((2, 3, 33, 70), dtype)
     assert len(correlation.planned(f, kernel, (0, 0))) == passes
     blur = op.Blur(kernel / 100, "valid")

@@ -56,7 +56,7 @@ class Convolution(PlannedOperator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         gain, repeats = self.step_bounds(x)
-        return safe_sqrt(gain * (repeats.max() if isinstance(repeats, Tensor) else repeats))
+        return safe_sqrt(cast(gain, x, "gain") * cast(repeats, x, "repeats").max())
 
     def step_bounds(self, x: Tensor, alpha: float = 1) -> Bounds:
         # Filters with mixed signs have absolute sums far above their largest frequency response.

@@ -44,7 +44,9 @@ def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -
         reach = reach if summand.target is None else reach + summand.target.abs()
         shift = eps * domain.combine_max(domain.max(reach + z.abs(), summand))
         if summand.target is not None:
-            data = eps * domain.combine_max(domain.max(summand.target.abs().expand(z.shape), summand))
+            data = eps * domain.combine_max(
+                domain.max(summand.target.abs().expand(z.shape), summand)
+            )
             shift = torch.where(data > 0, shift.minimum(_CANCELLATION * data), shift)
         if summand.function.can("violation"):
             violation = torch.maximum(violation, domain.max(term.violation(z), summand) - 4 * shift)
