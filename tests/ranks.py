@@ -17,6 +17,7 @@ dist.init_process_group("gloo")
 u, fixed = Variable("u"), PrimalDualSolver(30, None)
 image, volume = torch.rand(2, 2, 50, 9), torch.rand(1, 1, 13, 6, 7)
 low, kernel, filters = torch.rand(2, 2, 25, 4), torch.rand(4, 3) / 6, torch.randn(3, 2, 3, 3)
+kernel /= kernel.sum()
 
 
 def compare(slab, energy, start, solver=fixed):

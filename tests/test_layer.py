@@ -15,10 +15,10 @@ from torchpd.operators import Blur, Downsample, Fourier, Matrix
 from torchpd.terms import L1, SquaredL2
 
 
-def network(tol=None):
+def network(tol=None, weight=None):
     solver = PrimalDualSolver(12, None) if tol is None else PrimalDualSolver(tol=tol)
     return nn.Sequential(
-        nn.Conv2d(1, 2, 3), Denoise(solver=solver, learnable=True), nn.Conv2d(2, 1, 1)
+        nn.Conv2d(1, 2, 3), Denoise(weight, solver=solver, learnable=True), nn.Conv2d(2, 1, 1)
     )
 
 
@@ -37,9 +37,9 @@ def test_copies_and_state_dicts(tol):
         assert_close(gradients(twin, f), expected, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("tol", [None, 1e-4])
-def test_inside_torch_compile(tol):
-    model, f = network(tol), torch.rand(2, 1, 10, 10)
+@pytest.mark.parametrize(("tol", "weight"), [(None, 0.1), (1e-4, None)])
+def test_inside_torch_compile(tol, weight):
+    model, f = network(tol, weight), torch.rand(2, 1, 10, 10)
     compiled = torch.compile(model, backend="aot_eager")
     assert_close(gradients(compiled, f), gradients(model, f), rtol=1e-3, atol=1e-4)
 
@@ -69,7 +69,7 @@ def test_reduced_precision_and_inference_mode(tol, device):
     # With a gradient to take, a solve would go further than under inference mode.
     bank = FilterBank(8, 3).to(device).requires_grad_(tol is None)
     solver = PrimalDualSolver(500, tol)
-    model, kernel = Deconvolve(solver=solver), torch.rand(3, 3, device=device) / 4
+    model, kernel = Deconvolve(solver=solver), torch.full((3, 3), 1 / 9, device=device)
 
     def solve(f):
         return solver(SquaredL2(u - f) + bank(u) + L1(Cumulative() @ u, 0.01), f), model(f, kernel)

@@ -1,14 +1,16 @@
 """Ready-made modules, each a short energy on the public API."""
 
+from torchpd.models.bursts import MultiFrameSuperResolve
+from torchpd.models.deconvolution import Deconvolve
 from torchpd.models.filters import edge_weights
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inpainting import Inpaint
 from torchpd.models.learned import FilterBank, LearnedPrimalDual
-from torchpd.models.restoration import Deconvolve, Denoise
+from torchpd.models.noise import estimate_noise
+from torchpd.models.restoration import Denoise
 from torchpd.models.segmentation import Segment, costs_from_means, costs_from_scribbles
-from torchpd.models.statistics import estimate_noise
 from torchpd.models.stereo import Stereo
-from torchpd.models.superresolution import MultiFrameSuperResolve, SuperResolve
+from torchpd.models.superresolution import SuperResolve
 
 __all__ = [
     "Deconvolve",

@@ -1,4 +1,4 @@
-"""What the models share: images in any form, and weights that can be learned."""
+"""What the models share: a solver, and a weight that can be learned."""
 
 from __future__ import annotations
 
@@ -6,13 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpd import fusion
 from torchpd._tensors import is_transformed
-from torchpd.solvers import PrimalDualSolver
+from torchpd.solvers import LearnedSteps, PrimalDualSolver
 
 Weight = float | Tensor
 
@@ -34,7 +33,8 @@ class Model(nn.Module):
             self.register_buffer("weight", weight)
         else:
             self.weight = weight
-        self.solver = PrimalDualSolver() if solver is None else solver
+        self.solver = self._default_solver() if solver is None else solver
+        self._has_own_solver = solver is None
         self.log_gain = nn.Parameter(torch.zeros(())) if learnable else None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -44,48 +44,22 @@ class Model(nn.Module):
         with fusion.plain():
             return super().__call__(*args, **kwargs)
 
+    def _default_solver(self) -> nn.Module:
+        return PrimalDualSolver()
+
+    @property
+    def _may_wait(self) -> bool:
+        """Whether to look at input on a GPU. Who asks for a fixed count does not want to wait."""
+        return self._has_own_solver or getattr(self.solver, "tol", 0) is not None
+
+    @property
+    def _is_pinned(self) -> bool:
+        """Whether the solver was trained on this model's energy, which then must not change."""
+        return isinstance(getattr(self.solver, "steps", None), LearnedSteps)
+
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight
         return weight if self.log_gain is None else weight * self.log_gain.exp()
-
-
-def as_tensor(value: Any, name: str) -> Tensor:
-    if isinstance(value, (np.ndarray, list)):
-        array = np.asarray(value)
-        value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor or a NumPy array, not {type(value).__name__}")
-    return value
-
-
-def as_batch(image: Any, name: str = "f", ndim: int = 2) -> tuple[Tensor, int]:
-    """`(B, C, *spatial)` in floats, and how many axes were added. Integers scale to [0, 1]."""
-    x = as_tensor(image, name)
-    if not ndim <= x.ndim <= ndim + 2 or x.numel() == 0:
-        axes = ", ".join("DHW"[-ndim:])
-        raise ValueError(
-            f"{name} must have shape ({axes}), (C, {axes}) or (B, C, {axes}), not {tuple(x.shape)}"
-        )
-    if x.is_complex():
-        raise TypeError(f"{name} must be real")
-    if not x.is_floating_point():
-        x = x.float() / (1 if x.dtype == torch.bool else torch.iinfo(x.dtype).max)
-    added = ndim + 2 - x.ndim
-    return x.to(torch.promote_types(x.dtype, torch.float32))[(None,) * added], added
-
-
-def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Tensor, int]:
-    (a, added), (b, _) = as_batch(first, names[0]), as_batch(second, names[1])
-    if a.shape != b.shape:
-        raise ValueError(f"{names[0]} has shape {tuple(a.shape)}, but {names[1]} {tuple(b.shape)}")
-    return a, b.to(a.dtype), added
-
-
-def like_input(x: Tensor, added: int) -> Tensor:
-    """Undoes `as_batch`. A channel axis that has grown stays."""
-    for _ in range(added):
-        x = x.squeeze(0)
-    return x
 
 
 def choose(name: str, value: str, choices: tuple[str, ...]) -> str:
@@ -97,9 +71,3 @@ def choose(name: str, value: str, choices: tuple[str, ...]) -> str:
 def positive(scale: Tensor, like: Tensor) -> Tensor:
     """A scale that may be divided by, also for an image without noise."""
     return scale.clamp(min=torch.finfo(like.dtype).tiny ** 0.25)
-
-
-def span(x: Tensor) -> Tensor:
-    """Per sample, the range of the values; one for a constant image."""
-    extent = x.flatten(1).amax(1) - x.flatten(1).amin(1)
-    return torch.where(extent > 0, extent, 1)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchpd._tensors import per_sample
 from torchpd.fusion import fused
-from torchpd.models.base import as_batch
+from torchpd.models.inputs import as_image
+from torchpd.models.statistics import levels
 from torchpd.operators import Gradient
 
 # The guided median is long, and each level of a pyramid would record it anew.
@@ -68,15 +69,20 @@ def median(x: Tensor) -> Tensor:
 
 
 def standardised(*images: Tensor) -> list[Tensor]:
-    """Images with a joint mean of zero and deviation of 0.2, so that weights fit any range."""
-    variance, centre = torch.var_mean(torch.cat(images, 1).flatten(1), 1, correction=0)
-    gain = 0.2 * torch.where(variance > 1e-12 * centre**2, variance, 1).rsqrt()
-    return [(x - per_sample(centre, x)) * per_sample(gain, x) for x in images]
+    """Images with a joint mean of zero and contrast of 0.2, so that weights fit any range."""
+    scene = levels(torch.cat(images, 1))
+    centre, gain = per_sample(scene.mean, images[0]), per_sample(0.2 / scene.contrast, images[0])
+    return [(scene.without_spikes(x) - centre) * gain for x in images]
 
 
 def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
     """`exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight for TV that is low at edges."""
-    squares = Gradient()(as_batch(image, "image")[0]).square().sum(2).mean(1, keepdim=True)
+    squares = (
+        Gradient()(as_image(image, "image", may_wait=False).pixels)
+        .square()
+        .sum(2)
+        .mean(1, keepdim=True)
+    )
     return torch.exp(-sharpness * (squares + 1e-12).sqrt())
 
 

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters
-from torchpd.models.base import Model, Weight, as_pair, choose
+from torchpd.models import filters, pinned
+from torchpd.models.base import Model, Weight, choose
+from torchpd.models.inputs import as_pair
 from torchpd.operators import Warp
 from torchpd.solvers import FixedSteps, PrimalDualSolver
 from torchpd.terms import TV, BrightnessConstancy
@@ -35,18 +36,23 @@ class OpticalFlow(Model):
         solver: nn.Module | None = None,
         learnable: bool = False,
     ) -> None:
-        if solver is None:
-            # A linearisation is replaced before steps could adapt. They need not: the frames
-            # are standardised and the flow is in pixels, so the scales are known.
-            solver = PrimalDualSolver(max_iter=16, tol=None, steps=FixedSteps(4.0, 0.025))
         super().__init__(weight, solver, learnable)
         if warps < 1:
             raise ValueError(f"warps must be at least 1, not {warps}")
         self.penalty, self.warps = choose("penalty", penalty, ("l1", "l2")), warps
 
+    def _default_solver(self) -> nn.Module:
+        # A linearisation is replaced before steps could adapt. They need not: the frames are
+        # standardised and the flow is in pixels, so the scales are known.
+        return PrimalDualSolver(max_iter=16, tol=None, steps=FixedSteps(4.0, 0.025))
+
     def forward(self, f1: Any, f2: Any) -> Tensor:
-        f1, f2, added = as_pair(f1, f2, ("f1", "f2"))
-        f1, f2 = filters.standardised(f1, f2)
+        f1, f2, image = as_pair(f1, f2, ("f1", "f2"), self._may_wait)
+        standardised = (pinned if self._is_pinned else filters).standardised
+        return image.answer(self._between(*standardised(f1, f2)))
+
+    def _between(self, f1: Tensor, f2: Tensor) -> Tensor:
+        """For standardised frames."""
         weight = self.current_weight(lambda: _WEIGHTS[self.penalty])
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, f1)
@@ -66,7 +72,7 @@ class OpticalFlow(Model):
                 data = BrightnessConstancy(v, *features, gain, flow, self.penalty, blend=0.5)
                 flow = filters.median(self.solver(data + smoothness, flow))
             flow = filters.guided_median(flow, first, _visibility(flow, first, second))
-        return flow[0] if added else flow
+        return flow
 
 
 def _features(image: Tensor) -> Tensor:

@@ -1,36 +1,47 @@
-"""Denoising and deconvolution."""
+"""Denoising, and what deconvolution shares with it."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._tensors import safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
-from torchpd.models.base import (
-    Model,
-    Weight,
-    as_batch,
-    as_tensor,
-    choose,
-    like_input,
-    positive,
-)
-from torchpd.models.statistics import deviation, estimate_noise, mean
-from torchpd.operators import Blur
-from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2
+from torchpd.models import pinned
+from torchpd.models.base import Model, Weight, choose, positive
+from torchpd.models.inputs import Image, as_image, can_read
+from torchpd.models.noise import Noise, measure_noise
+from torchpd.models.statistics import Levels, levels
+from torchpd.operators import Gradient
+from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2, Term
 
 FIDELITIES = ("l2", "l1", "huber", "poisson")
 REGULARIZERS = ("tv", "huber", "tgv")
-# The constants of the automatic weights were fitted on natural images at many noise levels.
 _HUBER_DELTA = 0.3
+# A pixel's data weight goes with this power of its noise, for each fidelity that needs one.
+_PRECISION_POWERS = {"l2": 1.5, "huber": 1.0}
 
 
-class _Restoration(Model):
+#: Gives the automatic weight for one channel and two axes.
+Rule = Callable[[Noise, Levels], Tensor]
+
+
+class Balance(NamedTuple):
+    """What the data say of the energy's terms."""
+
+    weight: Weight
+    #: Per sample; zero if no term needs it.
+    noise: Tensor
+    #: Of the fidelity, per pixel.
+    trust: Tensor | None = None
+
+
+class Restoration(Model):
     """`fidelity(A u, f) + weight * regularizer(u)`."""
 
     def __init__(
@@ -41,97 +52,115 @@ class _Restoration(Model):
         ndim: int = 2,
         solver: nn.Module | None = None,
         learnable: bool = False,
+        *,
+        spacing: float | Sequence[float] = 1.0,
     ) -> None:
         super().__init__(weight, solver, learnable)
         if ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
         self.fidelity = choose("fidelity", fidelity, FIDELITIES)
         self.regularizer = choose("regularizer", regularizer, REGULARIZERS)
-        self.ndim = ndim
+        sizes = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+        self.ndim, self.spacing = ndim, Gradient(ndim, sizes).spacing
 
-    def _gaussian_weight(self, f: Tensor, noise: Tensor, slab: Slab | None) -> Tensor:
-        """The weight for one channel and the `l2` fidelity."""
-        raise NotImplementedError
+    @property
+    def _steps(self) -> tuple[float, ...]:
+        """The automatic weight is made for pixels, so it takes the finest spacing as one."""
+        unit = min(self.spacing) if self.weight is None else 1
+        return tuple(step / unit for step in self.spacing)
 
-    def _restore(
-        self, prediction: Expression, f: Tensor, start: Tensor, slab: Slab | None
-    ) -> Tensor:
-        u = Variable("u")
-        needs_noise = self.weight is None or "huber" in (self.fidelity, self.regularizer)
-        noise = estimate_noise(f, self.ndim, slab=slab) if needs_noise else f.new_zeros(len(f))
+    def _balance(self, image: Image, rule: Rule, is_blurred: bool, slab: Slab | None) -> Balance:
+        f = image.pixels
+        trust = None if image.known is None else image.known.to(f.dtype)
+        if self.weight is not None and "huber" not in (self.fidelity, self.regularizer):
+            return Balance(self.current_weight(float), f.new_zeros(len(f)), trust)
+        if self._is_pinned:
+            sigma = pinned.white_noise(f, slab)
+            given = f, sigma, self.fidelity, is_blurred, slab
+            return Balance(
+                self.current_weight(lambda: pinned.restoration_weight(*given)), sigma, trust
+            )
 
-        def automatic() -> Tensor:
-            # Each fidelity's slope at a residual of the noise's size sets its scale.
-            weight = self._gaussian_weight(f, noise, slab) * math.sqrt(f.shape[1])
-            if self.fidelity == "poisson":
-                return weight / positive(mean(f, slab), f)
-            return weight if self.fidelity == "l2" else weight / positive(noise, f)
+        scene = levels(f, slab)
+        noise = measure_noise(f, scene, image.known, slab, is_blurred)
+        gain = math.sqrt(2 * f.shape[1] / sum(step**-2 for step in self._steps))
+        weight = self.current_weight(lambda: gain * rule(noise, scene))
+        power = _PRECISION_POWERS.get(self.fidelity) if self.weight is None else None
+        if power and (not can_read(f, self._may_wait) or noise.profile.any()):
+            precision = noise.precision(f, power)
+            trust = precision if trust is None else trust * precision
+        # A clean image has no noise, but Huber's threshold must not vanish with it.
+        return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), trust)
 
-        weight = self.current_weight(automatic)
+    def _energy(self, prediction: Expression, f: Tensor, balance: Balance) -> Any:
+        u, (weight, noise, trust) = Variable("u"), balance
+        options: dict[str, Any] = {"ndim": self.ndim, "spacing": self._steps}
+        smoothness: Term
         if self.regularizer == "tgv":
-            energy: Any = TGV(u, weight, ndim=self.ndim)
+            smoothness = TGV(u, weight, **options)
         else:
-            delta = positive(_HUBER_DELTA * noise, f) if self.regularizer == "huber" else None
-            energy = TV(u, weight, delta=delta, ndim=self.ndim)
+            slope = positive(_HUBER_DELTA * noise, f) / min(self._steps)
+            smoothness = TV(
+                u, weight, delta=slope if self.regularizer == "huber" else None, **options
+            )
 
+        share: Weight = 1.0 if trust is None else trust
         if self.fidelity == "poisson":
-            energy = KL(prediction, f) + energy + NonNegative(u)
-        elif self.fidelity == "huber":
-            energy = Huber(prediction - f, delta=positive(noise, f)) + energy
-        else:
-            energy = (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f) + energy
+            return KL(prediction, f, share) + smoothness + NonNegative(u)
+        if self.fidelity == "huber":
+            return Huber(prediction - f, share, positive(noise, f)) + smoothness
+        return (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f, share) + smoothness
+
+    def _solve(self, energy: Any, start: Any, slab: Slab | None) -> Any:
         return self.solver(energy, start, slab=slab) if slab else self.solver(energy, start)
 
+    @property
+    def _keeps_flux(self) -> bool:
+        return self.fidelity == "poisson" and self.weight is None and not self._is_pinned
 
-class Denoise(_Restoration):
+
+class Denoise(Restoration):
     """`fidelity(u, f) + weight * regularizer(u)`.
 
     Fidelities: `"l2"` for Gaussian noise, `"l1"` for outliers, `"huber"` for both, `"poisson"`
-    for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`. `weight=None` follows the noise.
+    for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`. `weight=None` follows the noise, also
+    where that differs between channels and levels. `spacing` is the size of a voxel, per axis.
+    Pixels where `known` is false are filled in.
     """
 
-    def forward(self, f: Any, *, slab: Slab | None = None) -> Tensor:
-        f, added = as_batch(f, "f", self.ndim)
-        return like_input(self._restore(Variable("u"), f, f, slab), added)
+    def forward(self, f: Any, known: Any = None, *, slab: Slab | None = None) -> Tensor:
+        image = as_image(f, "f", self.ndim, known, self._may_wait)
+        f, balance = image.pixels, self._balance(image, self._rule, False, slab)
+        u = self._solve(self._energy(Variable("u"), f, balance), f, slab)
+        return image.answer(u * flux_gain(f, u, balance.trust, slab) if self._keeps_flux else u)
 
-    def _gaussian_weight(self, f: Tensor, noise: Tensor, slab: Slab | None) -> Tensor:
-        return 0.93 * noise * (noise / deviation(f, slab) + 1e-6) ** 0.25 * math.sqrt(2 / self.ndim)
+    def _rule(self, noise: Noise, scene: Levels) -> Tensor:
+        # The constants were fitted on photographs with white, correlated and camera noise.
+        if self.fidelity == "poisson":
+            sigma = shot_noise(noise, scene)
+            return (
+                safe_divide(sigma, scene.brightness.abs()) * (sigma / scene.contrast + 1e-6) ** 0.25
+            )
+        share = (noise.strength / noise.detail).clamp(1e-6, 1.2) ** 1.1
+        if self.fidelity != "l2":
+            # Below this, outliers would stay however far off they are.
+            return share.clamp(min=0.55)
+        return 1.04 * noise.strength * share * noise.correlation**0.27
 
 
-class Deconvolve(_Restoration):
-    """`fidelity(Blur(kernel) @ u, f) + weight * regularizer(u)`, with the options of `Denoise`.
+def shot_noise(noise: Noise, scene: Levels) -> Tensor:
+    """The deviation of counts where the light is, however much of the image is black."""
+    return safe_sqrt((noise.gain * scene.brightness).relu())
 
-    By default the scene continues past the frame, unknown, so the border does not ring. Any
-    boundary of `Blur` can be named instead. The kernel is used as given: it should sum to one.
+
+def flux_gain(light: Tensor, explained: Tensor, trust: Tensor | None, slab: Slab | None) -> Tensor:
+    """Per sample and channel, the factor that gives back the counts which the regulariser took.
+
+    The product is the minimiser under the constraint that the counts are kept.
     """
-
-    def __init__(
-        self,
-        weight: Weight | None = None,
-        fidelity: str = "l2",
-        regularizer: str = "tv",
-        ndim: int = 2,
-        solver: nn.Module | None = None,
-        learnable: bool = False,
-        boundary: str = "unknown",
-    ) -> None:
-        super().__init__(weight, fidelity, regularizer, ndim, solver, learnable)
-        boundaries = ("unknown", "reflect", "circular", "zero", "replicate")
-        self.boundary = choose("boundary", boundary, boundaries)
-
-    def forward(self, f: Any, kernel: Any, *, slab: Slab | None = None) -> Tensor:
-        f, added = as_batch(f, "f", self.ndim)
-        kernel, u = as_tensor(kernel, "kernel"), Variable("u")
-        if self.boundary != "unknown":
-            blur = Blur(kernel, self.boundary, self.ndim)
-            return like_input(self._restore(blur @ u, f, f, slab), added)
-        blur, sizes = Blur(kernel, "valid", self.ndim), kernel.shape[-self.ndim :]
-        margins = [width for size in reversed(sizes) for width in ((size - 1) // 2, size // 2)]
-        scene = self._restore(blur @ u, f, F.pad(f, margins, "replicate"), slab)
-        return like_input(F.pad(scene, [-width for width in margins]), added)
-
-    def _gaussian_weight(self, f: Tensor, noise: Tensor, slab: Slab | None) -> Tensor:
-        contrast = deviation(f, slab)
-        # Without a floor, a clean image would ask for a plain inverse, which is ill-posed.
-        level = torch.hypot(noise / contrast, noise.new_full((), 2e-3))
-        return 0.42 * contrast * level**1.5
+    both = torch.stack([light, explained], 2) * (1 if trust is None else trust[:, :, None])
+    sums = (slab.owned(both) if slab else both).flatten(3).sum(3)
+    wanted, found = (slab.combine_sum(sums) if slab else sums).unbind(2)
+    # Where the background explains nearly all counts, the quotient is only noise.
+    gain = safe_divide(wanted, found, 1.0).clamp(0.5, 2)
+    return gain.reshape(*gain.shape, *(1,) * (light.ndim - 2))

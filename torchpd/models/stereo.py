@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 import itertools
+from numbers import Integral
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters
-from torchpd.models.base import Model, Weight, as_pair, like_input
+from torchpd.models import filters, pinned
+from torchpd.models.base import Model, Weight
+from torchpd.models.inputs import as_pair
 from torchpd.operators import Gradient
-from torchpd.solvers import DiagonalSteps, PrimalDualSolver
+from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV, Box, Linear, NonNegative
 
-_WEIGHT = 0.15
+_WEIGHT, _PINNED_WEIGHT = 0.12, 0.15
+# The pyramid halves the image while it stays at least this many pixels high and wide.
+_COARSEST = 16
+# What a pixel without a partner pays for each label by which it lies before the background.
+_OCCLUDED_COST = 0.01
+# A match that costs more than this share of the mean over all labels may be one of noise.
+_DISTINCT = 0.7
 
 
 class Stereo(Model):
-    """Gives each left pixel a disparity `d` in 0 to `max_disparity`: `left(x) ≈ right(x - d)`.
+    """Gives each left pixel a disparity `d` in the given range: `left(x) ≈ right(x - d)`.
 
     Neighbours pay `weight * abs(d - d')`, or at most `weight * truncation`. The label
     probabilities lie on the simplex. They are solved for as their cumulative sums,
-    `above[k] = P(d > k)`, in which the linear distance is plain TV.
+    `above[k] = P(d > min_disparity + k)`, in which the linear distance is plain TV. Coarser
+    grids give the start, and so fill areas without texture.
     """
+
+    min_disparity: int
+    max_disparity: int
+    truncation: float | None
 
     def __init__(
         self,
@@ -34,72 +48,121 @@ class Stereo(Model):
         truncation: float | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
+        *,
+        min_disparity: int = 0,
     ) -> None:
-        if solver is None:
-            # The labels settle long before the energy does, and a cost volume is large.
-            solver = PrimalDualSolver(max_iter=80, tol=None, steps=DiagonalSteps())
         super().__init__(weight, solver, learnable)
-        if not isinstance(max_disparity, int) or max_disparity < 2:
-            raise ValueError(f"max_disparity must be an integer of at least 2, not {max_disparity}")
+        if not isinstance(min_disparity, Integral):
+            raise ValueError(f"min_disparity must be an integer, not {min_disparity}")
+        if not isinstance(max_disparity, Integral) or max_disparity < min_disparity + 2:
+            raise ValueError(
+                f"max_disparity must be an integer of at least {min_disparity + 2}, "
+                f"not {max_disparity}"
+            )
         if truncation is not None and not truncation > 0:
             raise ValueError(f"truncation must be positive, not {truncation}")
-        self.max_disparity, self.truncation = max_disparity, truncation
+        self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
+        self.truncation = truncation
+
+    def _default_solver(self) -> nn.Module:
+        # The labels settle long before the energy does, and a cost volume is large.
+        return PrimalDualSolver(max_iter=96, tol=None)
 
     def forward(self, left: Any, right: Any) -> Tensor:
-        left, right, added = as_pair(left, right, ("left", "right"))
-        left, right = filters.standardised(left, right)
+        left, right, image = as_pair(left, right, ("left", "right"), self._may_wait)
+        left, right = (pinned if self._is_pinned else filters).standardised(left, right)
         edges = filters.edge_weights(left, 8.0).clamp(min=0.1)
-        above = self.relax(_matching_costs(left, right, self.max_disparity + 1), edges)
+        disparities = range(self.min_disparity, self.max_disparity + 1)
+        costs = _matching_costs(left, right, disparities)
+        smoothed = filters.smooth(costs.detach(), 1.0)
+        is_visible = _is_visible(smoothed, self.min_disparity)
+        hidden = 0 if self._is_pinned else _hidden_costs(filters.smooth(smoothed, 1.7), is_visible)
+        costs = torch.where(is_visible, costs, hidden)
+        del smoothed, hidden
+        above = self.relax(costs, edges)
         # Any threshold of the relaxation is a labelling; a soft one keeps the gradient.
-        return like_input((3 * above - 1).clamp(0, 1).sum(1, keepdim=True), added)
+        return image.answer(self.min_disparity + (3 * above - 1).clamp(0, 1).sum(1, keepdim=True))
 
     def relax(self, costs: Tensor, edges: Tensor | float = 1.0) -> Tensor:
         """`P(d > k)` as `(B, L - 1, H, W)`, for matching costs `(B, L, H, W)` of your own."""
-        above, weight = Variable("above"), self.current_weight(lambda: _WEIGHT)
+        weight = self.current_weight(lambda: _PINNED_WEIGHT if self._is_pinned else _WEIGHT)
+        if isinstance(weight, Tensor) and weight.ndim == 1:
+            weight = per_sample(weight, costs)
+        if isinstance(edges, Tensor) and edges.ndim == 1:
+            edges = per_sample(edges, costs)
+        return self._relaxed(costs, edges * weight * costs.new_ones(1, 1, *costs.shape[2:]))
+
+    def _relaxed(self, costs: Tensor, weights: Tensor) -> Tensor:
+        above = Variable("above")
         data = Linear(above, costs.diff(dim=1))
         simplex = Box(above, 0, 1) + NonNegative(above[:, :-1] - above[:, 1:])
         smoothness: Any
         if self.truncation is None:
-            smoothness = TV(above, weight, couple_channels=False)
+            smoothness = TV(above, weights, couple_channels=False)
         else:
             # The part `jump` of an edge pays for its two end labels, whatever lies between.
             jump = Variable("jump")
             ends = (jump[:, :1], jump[:, 1:] - jump[:, :-1], jump[:, -1:])
-            smoothness = L21(Gradient() @ above - jump, weight, dim=2)
-            smoothness += self.truncation / 2 * sum(L21(end, weight, dim=2) for end in ends)
-        guess = torch.softmax(-50 * filters.smooth(costs, 3.0), 1)
-        start = {"above": 1 - guess.cumsum(1)[:, :-1]}
-        return self.solver(data + simplex + edges * smoothness, start)["above"]
+            smoothness = L21(Gradient() @ above - jump, weights, dim=2)
+            smoothness += self.truncation / 2 * sum(L21(end, weights, dim=2) for end in ends)
+        start = {"above": self._start(costs, weights)}
+        return self.solver(data + simplex + smoothness, start)["above"]
+
+    def _start(self, costs: Tensor, weights: Tensor) -> Tensor:
+        if self._is_pinned or min(costs.shape[2:]) < 2 * _COARSEST:
+            return 1 - torch.softmax(-50 * filters.smooth(costs, 3.0), 1).cumsum(1)[:, :-1]
+        # A coarse pixel has four times the area and twice the border.
+        coarse_costs, coarse_weights = (
+            F.avg_pool2d(x, 2, ceil_mode=True) for x in (costs, weights)
+        )
+        coarse = self._relaxed(2 * coarse_costs, coarse_weights)
+        return F.interpolate(coarse, costs.shape[2:], mode="bilinear")
 
 
-def _matching_costs(left: Tensor, right: Tensor, labels: int) -> Tensor:
-    """Census and colour differences, which are flat where a pixel has no partner."""
+def _matching_costs(left: Tensor, right: Tensor, disparities: range) -> Tensor:
+    """Census and colour differences. Past the border, the last column's cost repeats."""
     width, patterns = left.shape[-1], (_census(left), _census(right))
     costs = []
-    for disparity in range(labels):
-        shift = min(disparity, width - 1)
+    for disparity in disparities:
+        shift = max(1 - width, min(disparity, width - 1))
+        before, after = max(shift, 0), max(-shift, 0)
         (a, b), (c, d) = (
-            (p[..., shift:], q[..., : width - shift]) for p, q in (patterns, (left, right))
+            (p[..., before : width - after], q[..., after : width - before])
+            for p, q in (patterns, (left, right))
         )
-        census, colour = (
-            (a - b).abs().mean(1, keepdim=True) / 2,
-            (c - d).abs().mean(1, keepdim=True),
-        )
-        cost = census.clamp(max=0.5) + 0.3 * (10 * colour).clamp(max=1)
-        costs.append(F.pad(cost, (shift, 0, 0, 0), "replicate"))
-    volume = torch.cat(costs, 1)
-    return volume * _is_visible(filters.smooth(volume.detach(), 1.0))
+        costs.append(F.pad(_mismatch(a, b, c, d), (before, after, 0, 0), "replicate"))
+    return torch.cat(costs, 1)
 
 
-def _is_visible(costs: Tensor) -> Tensor:
+def _mismatch(
+    pattern: Tensor, other_pattern: Tensor, colour: Tensor, other_colour: Tensor
+) -> Tensor:
+    census = (pattern - other_pattern).abs().mean(1, keepdim=True) / 2
+    colours = (colour - other_colour).abs().mean(1, keepdim=True)
+    return census.clamp(max=0.5) + 0.3 * (10 * colours).clamp(max=1)
+
+
+def _is_visible(costs: Tensor, least: int) -> Tensor:
     """Whether a left pixel's best partner has it as its own best partner."""
     labels, width = costs.shape[1], costs.shape[-1]
     columns = torch.arange(width, device=costs.device)
-    shifted = columns + torch.arange(labels, device=costs.device)[:, None, None]
-    from_right = costs.gather(3, shifted.clamp(max=width - 1).expand_as(costs))
-    best_right = from_right.masked_fill(shifted >= width, torch.inf).min(1, keepdim=True).indices
-    best = costs.min(1, keepdim=True).indices
-    return (best_right.gather(3, (columns - best).clamp(min=0)) - best).abs() <= 1
+    shifted = columns + torch.arange(least, least + labels, device=costs.device)[:, None, None]
+    inside = shifted.clamp(0, width - 1)
+    from_right = costs.gather(3, inside.expand_as(costs)).masked_fill(shifted != inside, torch.inf)
+    best_right, best = (x.min(1, keepdim=True).indices for x in (from_right, costs))
+    return (best_right.gather(3, (columns - least - best).clamp(0, width - 1)) - best).abs() <= 1
+
+
+def _hidden_costs(costs: Tensor, is_visible: Tensor) -> Tensor:
+    """What one view hides lies behind: no nearer than the visible pixels to both its sides."""
+    labels, last = costs.shape[1], costs.shape[-1] - 1
+    (least, best), columns = costs.min(1, True), torch.arange(last + 1, device=costs.device)
+    is_sure = is_visible & (least < _DISTINCT * costs.mean(1, True))
+    before = torch.where(is_sure, columns, 0).cummax(-1).values
+    after = torch.where(is_sure, columns, last).flip(-1).cummin(-1).values.flip(-1)
+    behind = best.gather(3, before).minimum(best.gather(3, after)).to(costs.dtype)
+    label = torch.arange(labels, dtype=costs.dtype, device=costs.device)[:, None, None]
+    return _OCCLUDED_COST * (label - behind).relu()
 
 
 def _census(image: Tensor) -> Tensor:

@@ -1,44 +1,52 @@
-"""Super-resolution from one frame or from several."""
+"""Super-resolution from one frame, and the camera that bursts share with it."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters
-from torchpd.models.base import (
-    Model,
-    Weight,
-    as_batch,
-    as_tensor,
-    like_input,
-    positive,
-)
-from torchpd.models.flow import OpticalFlow
-from torchpd.models.statistics import deviation
-from torchpd.operators import Blur, Downsample, Operator, Warp
+from torchpd.models import filters, pinned
+from torchpd.models.base import Model, Weight, choose, positive
+from torchpd.models.inputs import Image, as_image, as_kernel
+from torchpd.models.noise import measure_noise
+from torchpd.models.statistics import levels
+from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
-from torchpd.terms import L1, TV, Huber
-from torchpd.terms.brightness import image_gradient
+from torchpd.terms import L21, TV, Huber
 
-_WEIGHT = 0.06
-# In units of the frame's standard deviation: where the Huber norms of the data and of the
-# gradient turn linear, and the error at which a pixel of another frame loses its weight.
-_DATA_DELTA, _GRADIENT_DELTA, _MISMATCH = 0.1, 0.3, 0.08
-_JOINT_TURNS = 2
-_FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
+REGULARIZERS = ("hessian", "huber")
+# The weights for frames without noise; that of Huber-TV is divided by the scale.
+_LEAST_WEIGHT, _HUBER_WEIGHT = 0.003, 0.06
+# In units of the frame's contrast: where the Huber norms of the data and the gradient turn linear.
+_DATA_DELTA, _GRADIENT_DELTA = 0.1, 0.3
 
 
-class _Camera(Model):
+class Scales(NamedTuple):
+    """Of a frame, per sample."""
+
+    contrast: Tensor
+    noise: Tensor
+    #: The noise if all grain is taken for it, and noise and scene together in the usual tile.
+    most_noise: Tensor
+    detail: Tensor
+
+    @property
+    def delta(self) -> Tensor:
+        """Where the data term turns linear."""
+        return positive((_DATA_DELTA * self.contrast).maximum(1.5 * self.noise), self.noise)
+
+    def denoising(self, power: float) -> Tensor:
+        """A weight that grows with this power of the noise's share in the detail."""
+        return self.noise / self.delta * (self.noise / self.detail).clamp(1e-6, 1.1) ** power
+
+
+class Camera(Model):
     """A camera that blurs the scene, then averages blocks of `scale` pixels."""
-
-    kernel: Tensor | None
 
     def __init__(
         self,
@@ -47,136 +55,70 @@ class _Camera(Model):
         blur: float | Tensor | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
+        *,
+        regularizer: str | None = None,
     ) -> None:
-        solver = PrimalDualSolver(max_iter=60, tol=None) if solver is None else solver
+        downsample, self.scale = Downsample(scale), scale
         super().__init__(weight, solver, learnable)
-        self.downsample, self.scale = Downsample(scale), scale
+        self.downsample = downsample
+        self.regularizer = regularizer and choose("regularizer", regularizer, REGULARIZERS)
         if isinstance(blur, (int, float)):
             if not 0 <= blur < math.inf:
                 raise ValueError(f"blur must be a kernel or a standard deviation, not {blur}")
             blur = filters.gaussian_kernel(blur) if blur else None
-        self.blur = None if blur is None else Blur(as_tensor(blur, "blur"))
+        self.blur = None if blur is None else Blur(as_kernel(blur, "blur", 2))
+
+    def _default_solver(self) -> nn.Module:
+        # A change takes longer to cross a larger block.
+        return PrimalDualSolver(max_iter=96 if self.scale > 2 else 60, tol=None)
 
     def _camera(self) -> Operator:
         return self.downsample if self.blur is None else self.downsample @ self.blur
 
-    def _single_frame(self, f: Tensor) -> Any:
-        """The energy of one frame. Its scales follow the frame's contrast and noise."""
-        u, contrast = Variable("u"), deviation(f)
-        weight = self.current_weight(lambda: _WEIGHT * math.sqrt(f.shape[1]) / self.scale)
-        data = Huber(self._camera() @ u - f, delta=_data_delta(f))
-        return data + TV(u, weight, delta=_GRADIENT_DELTA * contrast * math.sqrt(f.shape[1]))
+    def _measured(self, image: Image) -> Scales:
+        f = image.pixels
+        if self._is_pinned:
+            contrast, none = pinned.deviation(f), f.new_zeros(len(f))
+            return Scales(contrast, none, none, contrast)
+        scene = levels(f)
+        noise = measure_noise(f, scene, image.known)
+        # Aliased texture passes for grain, so that counts only where it is most of the detail.
+        is_grain = (5 * noise.strength / noise.detail - 2.5).clamp(0, 1)
+        sigma = torch.lerp(noise.least, noise.strength, is_grain)
+        return Scales(scene.contrast, sigma, noise.strength, noise.detail)
 
-    def _enlarged(self, f: Tensor) -> Tensor:
-        return F.interpolate(f, scale_factor=self.scale, mode="bicubic")
+    def _smoothness(self, scales: Scales, channels: int, denoising: Tensor, least: float) -> Any:
+        u, root = Variable("u"), math.sqrt(channels)
+        is_given = self.weight is not None or self._is_pinned
+        if (self.regularizer or ("huber" if is_given else "hessian")) == "huber":
+            weight = self.current_weight(
+                lambda: root * (_HUBER_WEIGHT / self.scale + 2 * denoising)
+            )
+            return TV(u, weight, delta=_GRADIENT_DELTA * scales.contrast * root)
+        weight = self.current_weight(lambda: root * denoising.clamp(min=least))
+        return TV(u, weight) + L21(Hessian() @ u, 2 / self.scale * weight, dim=(1, 2))
+
+    def _data(self, image: Image, scales: Scales) -> Huber:
+        trust = 1.0 if image.known is None else image.known.to(image.pixels.dtype)
+        return Huber(self._camera() @ Variable("u") - image.pixels, trust, scales.delta)
+
+    def _from_one(self, image: Image, scales: Scales) -> Tensor:
+        f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
+        energy = self._data(image, scales) + self._smoothness(
+            scales, f.shape[1], denoising, _LEAST_WEIGHT
+        )
+        return self.solver(energy, F.interpolate(f, scale_factor=self.scale, mode="bicubic"))
 
 
-class SuperResolve(_Camera):
-    """`Huber(Downsample @ Blur @ u - f) + weight * Huber-TV(u)`.
+class SuperResolve(Camera):
+    """`Huber(Downsample @ Blur @ u - f) + weight * regularizer(u)`.
 
     `blur` is the camera's blur before its pixels average the light: a kernel, or the standard
-    deviation of a Gaussian, in pixels of the result.
+    deviation of a Gaussian, in pixels of the result. The regulariser `"hessian"` is
+    `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV. Left out, it is the first with
+    the automatic weight, which follows the noise, and the second with a given one.
     """
 
     def forward(self, f: Any) -> Tensor:
-        f, added = as_batch(f)
-        return like_input(self.solver(self._single_frame(f), self._enlarged(f)), added)
-
-
-class MultiFrameSuperResolve(_Camera):
-    """`SuperResolve` of the middle frame, plus `Huber(Downsample @ Blur @ Warp(wᵢ) @ u - fᵢ)`.
-
-    Frames are `(B, N, C, H, W)`. Flows are `(B, N, 2, H, W)`, on the frames' grid or on the
-    result's and in its pixels, with `fᵢ(p) ≈ middle(p + wᵢ(p))`; left out, they are estimated.
-    Pixels that the middle frame cannot explain, as at occlusions, lose their weight.
-    `joint=True` then refines flows and image in turn.
-    """
-
-    def __init__(
-        self,
-        scale: int,
-        joint: bool = False,
-        weight: Weight | None = None,
-        blur: float | Tensor | None = None,
-        solver: nn.Module | None = None,
-        learnable: bool = False,
-    ) -> None:
-        super().__init__(scale, weight, blur, solver, learnable)
-        self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
-        self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
-
-    def forward(self, frames: Any, flows: Any = None) -> Tensor:
-        clip, added = _as_clip(frames)
-        others = list(clip.unbind(1))
-        middle = others.pop(len(others) // 2)
-        own = self._single_frame(middle)
-        image = self.solver(own, self._enlarged(middle))
-        if not others:
-            return like_input(image, added)
-        if flows is None:
-            # Aliasing moves differently from the scene, and would mislead the flow.
-            sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (torch.cat(others), middle))
-            motions = list(self.flow(sources, goal.repeat(len(others), 1, 1, 1)).split(len(goal)))
-        else:
-            motions = _given_flows(flows, clip, image)
-
-        u, delta, single = Variable("u"), _data_delta(middle), image
-        for turn in range(1 + _JOINT_TURNS * self.joint):
-            energy = own
-            for index, frame in enumerate(others):
-                if turn:
-                    motions[index] = self._refined(motions[index], frame, image)
-                warp = Warp(filters.resize_flow(motions[index], tuple(image.shape[-2:])))
-                trust = self._trust(warp, frame, single, middle) / math.sqrt(len(others))
-                energy = energy + Huber(self._camera() @ warp @ u - frame, trust, delta)
-            image = self.solver(energy, image)
-        return like_input(image, added)
-
-    def _trust(self, warp: Warp, frame: Tensor, image: Tensor, middle: Tensor) -> Tensor:
-        """Near one where the frame shows the image, and near zero elsewhere."""
-        # Smoothing removes the aliasing, which is the very detail that the frame adds.
-        error = filters.smooth(self._camera()(warp(image)) - frame, 1.0)
-        error = filters.smooth(error.square().mean(1, keepdim=True), 1.0)
-        allowed = (_MISMATCH * per_sample(deviation(middle), error)) ** 2
-        trust = torch.exp(-error / allowed)
-        # A wrong frame or flow still fits here and there by chance, but not over a whole area.
-        trust = trust * torch.sigmoid(20 * (filters.smooth(trust, 4.0) - 0.5))
-        return trust * (self.downsample(warp.outside.to(trust.dtype)) == 0)
-
-    def _refined(self, motion: Tensor, frame: Tensor, image: Tensor) -> Tensor:
-        """The flow that best turns the image into the frame, linearised around `motion`."""
-        contrast, camera = per_sample(deviation(frame), frame), self._camera()
-        warp = Warp(filters.resize_flow(motion, tuple(image.shape[-2:])))
-        slope = self.scale * camera(warp(image_gradient(image))) / contrast[..., None]
-        error = (camera(warp(image)) - frame) / contrast
-        v, coarse = Variable("v"), filters.resize_flow(motion, tuple(frame.shape[-2:]))
-        change = v - coarse
-        residual = slope[:, :, 0] * change[:, 0:1] + slope[:, :, 1] * change[:, 1:2] + error
-        refined = self.flow_solver(L1(residual, 1 / frame.shape[1]) + TV(v, 0.3), coarse)
-        return motion + filters.resize_flow(refined - coarse, tuple(motion.shape[-2:]))
-
-
-def _data_delta(f: Tensor) -> Tensor:
-    return positive(_DATA_DELTA * deviation(f), f)
-
-
-def _as_clip(frames: Any) -> tuple[Tensor, int]:
-    """`(B, N, C, H, W)`, from that, `(N, C, H, W)` or `(N, H, W)`."""
-    clip = as_tensor(frames, "frames")
-    if clip.ndim not in (3, 4, 5):
-        raise ValueError(f"frames must have shape (B, N, C, H, W), not {tuple(clip.shape)}")
-    added = 5 - clip.ndim
-    return as_batch(clip[:, None] if added == 2 else clip, "frames", 3)[0], added
-
-
-def _given_flows(flows: Any, clip: Tensor, image: Tensor) -> list[Tensor]:
-    flows = as_tensor(flows, "flows").to(clip.dtype)
-    flows = flows[None] if flows.ndim == 4 else flows
-    shapes = [(*clip.shape[:2], 2, *grid.shape[-2:]) for grid in (clip, image)]
-    if flows.shape not in shapes:
-        raise ValueError(
-            f"flows must have shape {shapes[0]} or {shapes[1]}, not {tuple(flows.shape)}"
-        )
-    motions = list(flows.unbind(1))
-    del motions[len(motions) // 2]
-    return motions
+        image = as_image(f, "f", may_wait=self._may_wait)
+        return image.answer(self._from_one(image, self._measured(image)))

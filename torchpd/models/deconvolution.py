@@ -1,0 +1,191 @@
+"""Deconvolution of photographs and of microscopes' and telescopes' stacks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, with_rank
+from torchpd.distributed import Slab
+from torchpd.expressions import Variable
+from torchpd.models.base import Weight, choose
+from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
+from torchpd.models.noise import Noise
+from torchpd.models.restoration import Restoration, flux_gain, shot_noise
+from torchpd.models.statistics import Levels, filling
+from torchpd.operators import Blur
+from torchpd.operators.blur import fast_length
+from torchpd.terms import NonNegative
+
+BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
+# A scene that would have more times the image's voxels than this shares its margins.
+_MOST_GROWTH = 4
+# The Euclidean norm of a usual camera shake, for which the weights are stated.
+_SHAKE = 0.2
+# The light of a photograph fills at least this share of a kernel's area.
+_PHOTOGRAPH = 0.85
+# Values within this share of the range below a clipped highlight count as clipped.
+_NEAR_CEILING = 0.01
+
+
+class _Grid(NamedTuple):
+    """Where the scene lies. `margins` extend the image to it, in the order of `F.pad`."""
+
+    blur: Blur
+    margins: list[int]
+    #: Whether the blur gives the whole scene, of which the image is the middle.
+    wraps: bool = False
+
+    def like_blurred(self, x: Tensor) -> Tensor:
+        return F.pad(x, self.margins) if self.wraps else x
+
+    def cropped(self, scene: Tensor) -> Tensor:
+        return F.pad(scene, [-width for width in self.margins])
+
+
+class Deconvolve(Restoration):
+    """`fidelity(Blur(kernel) @ u + background, f) + weight * regularizer(u)`.
+
+    It has the options of `Denoise`. By default the scene continues past the frame, unknown, so
+    the border does not ring. Any boundary of `Blur` can be named instead. The kernel is used as
+    given: it should sum to one. `background` is in the image's own units. `nonnegative` keeps
+    `u` from falling below zero, as the Poisson fidelity always does. In a clipped highlight,
+    the blurred scene may be any brighter than `f`.
+    """
+
+    background: Weight
+
+    def __init__(
+        self,
+        weight: Weight | None = None,
+        fidelity: str = "l2",
+        regularizer: str = "tv",
+        ndim: int = 2,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+        boundary: str = "unknown",
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        nonnegative: bool = False,
+        background: Any = 0.0,
+    ) -> None:
+        super().__init__(weight, fidelity, regularizer, ndim, solver, learnable, spacing=spacing)
+        self.boundary, self.nonnegative = choose("boundary", boundary, BOUNDARIES), nonnegative
+        hold(self, "background", background)
+        refuse(self.background * 0 != 0, "background must be finite")
+
+    def forward(
+        self, f: Any, kernel: Any, known: Any = None, *, slab: Slab | None = None
+    ) -> Tensor:
+        image = as_image(f, "f", self.ndim, known, self._may_wait)
+        kernel, f = self._kernel(kernel, image), image.pixels
+        background, grid = self._background(image), self._grid(kernel, f.shape[2:], slab)
+        rule = partial(self._rule, f, kernel, background, slab)
+        balance = self._balance(image, rule, True, slab)
+        trust = balance.trust
+        if grid.wraps:
+            inside = torch.ones_like(f) if trust is None else trust.expand_as(f)
+            balance = balance._replace(trust=grid.like_blurred(inside))
+
+        u, excess = Variable("u"), Variable("excess")
+        light, prediction = f, grid.blur @ u
+        rules = [NonNegative(u)] if self.nonnegative and self.fidelity != "poisson" else []
+        if background is not None:
+            light, prediction = f - background, prediction + grid.like_blurred(background)
+        start = {"u": F.pad(light, grid.margins, "replicate")}
+        if (clipped := self._clipped(f, slab)) is not None:
+            prediction = prediction - grid.like_blurred(clipped) * excess
+            rules.append(NonNegative(excess))
+            start["excess"] = grid.like_blurred(torch.zeros_like(f))
+            trust = (1 - clipped) * (1 if trust is None else trust)
+
+        energy = sum(rules, self._energy(prediction, grid.like_blurred(f), balance))
+        scene = self._solve(energy, start["u"] if clipped is None else start, slab)
+        scene = scene if clipped is None else scene["u"]
+        if self._keeps_flux:
+            blurred = grid.cropped(grid.blur(scene)) if grid.wraps else grid.blur(scene)
+            scene = scene * flux_gain(light, blurred, trust, slab)
+        return image.answer(grid.cropped(scene))
+
+    def _kernel(self, given: Any, image: Image) -> Tensor:
+        kernel, channels = as_tensor(given, "kernel"), image.pixels.shape[1]
+        if kernel.ndim == 3 and self.ndim == 2 and len(kernel) not in (1, channels):
+            raise ValueError(
+                f"a kernel of shape {tuple(kernel.shape)} does not suit {channels} channels; "
+                "write (C, h, w) per channel, or Deconvolve(ndim=3) for a 3-D PSF"
+            )
+        return as_kernel(kernel, "kernel", self.ndim, self._may_wait)
+
+    def _background(self, image: Image) -> Tensor | None:
+        background, f = self.background, image.pixels
+        if not isinstance(background, Tensor) and background == 0:
+            return None
+        if isinstance(background, Tensor) and background.ndim:
+            background = image.alongside(background, "background")
+        return (cast(background, f, "background") / image.unit).expand_as(f)
+
+    def _grid(self, kernel: Tensor, sizes: Shape, slab: Slab | None) -> _Grid:
+        if self.boundary != "unknown":
+            return _Grid(Blur(kernel, self.boundary, self.ndim), [0, 0] * self.ndim)
+        axes = list(zip(sizes, kernel.shape[-self.ndim :], strict=False))
+        growth = math.prod((n + k - 1) / n for n, k in axes)
+        wraps = growth > _MOST_GROWTH and self.ndim == 3 and not (slab or self._is_pinned)
+        # Half a kernel keeps the frame's light from wrapping into it. Both sides share the rest.
+        extra = [fast_length(n + k // 2) - n if wraps else k - 1 for n, k in axes]
+        margins = [width for more in reversed(extra) for width in (more // 2, (more + 1) // 2)]
+        return _Grid(Blur(kernel, "circular" if wraps else "valid", self.ndim), margins, wraps)
+
+    def _clipped(self, f: Tensor, slab: Slab | None) -> Tensor | None:
+        if self._is_pinned:
+            return None
+        ceiling = _ceiling(f.detach(), slab)
+        if can_read(f, self._may_wait) and ceiling.isinf().all():
+            return None
+        return (f >= ceiling).to(f.dtype)
+
+    def _rule(
+        self,
+        f: Tensor,
+        kernel: Tensor,
+        background: Tensor | None,
+        slab: Slab | None,
+        noise: Noise,
+        scene: Levels,
+    ) -> Tensor:
+        # The constants were fitted on photographs under camera shakes and Gaussian blurs.
+        taps = with_rank(cast(kernel, f, "kernel"), f.ndim).flatten(2)
+        # This much of the noise comes back through the adjoint of the blur.
+        passed = safe_sqrt(taps.square().sum(2).mean(1)) / _SHAKE
+        # Points of light are all edge, and the weight that suits areas would flatten them.
+        filled = filling(f, background, scene, kernel.shape[-self.ndim :], slab) / _PHOTOGRAPH
+        is_counted = self.fidelity == "poisson"
+        sigma = shot_noise(noise, scene) if is_counted else noise.strength
+        # Without a floor, a clean image would ask for a plain inverse, which is ill-posed.
+        level = torch.hypot(sigma / scene.contrast, sigma.new_full((), 2e-3))
+        slope = 0.42 * passed * filled.clamp(max=1) * level.sqrt()
+        if self.fidelity in ("l1", "huber"):
+            return slope
+        if is_counted:
+            return safe_divide(slope * level * scene.contrast, scene.brightness.abs())
+        return slope * level * scene.contrast * noise.correlation**0.27
+
+
+def _ceiling(f: Tensor, slab: Slab | None) -> Tensor:
+    """Just below each channel's maximum if that is a plateau, and else infinite."""
+    axes = tuple(range(2, f.ndim))
+    extremes = torch.stack([f.amax(axes, True), -f.amin(axes, True)])
+    top, depth = slab.combine_max(extremes) if slab else extremes
+    plateau = f
+    for axis in [axis for axis in axes if f.shape[axis] > 1][-2:]:
+        size = f.shape[axis] - 1
+        plateau = plateau.narrow(axis, 0, size).minimum(plateau.narrow(axis, 1, size))
+    highest = plateau.amax(axes, True)
+    highest = slab.combine_max(highest) if slab else highest
+    is_clipped = (highest == top) & (top > -depth)
+    return torch.where(is_clipped, top - _NEAR_CEILING * (top + depth), torch.inf)
