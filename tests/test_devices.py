@@ -3,8 +3,8 @@
 import pytest
 import torch
 from cases import OPERATORS, SMALL, TERMS, u
+from model_table import MODELS
 from reference import rand
-from test_models import MODELS
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode

@@ -6,8 +6,8 @@ import pytest
 import torch
 from cases import OPERATORS, SMALL, TERMS, u
 from emitters import Leaves, assert_agree, assert_same_as_plain
+from model_table import MODELS
 from reference import rand
-from test_models import MODELS
 from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver

@@ -1,49 +1,14 @@
-from functools import partial
-
 import cvxpy as cp
 import numpy as np
 import pytest
-import skimage.data
 import torch
 import torch.nn.functional as F
+from model_table import MODELS, make, photo, plain
 from reference import camera, flat, gaussian, norms, optimum, partials, psnr, rand
 from torch.testing import assert_close
 
 from torchpd import ConicSolver, PrimalDualSolver, models
 from torchpd.operators import Blur, Warp
-
-IMAGE = (2, 3, 12, 14)
-# name: (constructor, shapes of the inputs)
-MODELS = {
-    "Denoise": (models.Denoise, [IMAGE]),
-    "Denoise poisson tgv": (partial(models.Denoise, None, "poisson", "tgv"), [IMAGE]),
-    "Denoise huber": (partial(models.Denoise, None, "huber", "huber"), [IMAGE]),
-    "Deconvolve": (models.Deconvolve, [IMAGE, (4, 3)]),
-    "Inpaint": (models.Inpaint, [IMAGE, IMAGE[2:]]),
-    "SuperResolve": (partial(models.SuperResolve, 2, blur=0.5), [IMAGE]),
-    "MultiFrameSuperResolve": (
-        partial(models.MultiFrameSuperResolve, 2, True),
-        [(2, 2, 1, 12, 14)],
-    ),
-    "OpticalFlow": (models.OpticalFlow, [IMAGE, IMAGE]),
-    "Segment": (models.Segment, [IMAGE]),
-    "Stereo": (partial(models.Stereo, 4), [IMAGE, IMAGE]),
-    "Stereo truncated": (partial(models.Stereo, 4, truncation=2), [IMAGE, IMAGE]),
-}
-
-
-def make(name, **options):
-    build, shapes = MODELS[name]
-    inputs = [rand(*shape) for shape in shapes]
-    if name == "Inpaint":
-        inputs[1] = inputs[1] > 0.3
-    return build(solver=PrimalDualSolver(8, None), **options), inputs
-
-
-def photo(top=100, left=180, size=96):
-    return (
-        torch.tensor(skimage.data.camera()[top : top + size, left : left + size])[None, None] / 255
-    )
 
 
 def moved(image, *shift):
@@ -116,7 +81,7 @@ def test_denoising_with_the_automatic_weight(fidelity, regularizer):
     )
     if fidelity == "l1":
         f = torch.where(torch.rand(64, 64) < 0.25, torch.rand(64, 64).round(), clean)
-    result = models.Denoise(None, fidelity, regularizer)(f[0, 0])
+    result = plain(models.Denoise(None, fidelity, regularizer))(f[0, 0])
     assert result.shape == (64, 64)
     assert psnr(result, clean) > psnr(f, clean) + 5
 

@@ -1,0 +1,53 @@
+"""Every model with small inputs, for the tests that hold of all of them."""
+
+from functools import partial
+
+import skimage.data
+import torch
+from reference import rand
+
+from torchpd import PrimalDualSolver, models
+
+IMAGE = (2, 3, 12, 14)
+# name: (constructor, shapes of the inputs)
+MODELS = {
+    "Denoise": (models.Denoise, [IMAGE]),
+    "Denoise poisson tgv": (partial(models.Denoise, None, "poisson", "tgv"), [IMAGE]),
+    "Denoise huber": (partial(models.Denoise, None, "huber", "huber"), [IMAGE]),
+    "Deconvolve": (models.Deconvolve, [IMAGE, (4, 3)]),
+    "Inpaint": (models.Inpaint, [IMAGE, IMAGE[2:]]),
+    "SuperResolve": (partial(models.SuperResolve, 2, blur=0.5), [IMAGE]),
+    "MultiFrameSuperResolve": (
+        partial(models.MultiFrameSuperResolve, 2, True),
+        [(2, 2, 1, 12, 14)],
+    ),
+    "OpticalFlow": (models.OpticalFlow, [IMAGE, IMAGE]),
+    "Segment": (models.Segment, [IMAGE]),
+    "Stereo": (partial(models.Stereo, 4), [IMAGE, IMAGE]),
+    "Stereo truncated": (partial(models.Stereo, 4, truncation=2), [IMAGE, IMAGE]),
+}
+
+
+def make(name, solver=None, **options):
+    """On the plain path, to which test_fused_energies.py holds the kernels."""
+    build, shapes = MODELS[name]
+    inputs = [rand(*shape) for shape in shapes]
+    if name == "Inpaint":
+        inputs[1] = inputs[1] > 0.3
+    if name == "Deconvolve":
+        inputs[1] /= inputs[1].sum()
+    return build(solver=solver or PrimalDualSolver(8, None, compile=False), **options), inputs
+
+
+def plain(model):
+    """At its defaults, without the time that compiling takes."""
+    for module in model.modules():
+        if isinstance(module, PrimalDualSolver):
+            module.compilation = False
+    return model
+
+
+def photo(top=100, left=180, size=96):
+    return (
+        torch.tensor(skimage.data.camera()[top : top + size, left : left + size])[None, None] / 255
+    )
