@@ -2,6 +2,7 @@
 
 import torch
 import torch.nn.functional as F
+import widefield
 from common import parser, photograph, psnr, save_figure, shake
 from torchvision.utils import flow_to_image
 
@@ -39,6 +40,21 @@ show(
     shaken=shaken,
     deblurred=models.Deconvolve()(shaken, shake()),
 )
+
+counts, psf, cells = widefield.recording((size // 8, size // 4, size // 4), peak=300)
+stacks = {
+    "hollow shapes": cells,
+    "recorded": counts,
+    "Richardson-Lucy": widefield.richardson_lucy(counts, psf),
+    "Deconvolve": models.Deconvolve(ndim=3, fidelity="poisson", boundary="circular")(counts, psf),
+}
+cuts = {}
+for title, stack in stacks.items():
+    # The middle plane, above a cut along the optical axis.
+    stack = torch.as_tensor(stack)
+    cut = torch.cat([stack[size // 16], stack[:, size // 12].repeat_interleave(2, 0)[8:-8]])
+    cuts[title] = (cut / cut.quantile(0.995))[None, None]
+save_figure(options.out / "microscopy.jpg", cuts)
 
 known = torch.rand(size, size) < 0.2
 show("inpaint", cat, a_fifth_known=cat * known, inpainted=models.Inpaint()(cat, known))

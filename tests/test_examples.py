@@ -9,7 +9,8 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
-EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"common", "training"})
+HELPERS = {"common", "training", "widefield"}
+EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
