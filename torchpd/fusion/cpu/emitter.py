@@ -160,7 +160,7 @@ class _Work(_Emitter):
         first = -(min(index.offset for index in reads) // lanes) * lanes
         room = f.add(self.sizes[columns], min(i.growth - i.offset for i in reads) - first)
         # A long stage takes long to compile, and has time to spare for masks where they are cheap.
-        has_middle = len(stage.code) <= _LONGEST_TWICE or "avx" not in self.target.features
+        has_middle = len(stage.code) <= _LONGEST_TWICE or not self.target.has_cheap_masks
         middle = f.binary("and", f.larger(room, 0), -lanes) if has_middle else integer(0)
         with ExitStack() as stack:
             for loop in range(self.kernel.outer + 1, columns):

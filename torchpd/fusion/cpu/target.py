@@ -23,6 +23,12 @@ class Target(NamedTuple):
         """The width of a vector."""
         return 512 if "avx512bw" in self.features else 256 if "avx" in self.features else 128
 
+    @property
+    def has_cheap_masks(self) -> bool:
+        """Before AVX-512, AMD's processors take tens of cycles for a masked store."""
+        is_amd = "sse4a" in self.features
+        return self.bits == 512 or (self.bits == 256 and not is_amd)
+
 
 @functools.cache
 def host() -> Target:
