@@ -1,6 +1,9 @@
 """Every model with small inputs, for the tests that hold of all of them."""
 
+import runpy
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import skimage.data
 import torch
@@ -8,6 +11,7 @@ from reference import rand
 
 from torchpd import PrimalDualSolver, models
 
+widefield = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "examples/widefield.py"))
 IMAGE = (2, 3, 12, 14)
 # name: (constructor, shapes of the inputs)
 MODELS = {

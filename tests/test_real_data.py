@@ -1,8 +1,5 @@
 """Noise, light and motion as cameras and microscopes give them."""
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +7,7 @@ import scipy.ndimage
 import skimage.data
 import torch
 import torch.nn.functional as F
-from model_table import photo, plain
+from model_table import photo, plain, widefield
 from reference import gaussian, psnr
 from torch.testing import assert_close
 
@@ -18,7 +15,6 @@ from torchpd import PrimalDualSolver, Variable, models
 from torchpd.operators import Blur
 from torchpd.terms import TV, NonNegative, SquaredL2
 
-widefield = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "examples/widefield.py"))
 SPOT = gaussian(9, 1.3).float()
 
 
@@ -79,6 +75,12 @@ def test_beads_keep_their_light_and_regain_their_peaks(background):
     assert found.min() >= 0
     assert found[beads > 0].mean() > 800
     assert found.sum() == pytest.approx(beads.sum().item(), rel=0.06)
+
+
+def test_a_small_blurred_image_without_noise_is_not_taken_for_grain():
+    scene = torch.tensor(skimage.data.astronaut()[None, None, 100:140, 200:248, 1]) / 255
+    f = Blur(kernel := gaussian(13, 1.5).float())(scene)
+    assert psnr(models.Deconvolve()(f, kernel), scene) > psnr(f, scene) + 2
 
 
 def test_a_clipped_highlight_does_not_ring():

@@ -32,6 +32,7 @@ _TEXTURED = 1.5
 _HIDDEN_SHARE = 0.5
 # Without a plateau in its spectrum, what exceeds this share of the peak is texture.
 _MOST_GRAIN = 0.035
+_MOST_CORRELATION = 8
 _TINY = 1e-12
 
 
@@ -57,7 +58,7 @@ class Noise:
     @property
     def correlation(self) -> Tensor:
         """One for white noise, and more the less of it lies in the fine band."""
-        return safe_divide(self.strength, self.fine, 1.0).clamp(1, 8)
+        return safe_divide(self.strength, self.fine, 1.0).clamp(1, _MOST_CORRELATION)
 
     def precision(self, f: Tensor, power: float) -> Tensor:
         """For each pixel, `sigma` over its own noise, to this power."""
@@ -228,7 +229,9 @@ def _hidden(
     is_strong = is_strong * _ramp(unevenness, 0.75, 0.62)
     # A camera's grain is faint, and has far less in the fine band than most textures.
     is_grain = _ramp(fall, 6, 12) * (_ramp(rise, 6, 4) if is_blurred else _ramp(rise, 20, 12))
-    return (is_strong * excess).maximum(is_grain * excess.minimum((_MOST_GRAIN * peak) ** 2))
+    hidden = (is_strong * excess).maximum(is_grain * excess.minimum((_MOST_GRAIN * peak) ** 2))
+    # Where a blur has left the fine band all but empty, the middle one holds the scene.
+    return hidden.minimum(_MOST_CORRELATION**2 * white) if is_blurred else hidden
 
 
 def _is_lit(level: Tensor, darkest: Tensor, brightest: Tensor, white: Tensor) -> Tensor:
