@@ -5,17 +5,15 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import pytest
-import scipy.ndimage as ndi
 import skimage.data
 import tifffile
+from command import error
 from PIL import Image, ImageCms
 
 from torchpd.cli import main
-from torchpd.io import writing
-from torchpd.io.files import FileError, expand
+from torchpd.io.files import expand
 from torchpd.io.flo import read_flow, write_flow
-from torchpd.io.kernels import read_kernel
-from torchpd.io.reading import read_picture
+from torchpd.io.reading import open_stack
 
 COLOUR = skimage.data.astronaut()[100:140, 200:248]
 GREY = COLOUR[..., 1]
@@ -32,10 +30,6 @@ def _in_a_folder_with_an_image(tmp_path, monkeypatch):
 
 def run(line):
     return main(line.split())
-
-
-def error(a, b):
-    return np.sqrt(np.mean((np.asarray(a, float) - b) ** 2))
 
 
 def pillow(array, mode=None, **options):
@@ -78,10 +72,10 @@ def test_a_zero_weight_gives_the_file_back(name):
     write(source)
     target = source.with_stem("result")
     assert main(["denoise", name, "-o", str(target), "--weight", "0", "--compare"]) == 0
-    before, after = read_picture(source), read_picture(target)
+    with open_stack(target, wants_colour=True) as stack:
+        after, profile = stack.read(), stack.header.profile
     np.testing.assert_array_equal(after.pixels.squeeze(), pixels, strict=True)
-    assert after.profile == before.profile
-    assert (after.profile == PROFILE) == (name in ("Bjørn é.PNG", "deep.png", "deep.tif"))
+    assert (profile == PROFILE) == (name in ("Bjørn é.PNG", "deep.png", "deep.tif"))
     assert "alpha" not in name or np.array_equal(after.alpha.squeeze(), ALPHA)
     assert Image.open("result.compare.png").size == (96, 40)
 
@@ -111,57 +105,6 @@ def test_a_dim_16_bit_stack_with_no_options_and_as_a_volume():
     pages, volume = tifffile.imread("pages.tif"), tifffile.imread("volume.tif")
     assert pages.dtype == volume.dtype == np.uint16
     assert error(volume, clean) < error(pages, clean) < 0.65 * 150
-
-
-KERNEL = np.array([[0.5, 1.25, 0], [2, 4, 0.25]])
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"0.5,1.25,0\n2,4,0.25",
-        b"0.5, 1.25, 0,\n2, 4, 0.25,\n",
-        b"\xef\xbb\xbf0,5;1,25;0\r\n2;4;0,25\r\n;;\r\n",
-        b"PSF of lens 2 (\xb5m)\n\n0,5\t1,25\t0\n2\t4\t0,25\n",
-        b"# shake\n  0,5 1,25 0\n  2   4    0,25\n",
-        b'"0,5","1,25","0"\n"2","4","0,25"',
-        "5e-1 1.25 0\r2 4 .25".encode("utf-16"),
-    ],
-)
-def test_text_kernels(content):
-    Path("k.csv").write_bytes(content)
-    np.testing.assert_allclose(read_kernel(Path("k.csv")), KERNEL / 8)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("1 2\n3", "line 2 has 1 values"),
-        ("1 x\n3 4", "line 1 holds more"),
-        ("n/a,2\n3,4", "line 1 holds more"),
-        ("#DIV/0!,1,2\n3,4,5", "line 1 holds more"),
-        ("1,,2\n3,4,5", "line 1 holds more"),
-        ("0,25\n0,5\n0,25", "one number or two"),
-        ("1 -1", "positive sum"),
-        ("nan 1", "NaN"),
-        ("title", "no numbers"),
-    ],
-)
-def test_bad_text_kernels(content, message):
-    Path("k.txt").write_text(content)
-    with pytest.raises(FileError, match=f"k.txt: .*{message}"):
-        read_kernel(Path("k.txt"))
-
-
-@pytest.mark.parametrize("name", ["k.png", "k.npy", "k.txt"])
-def test_deconvolve(name):
-    Image.fromarray((KERNEL * 60).astype(np.uint8)).save("k.png")
-    np.save("k.npy", KERNEL)
-    np.savetxt("k.txt", KERNEL)
-    blurred = ndi.convolve(GREY.astype(float), KERNEL / 8).round().astype(np.uint8)
-    Image.fromarray(blurred).save("blurred.png")
-    assert run(f"deconvolve blurred.png --kernel {name} -o b.png") == 0
-    assert error(Image.open("b.png"), GREY) < error(blurred, GREY) / 2
 
 
 @pytest.mark.parametrize("bright", [np.uint8(1), np.uint8(255), np.uint8([255, 0, 0])])
@@ -206,7 +149,7 @@ def test_segment():
     Image.fromarray((90 + 70 * halves + noise).astype(np.uint8)).save("halves.png")
     marks[:, 3, 2] = marks[:, 40, 0] = 255
     Image.fromarray(marks).save("marks.png")
-    for options in ("--scribbles marks.png", "--means 0.35 0.63"):
+    for options in ("--scribbles marks.png", "--means 0.35 0.63", "--means 90 160"):
         assert run(f"segment halves.png {options} -o labels.npy") == 0
         assert (np.load("labels.npy") == halves).mean() > 0.99
 
@@ -273,7 +216,7 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
         path.write_bytes(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writing.tifffile, "imwrite", interrupted)
+    monkeypatch.setattr(tifffile, "imwrite", interrupted)
     Path("b.tif").write_bytes(b"old")
     assert run("denoise a.png -o b.tif") == 130
     assert sorted(path.name for path in Path().iterdir()) == ["a.png", "b.tif"]

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from torchpd import __version__
 from torchpd.io.files import MAX_PIXELS
@@ -25,7 +27,7 @@ def parser() -> argparse.ArgumentParser:
     examples = {name: f"  torchpd {name} {usage}" for name, (_, usage) in _COMMANDS.items()}
     root = argparse.ArgumentParser(
         "torchpd",
-        description="Restores and analyses PNG, JPEG, TIFF and .npy images.",
+        description="Restores and analyses photographs and stacks: TIFF, FITS, NIfTI, MRC, .npy.",
         epilog="\n".join(["examples:", *examples.values()]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -46,29 +48,43 @@ def parser() -> argparse.ArgumentParser:
         add = commands[name].add_argument
         add("--fidelity", choices=("l2", "l1", "huber", "poisson"), default="l2", help="the noise")
         add("--regularizer", choices=("tv", "huber", "tgv"), default="tv")
-        add("--volume", action="store_true", help="solve a TIFF stack in 3-D, not page by page")
+        add("--volume", action="store_true", help="solve a stack in 3-D, not page by page")
+        add(
+            "--spacing",
+            **_numbers((2, 3), "SIZE", _positive),
+            help="of a voxel: [Z,]Y,X; by default the file's",
+        )
+    for name in ("denoise", "deconvolve", "inpaint"):
+        add = commands[name].add_mutually_exclusive_group().add_argument
+        add("--mask", type=Path, help="bright or opaque where pixels are missing, besides NaN")
+        add("--known", type=Path, help="the opposite: bright or opaque where they are not")
     for name in ("denoise", "deconvolve", "inpaint", "superres"):
         commands[name].add_argument(
             "--depth", choices=("8", "16", "float"), help="of the output; by default the input's"
         )
-    commands["deconvolve"].add_argument(
-        "--kernel", type=Path, required=True, help="an image, .npy or text; scaled to sum to 1"
+    _add_blur(commands["deconvolve"])
+    commands["inpaint"].add_argument(
+        "--regularizer", choices=("framelet", "tgv", "tv"), default="framelet"
     )
-    add = commands["inpaint"].add_argument
-    add("--mask", type=Path, required=True, help="bright or opaque where pixels are missing")
-    add("--regularizer", choices=("framelet", "tgv", "tv"), default="framelet")
     add = commands["superres"].add_argument
     add("--scale", type=_at_least(1, int), default=4, help="default: %(default)s")
     add("--blur", type=_at_least(0, float), help="the camera's Gaussian σ, in output pixels")
+    add("--regularizer", choices=("hessian", "huber"), help="default: hessian; huber with --weight")
     add("--frames", action="store_true", help="the inputs are one clip, ordered by number")
     add("--joint", action="store_true", help="with --frames: refine flows and image in turn")
     add("--flows", type=Path, nargs="+", help="with --frames: a .flo per frame, to the middle one")
     add = commands["segment"].add_mutually_exclusive_group(required=True).add_argument
     add("--scribbles", type=Path, help="an image with a colour per label, on black or transparent")
-    add("--means", type=float, nargs="+", help="each label's grey value; white is 1")
+    add(
+        "--means",
+        type=float,
+        nargs="+",
+        help="each label's grey value, in the file's units or with white as 1",
+    )
     commands["flow"].add_argument("--penalty", choices=("l1", "l2"), default="l1")
     add = commands["stereo"].add_argument
-    add("--max-disparity", type=_at_least(2, int), default=63, help="default: %(default)s")
+    add("--min-disparity", type=int, default=0, help="default: %(default)s")
+    add("--max-disparity", type=int, default=63, help="default: %(default)s")
     add("--truncation", type=_at_least(1, float), help="larger jumps cost no more than this one")
     return root
 
@@ -81,14 +97,98 @@ def _add_common(command: argparse.ArgumentParser, is_pair: bool) -> None:
         add("inputs", type=Path, nargs="+", metavar="IN", help="files or folders")
     add("-o", "--output", required=True, help="a file; a folder for several inputs")
     add("--weight", type=_at_least(0, float), help="of the regulariser; by default automatic")
+    add("--axes", type=_axes, help="names for the array's axes, such as TZCYX; S is colour")
     add("--compare", action="store_true", help="also write OUT.compare.png: before and after")
     add("--device", help="such as cpu or cuda:1; by default a GPU if there is one")
     add(
         "--max-pixels",
         type=_at_least(1, int),
         default=MAX_PIXELS,
-        help="refuse larger files; default: %(default)s",
+        help="refuse larger inputs, results, kernels and cost volumes; default: %(default)s",
     )
+
+
+def _add_blur(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add(
+        "--kernel",
+        type=Path,
+        action="append",
+        help="an image, .npy or text; repeat it for each channel",
+    )
+    sigmas = _numbers((1, 2, 3), "SIGMA", _at_least(0, float), nargs=None)
+    add("--gaussian", **sigmas, help="in pixels; or [Z,]Y,X for one along each axis")
+    add("--defocus", type=_positive, metavar="RADIUS", help="a disc, in pixels")
+    add(
+        "--motion",
+        type=_motion,
+        metavar="LENGTH,ANGLE",
+        help="in pixels, and degrees from right to up",
+    )
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--raw-kernel", action="store_true", help="take the kernel as it is, with its background")
+    add(
+        "--centre-kernel",
+        "--center-kernel",
+        action="store_true",
+        help="move its peak to the middle",
+    )
+    add = command.add_argument
+    add(
+        "--background",
+        type=_number_or_path,
+        default=0.0,
+        help="in the file's units, or an image of it",
+    )
+    add("--nonnegative", action="store_true", help="keep the result from falling below zero")
+    boundaries = ("unknown", "reflect", "circular", "zero", "replicate")
+    add("--boundary", choices=boundaries, default="unknown", help="the scene past the frame")
+
+
+def _numbers(
+    counts: tuple[int, ...], name: str, kind: Callable[[str], float], nargs: str | None = "+"
+) -> dict[str, Any]:
+    """The options of a flag that takes a few numbers, with commas or else spaces between."""
+
+    class Numbers(argparse.Action):
+        def __call__(self, parser: Any, found: Any, words: Any, flag: str | None = None) -> None:
+            texts = (",".join(words) if nargs else words).split(",")
+            try:
+                setattr(found, self.dest, list(map(kind, texts)))
+            except (ValueError, argparse.ArgumentTypeError) as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+            if len(texts) not in counts:
+                raise argparse.ArgumentError(self, f"takes {min(counts)} to {max(counts)} numbers")
+
+    return {"action": Numbers, "metavar": name, "nargs": nargs}
+
+
+def _axes(text: str) -> str:
+    axes = text.upper()
+    is_unique = all(axes.count(axis) <= 1 for axis in "TZCYXS")
+    if not (re.fullmatch(r"[TZCYXSQ]+", axes) and is_unique and {"Y", "X"} <= set(axes)):
+        raise argparse.ArgumentTypeError(f"must be Y, X and some of T, Z, C, S and Q, not {text}")
+    return axes
+
+
+def _motion(text: str) -> tuple[float, float]:
+    length, comma, angle = text.partition(",")
+    if not comma or not math.isfinite(float(angle)):
+        raise argparse.ArgumentTypeError(f"must be LENGTH,ANGLE, such as 15,30, not {text}")
+    return _positive(length), float(angle)
+
+
+def _number_or_path(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+    return float(text)
 
 
 def _at_least(lowest: int, kind: Callable[[str], float]) -> Callable[[str], float]:

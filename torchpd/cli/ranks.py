@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 from argparse import Namespace
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -13,11 +12,16 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from torchpd.cli.commands import Commands
+from torchpd.cli.depth import Depth
 from torchpd.cli.jobs import choose_device
+from torchpd.cli.notes import show, telling
+from torchpd.cli.processing import planned
+from torchpd.cli.restoring import depth_of
+from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io import files
-from torchpd.io.reading import read_picture
+from torchpd.io.levels import to_float
+from torchpd.io.reading import open_stack
 
 # A rank that dies closes its connections, which the others notice at once. This is for one
 # that hangs, and has to outlast the reading of a large file.
@@ -29,12 +33,13 @@ def run(arguments: Namespace) -> int:
     if (
         arguments.command not in ("denoise", "deconvolve")
         or len(arguments.inputs) > 1
-        or arguments.compare
+        or any((arguments.compare, arguments.axes, arguments.mask, arguments.known))
+        or isinstance(getattr(arguments, "background", 0), Path)
         or {source.suffix.lower(), target.suffix.lower()} != {".npy"}
     ):
         raise ValueError(
             "under torchrun, only denoise and deconvolve run, from one .npy file to another, "
-            "without --compare"
+            "without --compare, --axes, a mask or a background file"
         )
     device = choose_device(arguments.device)
     if device.type == "cuda":
@@ -42,8 +47,8 @@ def run(arguments: Namespace) -> int:
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
     try:
-        with torch.no_grad():
-            _solve_and_write(Commands(arguments, device), source, target)
+        with torch.no_grad(), telling(f"{source}: rank {dist.get_rank()}: "):
+            _solve_and_write(Setup(arguments, device), source, target)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
         print(f"torchpd: {source}: rank {dist.get_rank()} stopped: {cause}", file=sys.stderr)
@@ -53,15 +58,25 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _solve_and_write(commands: Commands, source: Path, target: Path) -> None:
-    files.check_target(target, [source, *commands.shared_files])
+def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
+    files.check_target(target, [source, *setup.files])
     # The limit guards memory, of which every rank brings its own.
-    whole = read_picture(source, commands.arguments.max_pixels * dist.get_world_size())
-    kernel, ndim = commands.kernel_for(whole), 3 if commands.is_volume(whole) else 2
-    halo = 2 if kernel is None else max(2, 2 * (max(kernel.shape) - 1))
-    slab = Slab(whole.pixels.shape[3 - ndim], ndim, halo)
-    local = np.moveaxis(slab.take(np.moveaxis(whole.pixels, -1, 0)), 0, -1)
-    result = commands.restore(replace(whole, pixels=local), slab=slab).pixels
+    with open_stack(source, setup.arguments.max_pixels * dist.get_world_size()) as stack:
+        image, plan = stack.header, planned(setup, [stack.header], target)
+        depth = Depth.like(stack, plan.result.dtype)
+    if len(plan.parts) > 1:
+        raise ValueError(f"under torchrun, the array is one image or volume, not {image.shape}")
+    show(setup.notes if dist.get_rank() == 0 else [])
+    ndim = 2 if depth_of(setup, image) is None else 3
+    reach = max(setup.blurs.for_channels(image, ndim)[0].shape[-ndim:]) - 1 if setup.blurs else 0
+    whole = np.load(source, mmap_mode="r").reshape(image.pages, *image.size, image.samples)
+    slab = Slab(whole.shape[3 - ndim], ndim, halo=max(2, 2 * reach))
+    local = np.moveaxis(slab.take(np.moveaxis(whole, -1, 0)), 0, -1)
+    if missing := np.count_nonzero(~np.isfinite(local)):
+        files.tell(f"{missing:,} values of its slab are NaN or infinite, and count as missing")
+    answer = plan.solve([setup.tensor(to_float(np.asarray(local)))], plan.parts[0], slab)
+    result = depth(answer.movedim(1, -1).cpu().numpy())
+    depth.report()
 
     owner = [os.getpid()]
     dist.broadcast_object_list(owner)
@@ -69,8 +84,7 @@ def _solve_and_write(commands: Commands, source: Path, target: Path) -> None:
     try:
         if slab.rank == 0:
             with files.naming(target):
-                shape = np.load(source, mmap_mode="r").shape
-                np.lib.format.open_memmap(draft, "w+", result.dtype, shape).flush()
+                np.lib.format.open_memmap(draft, "w+", result.dtype, image.shape).flush()
         dist.barrier()
         with files.naming(target):
             output = np.load(draft, mmap_mode="r+")

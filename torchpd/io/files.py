@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy")
+#: For each module of `formats`, the endings that it writes.
+SUFFIXES = {
+    "photograph": (".png", ".jpg", ".jpeg", ".jp2", ".bmp", ".webp"),
+    "tiff": (".tif", ".tiff"),
+    "npy": (".npy",),
+    "netpbm": (".pgm", ".ppm", ".pfm"),
+    "fits": (".fits", ".fit", ".fts", ".fits.gz"),
+    "nifti": (".nii", ".nii.gz"),
+    "mrc": (".mrc", ".mrcs"),
+}
+IMAGE_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 MAX_PIXELS = 250_000_000
 
 
@@ -31,11 +42,20 @@ def naming(path: Path) -> Iterator[None]:
         raise FileError(path, " ".join(cause.split())) from error
 
 
-def check_size(path: Path, pixels: int, limit: int) -> None:
+def tell(message: str) -> None:
+    """Something that the user should know, but that does not stop the work."""
+    warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def suffix_of(path: Path) -> str:
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+
+
+def check_size(pixels: int, limit: int, what: str = "pixels") -> None:
     if pixels > limit:
-        raise FileError(path, f"{pixels:,} pixels exceed the limit of {limit:,}; see --max-pixels")
+        raise ValueError(f"{pixels:,} {what} exceed the limit of {limit:,}; see --max-pixels")
     if pixels == 0:
-        raise FileError(path, "the image is empty")
+        raise ValueError("the image is empty")
 
 
 def expand(paths: Iterable[Path]) -> list[Path]:
@@ -45,14 +65,15 @@ def expand(paths: Iterable[Path]) -> list[Path]:
         if not path.is_dir():
             found.append(path)
             continue
-        images = [
-            file
-            for file in path.iterdir()
-            if file.suffix.lower() in IMAGE_SUFFIXES and not file.name.startswith(".")
-        ]
-        if not images:
+        entries = by_number(file for file in path.iterdir() if not file.name.startswith("."))
+        is_image = {
+            file: suffix_of(file) in IMAGE_SUFFIXES and not file.is_dir() for file in entries
+        }
+        if not any(is_image.values()):
             raise FileError(path, f"the folder holds no image ({', '.join(IMAGE_SUFFIXES)})")
-        found += by_number(images)
+        if skipped := [file.name for file in entries if not is_image[file]]:
+            tell(f"{path}: skipped {', '.join(skipped)}")
+        found += filter(is_image.get, entries)
     return found
 
 

@@ -18,7 +18,7 @@ def read_flow(path: Path, max_pixels: int = MAX_PIXELS) -> np.ndarray:
         tag, width, height = _HEADER.unpack(file.read(_HEADER.size).ljust(_HEADER.size))
         if tag != b"PIEH":
             raise FileError(path, "not a Middlebury .flo file")
-        check_size(path, width * height, max_pixels)
+        check_size(width * height, max_pixels)
         values = np.fromfile(file, "<f4", 2 * width * height)
     if values.size < 2 * width * height:
         raise FileError(path, "the file is truncated")

@@ -1,42 +1,38 @@
-"""An image as a file held it."""
+"""Between a file's values and those that the models take, in which white is one."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from torchpd.io.files import tell
 
-@dataclass(frozen=True)
-class Picture:
-    """`pixels` is `(pages, H, W, C)` in the file's own dtype, without the alpha channel."""
 
-    pixels: np.ndarray
-    alpha: np.ndarray | None = None
-    profile: bytes | None = None
-    is_cmyk: bool = False
-    #: Whether the pages are slices of one volume by the file's nature.
-    is_volume: bool = False
+def white(dtype: np.dtype) -> float:
+    """Floats and 64-bit integers are taken at face value."""
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize < 8 else 1.0
 
 
 def to_float(pixels: np.ndarray) -> np.ndarray:
-    """Integers are scaled by their dtype's maximum; floats stay as they are."""
-    if pixels.dtype.kind == "f":
-        return pixels.astype(np.float64 if pixels.dtype.itemsize > 4 else np.float32)
-    return np.divide(pixels, _white(pixels.dtype), dtype=np.promote_types(pixels.dtype, np.float32))
+    return np.divide(pixels, white(pixels.dtype), dtype=np.promote_types(pixels.dtype, np.float32))
 
 
-def from_float(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    dtype = dtype.newbyteorder("=")
+def rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The nearest values that the dtype has."""
     if dtype.kind == "f":
-        return values.astype(dtype)
+        return levels.astype(dtype, copy=False)
     if dtype.kind == "b":
-        return values > 0.5
+        return levels > 0.5
     limits = np.iinfo(dtype)
     top = np.nextafter(limits.max, 0) if dtype.itemsize > 4 else limits.max
-    levels = values * float(limits.max)
-    return np.rint(levels, out=levels).clip(limits.min, top, out=levels).astype(dtype)
+    whole = np.rint(levels, dtype=np.promote_types(levels.dtype, dtype))
+    return np.nan_to_num(whole.clip(limits.min, top, out=whole), copy=False).astype(dtype)
 
 
-def _white(dtype: np.dtype) -> float:
-    return 1.0 if dtype.kind == "b" else float(np.iinfo(dtype).max)
+def unpacked(pixels: np.ndarray, top: int) -> np.ndarray:
+    """For a file whose white is `top`. Below 8 bits that is a shade, and above it a count."""
+    if top >= white(pixels.dtype) or pixels.dtype.kind != "u":
+        return pixels
+    if pixels.dtype == np.uint8:
+        return rounded(pixels * (255 / top), pixels.dtype)
+    tell(f"its values of up to {top} are kept as they are, in {8 * pixels.itemsize} bits")
+    return pixels

@@ -1,0 +1,102 @@
+"""The kernels that the flags of `deconvolve` ask for."""
+
+from __future__ import annotations
+
+import math
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from torchpd.cli import psf
+from torchpd.io.files import check_size, tell
+from torchpd.io.header import Header
+from torchpd.io.kernels import read_kernel
+
+
+class Blurs:
+    """Files are read and mended once, for all inputs."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._arguments, self._is_deep = arguments, len(arguments.gaussian or ()) == 3
+        #: `(D, H, W)`: one for all channels, or one for each.
+        self._kernels = [kernel for path in arguments.kernel or () for kernel in self._read(path)]
+        if arguments.defocus is not None:
+            self._check([2 * arguments.defocus + 1] * 2)
+            self._kernels = [psf.disc(arguments.defocus)[None]]
+        if arguments.motion is not None:
+            self._check([arguments.motion[0] + 1] * 2)
+            self._kernels = [psf.streak(*arguments.motion)[None]]
+        if not arguments.kernel and (arguments.raw_kernel or arguments.centre_kernel):
+            raise ValueError("--raw-kernel and --centre-kernel need --kernel")
+
+    def needs_depth(self, image: Header) -> bool:
+        return self._is_deep or any(len(kernel) > 1 for kernel in self._per_channel(image))
+
+    def for_channels(self, image: Header, ndim: int) -> list[np.ndarray]:
+        """For each index along `C`, a kernel as `Deconvolve` takes it."""
+        kernels, channels = self._per_channel(image), image.length("C")
+        if sigmas := self._arguments.gaussian:
+            sigmas = [0.0, *sigmas] if len(sigmas) == 2 else sigmas
+            sigmas = [sigmas[0] * (ndim == 3), *sigmas * 2] if len(sigmas) == 1 else sigmas
+            self._check([2 * psf.radius_of_gaussian(sigma) + 1 for sigma in sigmas])
+            kernels = [psf.gaussian(sigmas)]
+        kernels = [kernel if ndim == 3 else kernel[0] for kernel in kernels]
+        if len(kernels) == 1:
+            return kernels * channels
+        if len(kernels) == channels:
+            return kernels
+        if len(kernels) == image.colours and channels == 1:
+            return [_stacked(kernels)]
+        if len(kernels) == 3 and len(self._arguments.kernel) == channels == image.colours == 1:
+            tell("the image has one channel, so it gets the mean of the kernel's three")
+            return [_stacked(kernels).mean(0)]
+        wanted = channels if channels > 1 else image.colours
+        raise ValueError(f"there are kernels for {len(kernels)} channels, but it has {wanted}")
+
+    def _per_channel(self, image: Header) -> list[np.ndarray]:
+        """For an image that has only channels, the planes of one kernel are theirs."""
+        is_flat = image.pages == image.length("C") and not self._arguments.volume
+        count, planes = max(image.length("C"), image.colours), self._kernels[:1]
+        is_one_each = len(self._kernels) == 1 and len(planes[0]) == count > 1
+        if is_flat and is_one_each and (planes[0].sum((1, 2)) > 0).all():
+            return [plane[None] / plane.sum() for plane in planes[0]]
+        return self._kernels
+
+    def _check(self, sizes: list[float]) -> None:
+        taps = math.prod(math.ceil(n) for n in sizes)
+        check_size(taps, self._arguments.max_pixels, "taps of the kernel")
+
+    def _read(self, path: Path) -> list[np.ndarray]:
+        found = read_kernel(path, self._arguments.max_pixels)
+        kernels = list(found[(None,) * (4 - found.ndim)])
+        if self._arguments.raw_kernel:
+            return kernels
+        names = [
+            f"{path}, channel {k + 1}" if len(kernels) > 1 else path for k in range(len(kernels))
+        ]
+        return [self._mended(kernel, name) for kernel, name in zip(kernels, names, strict=True)]
+
+    def _mended(self, kernel: np.ndarray, name: Path | str) -> np.ndarray:
+        kernel, share = psf.without_background(kernel)
+        if share:
+            tell(f"{name}: removed a background of {share:.0%} of its sum; --raw-kernel keeps it")
+        if self._arguments.centre_kernel:
+            return psf.centred(kernel)
+        offsets = zip("zyx", psf.offset_of_peak(kernel), strict=True)
+        if shift := ", ".join(f"{k:+d} in {axis}" for axis, k in offsets if k):
+            tell(
+                f"{name}: its peak is off centre ({shift}), which shifts the result; for a "
+                "measured PSF add --centre-kernel, and for a camera shake --raw-kernel"
+            )
+        return kernel
+
+
+def _stacked(kernels: list[np.ndarray]) -> np.ndarray:
+    """In one size, with their centres in one place."""
+    shape = np.max([kernel.shape for kernel in kernels], 0)
+    stack = np.zeros((len(kernels), *shape))
+    for target, kernel in zip(stack, kernels, strict=True):
+        starts = shape // 2 - np.array(kernel.shape) // 2
+        target[tuple(map(slice, starts, starts + kernel.shape))] = kernel
+    return stack

@@ -1,0 +1,59 @@
+"""How a command goes through a file: the parts that are solved on their own, one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpd.io.header import UNNAMED, Header
+
+
+class Part(NamedTuple):
+    #: The pages that it takes of each input; None for all.
+    pages: list[int] | None
+    #: The pages of the result that it gives.
+    results: list[int]
+    #: Its index along `C`.
+    channel: int = 0
+
+
+class Plan(NamedTuple):
+    result: Header
+    parts: list[Part]
+    #: From `(pages, colours, H, W)` of each input to the same of the result.
+    solve: Callable[..., Tensor]
+    #: What the answer is multiplied by, if it is no image like the input.
+    gain: float | None = None
+
+
+def parts_of(header: Header, together: int | None = None) -> list[Part]:
+    """Page by page, or in runs along the page axis in the place `together`."""
+    numbers = np.arange(header.pages).reshape(header.page_shape)
+    channels = np.zeros(header.page_shape, int)
+    if "C" in header.page_axes:
+        channels = np.indices(header.page_shape)[header.page_axes.index("C")]
+    if together is None:
+        runs = numbers.reshape(-1, 1).tolist()
+    else:
+        runs = np.moveaxis(numbers, together, -1).reshape(-1, header.page_shape[together]).tolist()
+    return [Part(run, run, int(channels.flat[run[0]])) for run in runs]
+
+
+def place_of(header: Header, name: str, use: str, stand_ins: str = "") -> int:
+    """Of the page axis with this name, or else of the only one that may be it."""
+    axes = zip(header.page_axes, header.page_shape, strict=True)
+    long = {place: axis for place, (axis, n) in enumerate(axes) if n > 1}
+    if not long:
+        raise ValueError(f"{use} need a stack, but this is a single image")
+    named = [place for place, axis in long.items() if axis == name]
+    found = named or [place for place, axis in long.items() if axis in UNNAMED]
+    found = found or [place for place, axis in long.items() if axis in stand_ins and len(long) == 1]
+    if len(found) != 1:
+        raise ValueError(
+            f"{use} need an axis {name}, but the axes are {header.axes} with shape {header.shape}; "
+            "if those are not their right names, give --axes"
+        )
+    return found[0]

@@ -1,0 +1,130 @@
+"""One job: from its inputs, part by part, to its output."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from tqdm import tqdm
+
+from torchpd.cli import measuring, restoring
+from torchpd.cli.comparison import side_by_side
+from torchpd.cli.depth import Depth, with_depth
+from torchpd.cli.notes import show
+from torchpd.cli.plans import Part, Plan
+from torchpd.cli.setup import Setup
+from torchpd.io import files
+from torchpd.io.files import FileError
+from torchpd.io.flo import write_flow
+from torchpd.io.header import Header
+from torchpd.io.levels import rounded, to_float, white
+from torchpd.io.reading import open_stack
+from torchpd.io.stack import Spool, Stack
+from torchpd.io.writing import check_format, write_stack
+
+_PLANNERS = {
+    "denoise": restoring.restore,
+    "deconvolve": restoring.restore,
+    "inpaint": restoring.inpaint,
+    "superres": restoring.superres,
+    "segment": measuring.segment,
+    "flow": measuring.flow,
+    "stereo": measuring.stereo,
+}
+
+
+@torch.no_grad()
+def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path]) -> None:
+    arguments, comparison = setup.arguments, target.with_name(f"{target.stem}.compare.png")
+    for path in (target, comparison) if arguments.compare else (target,):
+        files.check_target(path, inputs)
+    options = arguments.max_pixels, arguments.axes, _wants_colour(setup, sources, target)
+    with ExitStack() as resources, files.naming(sources[0]):
+        stacks = [resources.enter_context(open_stack(path, *options)) for path in sources]
+        plan = planned(setup, [stack.header for stack in stacks], target)
+        is_flo = arguments.command == "flow" and target.suffix.lower() == ".flo"
+        if not is_flo:
+            check_format(target, plan.result)
+        elif plan.result.pages > 1:
+            raise FileError(target, "a .flo file holds one flow, but the input is a stack")
+
+        show(setup.notes)
+        main = stacks[len(stacks) // 2 if arguments.command == "superres" else 0]
+        solved = _solved(setup, plan, stacks, main)
+        if len(plan.parts) == 1:
+            ((_, pages),) = solved
+            result = Stack(plan.result, pages.__getitem__)
+        else:
+            # Beside the output there is room for it, which a temporary folder may lack.
+            with files.naming(target):
+                file = resources.enter_context(tempfile.TemporaryFile(dir=target.parent))
+            spool = Spool(plan.result, file)
+            for part, pages in solved:
+                with files.naming(target):
+                    spool.put(part.results, pages)
+            result = Stack(plan.result, spool.page)
+
+        if is_flo:
+            write_flow(target, result.page(0))
+        else:
+            write_stack(target, result)
+        if arguments.compare:
+            write_stack(comparison, side_by_side(main, result, arguments.command))
+
+
+def planned(setup: Setup, images: list[Header], target: Path) -> Plan:
+    if len(shapes := {(*image.size, image.colours) for image in images}) > 1:
+        raise ValueError(f"the images differ in size or channels: {sorted(shapes)}")
+    plan = _PLANNERS[setup.arguments.command](setup, images, target)
+    return plan._replace(result=with_depth(plan.result, getattr(setup.arguments, "depth", None)))
+
+
+def _wants_colour(setup: Setup, sources: list[Path], target: Path) -> bool:
+    if getattr(setup.arguments, "frames", False) and len(sources) == 1:
+        return False
+    return len(sources) > 1 or measuring.is_for_viewing(target) or target.suffix.lower() == ".ppm"
+
+
+def _solved(
+    setup: Setup, plan: Plan, stacks: list[Stack], main: Stack
+) -> Iterator[tuple[Part, np.ndarray]]:
+    """The pages of each part's result, as the output stores them."""
+    result, missing, is_void = plan.result, 0, True
+    depth = Depth.like(main, result.dtype) if plan.gain is None else Depth(result.dtype, plan.gain)
+    for part in tqdm(plan.parts, unit="part", leave=False, disable=len(plan.parts) == 1 or None):
+        images, alpha, has_numbers = [], None, False
+        for stack in stacks:
+            pixels, opacity = stack.read(part.pages)
+            holes = int(np.count_nonzero(~np.isfinite(pixels))) if pixels.dtype.kind == "f" else 0
+            missing, has_numbers = missing + holes, has_numbers or holes < pixels.size
+            alpha = opacity if stack is main else alpha
+            images.append(setup.tensor(to_float(pixels)))
+            del pixels
+        if has_numbers:
+            answer, is_void = plan.solve(images, part).movedim(1, -1).cpu().numpy(), False
+        else:
+            answer = np.full((len(part.results), *result.size, result.colours), np.nan)
+        del images
+        pages = depth(answer)
+        if alpha is not None and result.alpha is not None:
+            pages = np.insert(pages, result.alpha, _opacity(alpha, len(pages), result), -1)
+        yield part, pages
+    if is_void:
+        raise ValueError("the image holds NaN or infinity, and nothing else")
+    if missing:
+        files.tell(f"{missing:,} of its values are NaN or infinite, and count as missing")
+    elif setup.arguments.command == "inpaint" and not setup.overlays:
+        raise ValueError("it holds no NaN, so --mask has to say what is missing")
+    depth.report()
+
+
+def _opacity(alpha: np.ndarray, pages: int, result: Header) -> np.ndarray:
+    """In the result's size and depth. Of several frames, the middle one's."""
+    shares = to_float(alpha if len(alpha) == pages else alpha[len(alpha) // 2, None])
+    resized = F.interpolate(torch.from_numpy(shares)[None], result.size, mode="bilinear")[0]
+    return rounded(resized.numpy() * white(result.dtype), result.dtype)

@@ -1,0 +1,145 @@
+"""The commands whose result is an image like their input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd import models
+from torchpd.cli.plans import Part, Plan, parts_of, place_of
+from torchpd.cli.setup import Setup
+from torchpd.distributed import Slab
+from torchpd.io.files import tell
+from torchpd.io.header import UNNAMED, Header
+from torchpd.io.levels import white
+
+
+def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
+    """`denoise` and `deconvolve`."""
+    (image,), arguments = images, setup.arguments
+    depth = depth_of(setup, image)
+    parts, ndim = parts_of(image, depth), 2 if depth is None else 3
+    kernels = setup.blurs.for_channels(image, ndim) if setup.blurs else None
+    known, background = setup.known(image), setup.overlay("background", image)
+    given = (
+        arguments.weight,
+        arguments.fidelity,
+        arguments.regularizer,
+        ndim,
+        setup.solver(len(parts)),
+    )
+    spacing = _spacing(arguments.spacing, image, ndim)
+
+    def arranged(pages: Tensor) -> Tensor:
+        return pages.transpose(0, 1)[None] if ndim == 3 else pages
+
+    def solve(images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
+        f = arranged(images[0])
+        is_known = _is_known(f, arranged(known(part.results)) if known else None, slab)
+        if kernels is None:
+            u = models.Denoise(*given, spacing=spacing)(f, is_known, slab=slab)
+        else:
+            offset: Any = arguments.background
+            if background:
+                offset = arranged(setup.tensor(background(part.results).astype(float))).to(f.dtype)
+            model = models.Deconvolve(
+                *given,
+                boundary=arguments.boundary,
+                spacing=spacing,
+                nonnegative=arguments.nonnegative,
+                background=offset / white(image.dtype),
+            )
+            kernel = torch.from_numpy(kernels[part.channel]).to(f)
+            u = model(f, kernel, is_known, slab=slab)
+        return u[0].transpose(0, 1) if ndim == 3 else u
+
+    return Plan(image, parts, solve)
+
+
+def depth_of(setup: Setup, image: Header) -> int | None:
+    """The place of the page axis along which pages are solved together."""
+    is_wanted = setup.arguments.volume or (setup.blurs and setup.blurs.needs_depth(image))
+    if image.is_volume and "Z" in image.axes:
+        return image.page_axes.index("Z")
+    if not is_wanted:
+        return None
+    place = place_of(image, "Z", "--volume and 3-D kernels", stand_ins="T")
+    if image.page_axes[place] == "T":
+        tell("it has no depth, so its time points are solved together; --axes can rename them")
+    return place
+
+
+def _spacing(given: list[float] | None, image: Header, ndim: int) -> Sequence[float]:
+    if given:
+        if len(given) < ndim:
+            raise ValueError("--spacing needs three sizes for a volume: depth, height and width")
+        return given[-ndim:]
+    axes = "ZYX"[-ndim:]
+    sizes = [image.voxel.get(axis, image.voxel.get("X")) for axis in axes]
+    if not all(sizes):
+        return [1.0] * ndim
+    # As ratios, so that a weight means the same whether or not a file is calibrated.
+    return (np.array(sizes) / np.min(np.array(sizes))).round(6).tolist()
+
+
+def _is_known(f: Tensor, known: Tensor | None, slab: Slab | None) -> Tensor | None:
+    # All ranks have to state the same energy.
+    has_holes = (~f.sum().isfinite()).to(f.dtype)[None]
+    if (slab.combine_max(has_holes) if slab else has_holes).any():
+        known = f.isfinite() if known is None else known & f.isfinite()
+    if known is not None and not slab and not known.any():
+        raise ValueError("the mask marks every pixel as missing")
+    return known
+
+
+def inpaint(setup: Setup, images: list[Header], target: Path) -> Plan:
+    (image,), arguments = images, setup.arguments
+    parts, known = parts_of(image), setup.known(image)
+    if known is None and image.dtype.kind != "f":
+        raise ValueError("integers hold no NaN, so --mask has to say what is missing")
+    model = models.Inpaint(arguments.weight, arguments.regularizer, setup.solver(len(parts)))
+
+    def solve(images: list[Tensor], part: Part) -> Tensor:
+        is_known = _is_known(images[0], known(part.results) if known else None, None)
+        return images[0] if is_known is None or is_known.all() else model(images[0], is_known)
+
+    return Plan(image, parts, solve)
+
+
+def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
+    arguments, middle = setup.arguments, images[len(images) // 2]
+    result, parts = _clips(images) if arguments.frames else (middle, parts_of(middle))
+    result = result.enlarged(arguments.scale)
+    setup.check(result.pixels, "pixels of the result")
+    setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
+    kind: Any = models.SuperResolve
+    if arguments.frames:
+        kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
+    options = {name: getattr(arguments, name) for name in ("weight", "blur", "regularizer")}
+    model = kind(arguments.scale, **options).to(setup.device)
+
+    def solve(images: list[Tensor], part: Part) -> Tensor:
+        return model(torch.cat(images)[None], setup.flows) if arguments.frames else model(images[0])
+
+    return Plan(result, parts, solve)
+
+
+def _clips(images: list[Header]) -> tuple[Header, list[Part]]:
+    """Frames lie along time, or one in each file. Channels and slices each have their own clip."""
+    middle = images[len(images) // 2]
+    long = [axis for axis, n in zip(middle.page_axes, middle.page_shape, strict=True) if n > 1]
+    if len(images) == 1 and long:
+        time = place_of(middle, "T", "--frames", stand_ins="Z")
+        parts = [part._replace(results=[k]) for k, part in enumerate(parts_of(middle, time))]
+        return middle.without({time}), parts
+    if set(long) <= set(UNNAMED + "T") and len(long) < 2:
+        return middle.without(set(range(len(middle.page_axes)))), [Part(None, [0])]
+    if len({(image.page_axes, image.page_shape) for image in images}) > 1:
+        raise ValueError("the frames differ in their channels or slices")
+    return middle, parts_of(middle)

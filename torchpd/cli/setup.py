@@ -1,0 +1,74 @@
+"""What all inputs of one call share."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd.cli.blurs import Blurs
+from torchpd.cli.notes import noting
+from torchpd.io import files, overlays
+from torchpd.io.flo import read_flow
+from torchpd.io.header import Header
+from torchpd.solvers import PrimalDualSolver
+
+_OVERLAYS = {
+    "mask": overlays.read_mask,
+    "known": overlays.read_mask,
+    "scribbles": overlays.read_scribbles,
+    "background": overlays.read_background,
+}
+
+
+class _ShowingProgress(PrimalDualSolver):
+    def forward(self, energy: Any, x0: Any = None, **options: Any) -> Any:
+        slab = options.get("slab")
+        shows = sys.stderr.isatty() and (slab is None or slab.rank == 0)
+        return super().forward(energy, x0, progress=shows, slab=slab)
+
+
+class Setup:
+    """The files that flags name are read once, at the start."""
+
+    def __init__(self, arguments: Namespace, device: torch.device) -> None:
+        self.arguments, self.device, given = arguments, device, vars(arguments)
+        # These are shown when the first job has passed its checks, before it takes its time.
+        with noting() as self.notes:
+            self.blurs = Blurs(arguments) if "kernel" in given else None
+        paths = {name: given[name] for name in _OVERLAYS if isinstance(given.get(name), Path)}
+        self.overlays = {k: _OVERLAYS[k](path, arguments.max_pixels) for k, path in paths.items()}
+        flow_files = files.by_number(given.get("flows") or [])
+        flows = [read_flow(path, arguments.max_pixels) for path in flow_files]
+        if len({flow.shape for flow in flows}) > 1 or any(np.isnan(flow).any() for flow in flows):
+            raise ValueError("the files of --flows must have one size, and no unknown values")
+        self.flows = self.tensor(np.stack(flows)) if flows else None
+        self.files: list[Path] = [*flow_files, *paths.values(), *(given.get("kernel") or [])]
+
+    def solver(self, parts: int) -> PrimalDualSolver:
+        """Where there are several parts, the progress shown is through those."""
+        return _ShowingProgress() if parts == 1 else PrimalDualSolver()
+
+    def tensor(self, pages: np.ndarray) -> Tensor:
+        """`(pages, C, H, W)` from `(pages, H, W, C)`."""
+        return torch.from_numpy(pages).movedim(-1, 1).contiguous().to(self.device)
+
+    def overlay(self, name: str, image: Header) -> Callable[[list[int]], np.ndarray] | None:
+        found = self.overlays.get(name)
+        return found.laid_over(image, f"--{name}") if found else None
+
+    def known(self, image: Header) -> Callable[[list[int]], Tensor] | None:
+        if known := self.overlay("known", image):
+            return lambda pages: self.tensor(known(pages))
+        if mask := self.overlay("mask", image):
+            return lambda pages: ~self.tensor(mask(pages))
+        return None
+
+    def check(self, count: int, what: str) -> None:
+        files.check_size(count, self.arguments.max_pixels, what)

@@ -1,0 +1,57 @@
+"""What a TIFF file says beyond its pixels, and the voxel size in that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from torchpd.io.formats.tiff import ome
+from torchpd.io.header import known_sizes
+
+_MICROMETRES = {
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0),
+    **{"pm": 1e-6, "å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400.0},
+}
+_INCHES = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    #: The axes that it speaks of.
+    axes: str
+    #: Pixels per unit, across and down, and that unit.
+    resolution: tuple[float, float]
+    unit: Any
+    ome: str | None = None
+    imagej: dict[str, Any] | None = None
+    shaped: dict[str, Any] | None = None
+    description: str | None = None
+    lookup_table: np.ndarray | None = None
+    #: How slices were stored that a viewer takes for colours.
+    packing: dict[str, Any] | None = None
+
+    @property
+    def dpi(self) -> tuple[float, float] | None:
+        if (inch := _INCHES.get(self.unit)) is None or self.resolution == (1, 1):
+            return None
+        return self.resolution[0] * inch, self.resolution[1] * inch
+
+    def voxel(self) -> tuple[dict[str, float], bool]:
+        """Its sizes, and whether they are in micrometres."""
+        stated: Any = self.imagej or self.shaped or {}
+        if self.ome:
+            sizes, units = ome.voxel(self.ome)
+        elif "unit" in stated or "spacing" in stated:
+            across, down = self.resolution
+            sizes = {"X": 1 / across, "Y": 1 / down, "Z": stated.get("spacing")}
+            units = {k: stated.get(f"{k.lower()}unit", stated.get("unit")) for k in sizes}
+        else:
+            return {}, True
+        known = known_sizes(sizes)
+        factors = {axis: _MICROMETRES.get(str(units[axis]).lower(), 0) for axis in known}
+        if not all(factors.values()):
+            return known, False
+        return {axis: size * factors[axis] for axis, size in known.items()}, True
