@@ -1,11 +1,15 @@
 """Peak memory on top of the input: with each gradient mode, with none, and of the command."""
 
+import contextlib
+import resource
 import sys
 import tempfile
 
 import imageio.v3 as iio
+import tifffile
 import torch
 from common import EXACT_MEMORY, camera, in_new_process, noisy, peak_memory, table, timed
+from scoring import widefield
 
 from torchpd import PrimalDualSolver, Variable
 from torchpd.cli import main
@@ -43,6 +47,19 @@ def command(side: str) -> list[float]:
     return [seconds, megabytes]
 
 
+def hyperstack(times: str) -> float:
+    """The whole process's peak, in MB, for two channels of 32×128×128 at each time point."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        counts, psf, _ = widefield.recording((32, 128, 128), 200)
+        pages = (page for _ in range(int(times)) for page in counts.repeat(2, 0))
+        form = {"shape": (int(times), 32, 2, 128, 128), "dtype": "f4", "imagej": True}
+        tifffile.imwrite("in.tif", pages, metadata={"axes": "TZCYX"}, **form)
+        tifffile.imwrite("psf.tif", psf)
+        options = "--fidelity poisson --boundary circular"
+        assert not main(f"deconvolve in.tif --kernel psf.tif {options} -o out.tif".split())
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+
+
 def measure(*arguments: object) -> float:
     return in_new_process(__file__, *arguments, **EXACT_MEMORY)
 
@@ -67,4 +84,8 @@ table(
         [name, *(f"{x:,.1f}" for x in in_new_process(__file__, "command", side))]
         for name, side in sizes.items()
     ],
+)
+table(
+    ["`torchpd deconvolve`, TZCYX", "MB, whole process"],
+    [[f"{n} time points", f"{in_new_process(__file__, 'hyperstack', n):,.0f}"] for n in (5, 50)],
 )

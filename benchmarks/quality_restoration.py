@@ -1,7 +1,6 @@
 """Denoising, deconvolution and inpainting, for quality.py."""
 
 import itertools
-import sys
 from functools import partial
 from pathlib import Path
 
@@ -9,15 +8,12 @@ import cv2
 import imageio.v3 as iio
 import numpy as np
 import torch
-from scoring import as_bytes, images, report
+from scoring import as_bytes, images, report, widefield
 from skimage import restoration
 from torch import Tensor
 
 from torchpd import models
 from torchpd.operators import Blur
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import widefield
 
 
 def denoising(data: Path | None) -> None:

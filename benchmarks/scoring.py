@@ -1,7 +1,9 @@
 """Images and scores for the quality benchmark."""
 
+import runpy
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v3 as iio
 import numpy as np
@@ -11,6 +13,8 @@ from common import table, timed
 from skimage.color import rgb2gray
 from skimage.util import img_as_float32
 from torch import Tensor
+
+widefield = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "examples/widefield.py"))
 
 
 def grey(image: np.ndarray | Path) -> Tensor:
