@@ -48,6 +48,11 @@ class Model(nn.Module):
         return PrimalDualSolver()
 
     @property
+    def _given_solver(self) -> nn.Module | None:
+        """The learned regulariser brings its own, unless the user has chosen one."""
+        return None if self._has_own_solver else self.solver
+
+    @property
     def _may_wait(self) -> bool:
         """Whether to look at input on a GPU. Who asks for a fixed count does not want to wait."""
         return self._has_own_solver or getattr(self.solver, "tol", 0) is not None
@@ -71,3 +76,14 @@ def choose(name: str, value: str, choices: tuple[str, ...]) -> str:
 def positive(scale: Tensor, like: Tensor) -> Tensor:
     """A scale that may be divided by, also for an image without noise."""
     return scale.clamp(min=torch.finfo(like.dtype).tiny ** 0.25)
+
+
+def per_sample_factor(weight: Weight, like: Tensor) -> Tensor:
+    """The weight of the learned regulariser, shaped like the `(B,)` tensor."""
+    if isinstance(weight, Tensor) and weight.numel() not in (1, len(like)):
+        raise ValueError(
+            f"the learned regulariser takes one weight per sample, not {tuple(weight.shape)}"
+        )
+    return torch.ones_like(like) * (
+        weight.to(like).flatten() if isinstance(weight, Tensor) else weight
+    )

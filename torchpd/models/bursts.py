@@ -15,6 +15,7 @@ from torchpd.models import filters, pinned
 from torchpd.models.base import Weight
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
+from torchpd.models.regularizer import situations
 from torchpd.models.statistics import levels
 from torchpd.models.superresolution import Camera, Scales
 from torchpd.operators import Warp
@@ -28,6 +29,8 @@ _JOINT_TURNS = 2
 _FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
 # Errors of the flow need this weight even where there is no noise.
 _LEAST_WEIGHT = 0.01
+# To the learned regulariser, they are like noise of this share of the contrast.
+_FLOW_ERRORS = 0.06
 # The share of a frame's noise variance that is usually left in its smoothed mismatch.
 _SMOOTHED = 0.1
 # Without any noise, aliasing still leaves a mismatch of this share of the detail.
@@ -78,12 +81,18 @@ class MultiFrameSuperResolve(Camera):
                 pairs = zip(motions, others, strict=True)
                 motions = [self._refined(motion, other.pixels, image) for motion, other in pairs]
             warps = [Warp(filters.resize_flow(w, tuple(image.shape[-2:]))) for w in motions]
-            image = self.solver(self._energy(middle, others, warps, single, scales), image)
+            image = self._from_all(middle, others, warps, single, scales, image)
         return middle.answer(image)
 
-    def _energy(
-        self, middle: Image, others: list[Image], warps: list[Warp], single: Tensor, scales: Scales
-    ) -> Any:
+    def _from_all(
+        self,
+        middle: Image,
+        others: list[Image],
+        warps: list[Warp],
+        single: Tensor,
+        scales: Scales,
+        start: Tensor,
+    ) -> Tensor:
         errors = [self._mismatch(w, single, x.pixels) for w, x in zip(warps, others, strict=True)]
         # Noise makes even the best frame differ everywhere, which texture does not.
         usual = (torch.stack(errors) / per_sample(scales.contrast, single) ** 2 + 1e-12).log()
@@ -94,13 +103,21 @@ class MultiFrameSuperResolve(Camera):
         # Noise averages out over the frames, and then they count fully. Errors of the flow do not.
         noisy = (5 * scales.noise / scales.contrast).clamp(max=1)
         share, growth = len(others) ** ((noisy - 1) / 2), len(others) ** (0.375 * noisy)
-        denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self.scale)
-        smoothness = self._smoothness(scales, single.shape[1], denoising, _LEAST_WEIGHT)
-        energy, u = self._data(middle, scales) + smoothness, Variable("u")
+        u, more = Variable("u"), []
         for warp, frame, error in zip(warps, others, errors, strict=True):
             trust = self._trust(warp, frame, error, scales) * per_sample(share, error)
-            energy = energy + Huber(self._camera() @ warp @ u - frame.pixels, trust, scales.delta)
-        return energy
+            more.append(Huber(self._camera() @ warp @ u - frame.pixels, trust, scales.delta))
+        own = self._data(middle, scales)
+        if self.learned:
+            count = 1 + len(others) * share
+            noise = scales.noise.hypot(_FLOW_ERRORS * scales.contrast) / count.sqrt()
+            # Together the frames undo the aliasing, and what is left is the blur of a pixel.
+            situation = situations.blurred((1 + noisy) * noise, scales.contrast, 1 / self.scale)
+            data = sum(more, own) * (scales.delta / count)
+            return self._solve_learned(data, start, situation, effort=1.5)
+        denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self.scale)
+        smoothness = self._smoothness(scales, single.shape[1], denoising, _LEAST_WEIGHT)
+        return self.solver(sum(more, own + smoothness), start)
 
     def _estimated_flows(self, others: list[Image], middle: Tensor) -> list[Tensor]:
         # Aliasing moves differently from the scene, and would mislead the flow.

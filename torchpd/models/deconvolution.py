@@ -17,6 +17,7 @@ from torchpd.expressions import Variable
 from torchpd.models.base import Weight, choose
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise
+from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Restoration, flux_gain, shot_noise
 from torchpd.models.statistics import Levels, filling
 from torchpd.operators import Blur
@@ -26,8 +27,6 @@ from torchpd.terms import NonNegative
 BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
 # A scene that would have more times the image's voxels than this shares its margins.
 _MOST_GROWTH = 4
-# The Euclidean norm of a usual camera shake, for which the weights are stated.
-_SHAKE = 0.2
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
 # Values within this share of the range below a clipped highlight count as clipped.
@@ -88,6 +87,11 @@ class Deconvolve(Restoration):
         background, grid = self._background(image), self._grid(kernel, f.shape[2:], slab)
         rule = partial(self._rule, f, kernel, background, slab)
         balance = self._balance(image, rule, True, slab)
+        if (found := balance.situation) is not None:
+            norm = _norm(kernel, f)
+            balance = balance._replace(
+                situation=situations.blurred_and_solved_longer(found.noise, found.contrast, norm)
+            )
         trust = balance.trust
         if grid.wraps:
             inside = torch.ones_like(f) if trust is None else trust.expand_as(f)
@@ -105,9 +109,7 @@ class Deconvolve(Restoration):
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
             trust = (1 - clipped) * (1 if trust is None else trust)
 
-        energy = sum(rules, self._energy(prediction, grid.like_blurred(f), balance))
-        scene = self._solve(energy, start["u"] if clipped is None else start, slab)
-        scene = scene if clipped is None else scene["u"]
+        scene = self._solve(prediction, grid.like_blurred(f), balance, start, slab, rules)
         if self._keeps_flux:
             blurred = grid.cropped(grid.blur(scene)) if grid.wraps else grid.blur(scene)
             scene = scene * flux_gain(light, blurred, trust, slab)
@@ -159,9 +161,8 @@ class Deconvolve(Restoration):
         scene: Levels,
     ) -> Tensor:
         # The constants were fitted on photographs under camera shakes and Gaussian blurs.
-        taps = with_rank(cast(kernel, f, "kernel"), f.ndim).flatten(2)
         # This much of the noise comes back through the adjoint of the blur.
-        passed = safe_sqrt(taps.square().sum(2).mean(1)) / _SHAKE
+        passed = _norm(kernel, f) / situations.SHAKE
         # Points of light are all edge, and the weight that suits areas would flatten them.
         filled = filling(f, background, scene, kernel.shape[-self.ndim :], slab) / _PHOTOGRAPH
         is_counted = self.fidelity == "poisson"
@@ -174,6 +175,11 @@ class Deconvolve(Restoration):
         if is_counted:
             return safe_divide(slope * level * scene.contrast, scene.brightness.abs())
         return slope * level * scene.contrast * noise.correlation**0.27
+
+
+def _norm(kernel: Tensor, f: Tensor) -> Tensor:
+    taps = with_rank(cast(kernel, f, "kernel"), f.ndim).flatten(2)
+    return safe_sqrt(taps.square().sum(2).mean(1))
 
 
 def _ceiling(f: Tensor, slab: Slab | None) -> Tensor:

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from torchpd.expressions import Variable
 from torchpd.models import pinned
-from torchpd.models.base import Model, Weight, choose
+from torchpd.models.base import Model, Weight, choose, per_sample_factor
 from torchpd.models.inputs import as_image
+from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import levels
 from torchpd.operators import Framelet
 from torchpd.terms import TGV, TV, Equal, Huber, Term
@@ -20,10 +21,11 @@ from torchpd.terms import TGV, TV, Equal, Huber, Term
 class Inpaint(Model):
     """The least `regularizer(u)` with `u = f` wherever `known` is true.
 
-    Regularisers: `"framelet"`, `"tgv"`, `"tv"`. What lies under the mask is ignored, NaN
-    included. The weight shapes the regulariser: it is the threshold of the framelets' Huber
-    norm as a share of the image's range, or TGV's ratio of second to first order. For TV only
-    a per-pixel weight has an effect.
+    Regularisers: `"framelet"`, `"tgv"`, `"tv"`, and `"learned"` for photographs. What lies under
+    the mask is ignored, NaN included. The weight shapes the regulariser: it is the threshold of
+    the framelets' Huber norm as a share of the image's range, TGV's ratio of second to first
+    order, or a factor on the contrast that the learned one takes for an edge. For TV only a
+    per-pixel weight has an effect.
     """
 
     def __init__(
@@ -34,7 +36,8 @@ class Inpaint(Model):
         learnable: bool = False,
     ) -> None:
         super().__init__(weight, solver, learnable)
-        self.regularizer = choose("regularizer", regularizer, ("framelet", "tgv", "tv"))
+        self.regularizer = choose("regularizer", regularizer, ("framelet", "tgv", "tv", "learned"))
+        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
 
     def forward(self, f: Any, known: Any = None) -> Tensor:
         if known is None and not np.ma.isMaskedArray(f):
@@ -42,6 +45,12 @@ class Inpaint(Model):
         image = as_image(f, "f", 2, known, self._may_wait)
         u, start = Variable("u"), image.pixels
         known = torch.ones_like(start, dtype=torch.bool) if image.known is None else image.known
+        if self.learned:
+            contrast = levels(start).contrast
+            factor = per_sample_factor(self.current_weight(lambda: 1.0), contrast)
+            given = Equal(u, start, known), {"u": start}, situations.holed(known, factor * contrast)
+            filled = self.learned.solve(*given, self._given_solver)["u"]
+            return image.answer(torch.where(known, start, filled))
         smoothness: Term
         if self.regularizer == "framelet":
             span = pinned.span(start) if self._is_pinned else levels(start).span

@@ -35,7 +35,7 @@ class FilterBank(nn.Module):
             raise ValueError(f"filters must lie in 1 to {channels * size**2 - 1}, not {filters}")
         if not (weight > 0 and delta > 0):
             raise ValueError("weight and delta must be positive")
-        across, plane = _cosines(channels), _cosines(size)
+        across, plane = cosines(channels, torch.empty(())), cosines(size, torch.empty(()))
         orders = sorted(itertools.product(range(channels), range(size), range(size)), key=sum)
         self.taps = nn.Parameter(
             torch.stack(
@@ -108,8 +108,9 @@ class LearnedPrimalDual(nn.Module):
         return primal[:, :channels]
 
 
-def _cosines(size: int) -> Tensor:
-    positions = torch.arange(size)
+def cosines(size: int, like: Tensor) -> Tensor:
+    """An orthonormal basis as rows, from the constant up."""
+    positions = torch.arange(size, dtype=like.dtype, device=like.device)
     return nn.functional.normalize(
         torch.cos(math.pi * positions[:, None] * (positions + 0.5) / size)
     )

@@ -13,16 +13,21 @@ from torchpd._tensors import safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import pinned
-from torchpd.models.base import Model, Weight, choose, positive
+from torchpd.models.base import Model, Weight, choose, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, can_read
 from torchpd.models.noise import Noise, measure_noise
+from torchpd.models.regularizer import LearnedRegularizer, situations
+from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import Levels, levels
 from torchpd.operators import Gradient
+from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2, Term
 
 FIDELITIES = ("l2", "l1", "huber", "poisson")
-REGULARIZERS = ("tv", "huber", "tgv")
+REGULARIZERS = ("tv", "huber", "tgv", "learned")
 _HUBER_DELTA = 0.3
+# Of TV beside an L1 norm, where it only has to remove outliers.
+_OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # A pixel's data weight goes with this power of its noise, for each fidelity that needs one.
 _PRECISION_POWERS = {"l2": 1.5, "huber": 1.0}
 
@@ -34,11 +39,14 @@ Rule = Callable[[Noise, Levels], Tensor]
 class Balance(NamedTuple):
     """What the data say of the energy's terms."""
 
+    #: Of the regulariser; with the learned one, of the fidelity.
     weight: Weight
     #: Per sample; zero if no term needs it.
     noise: Tensor
     #: Of the fidelity, per pixel.
     trust: Tensor | None = None
+    #: For the learned regulariser.
+    situation: Situation | None = None
 
 
 class Restoration(Model):
@@ -62,6 +70,9 @@ class Restoration(Model):
         self.regularizer = choose("regularizer", regularizer, REGULARIZERS)
         sizes = spacing.tolist() if hasattr(spacing, "tolist") else spacing
         self.ndim, self.spacing = ndim, Gradient(ndim, sizes).spacing
+        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
+        if self.learned and (ndim != 2 or len(set(self.spacing)) > 1):
+            raise ValueError("the learned regulariser is made for 2-D images with square pixels")
 
     @property
     def _steps(self) -> tuple[float, ...]:
@@ -72,6 +83,8 @@ class Restoration(Model):
     def _balance(self, image: Image, rule: Rule, is_blurred: bool, slab: Slab | None) -> Balance:
         f = image.pixels
         trust = None if image.known is None else image.known.to(f.dtype)
+        if self.learned:
+            return self._learned_balance(image, trust, is_blurred, slab)
         if self.weight is not None and "huber" not in (self.fidelity, self.regularizer):
             return Balance(self.current_weight(float), f.new_zeros(len(f)), trust)
         if self._is_pinned:
@@ -92,27 +105,74 @@ class Restoration(Model):
         # A clean image has no noise, but Huber's threshold must not vanish with it.
         return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), trust)
 
-    def _energy(self, prediction: Expression, f: Tensor, balance: Balance) -> Any:
-        u, (weight, noise, trust) = Variable("u"), balance
-        options: dict[str, Any] = {"ndim": self.ndim, "spacing": self._steps}
-        smoothness: Term
-        if self.regularizer == "tgv":
-            smoothness = TGV(u, weight, **options)
-        else:
-            slope = positive(_HUBER_DELTA * noise, f) / min(self._steps)
-            smoothness = TV(
-                u, weight, delta=slope if self.regularizer == "huber" else None, **options
-            )
+    def _learned_balance(
+        self, image: Image, trust: Tensor | None, is_blurred: bool, slab: Slab | None
+    ) -> Balance:
+        if slab:
+            raise ValueError("the learned regulariser does not run on slabs")
+        f, scene = image.pixels, levels(image.pixels)
+        noise = measure_noise(f, scene, image.known, None, is_blurred)
+        sigma = shot_noise(noise, scene) if self.fidelity == "poisson" else noise.strength
+        if self.fidelity == "l2" and (not can_read(f, self._may_wait) or noise.profile.any()):
+            trust = noise.precision(f, _PRECISION_POWERS["l2"]) * (1 if trust is None else trust)
+        sigma = sigma * per_sample_factor(self.current_weight(lambda: 1.0), sigma)
+        situation = situations.from_a_camera(sigma, scene.contrast, noise.correlation)
+        # Near the answer, each fidelity is then as steep as the square that it was trained with.
+        least = sigma.maximum(1e-3 * scene.contrast)
+        units: dict[str, Weight] = {"l2": 1.0, "poisson": scene.brightness.abs()}
+        return Balance(units.get(self.fidelity, least), least, trust, situation)
 
-        share: Weight = 1.0 if trust is None else trust
+    def _fidelity(self, prediction: Expression, f: Tensor, balance: Balance) -> Any:
+        share: Weight = 1.0 if balance.trust is None else balance.trust
         if self.fidelity == "poisson":
-            return KL(prediction, f, share) + smoothness + NonNegative(u)
+            return KL(prediction, f, share)
         if self.fidelity == "huber":
-            return Huber(prediction - f, share, positive(noise, f)) + smoothness
-        return (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f, share) + smoothness
+            return Huber(prediction - f, share, positive(balance.noise, f))
+        return (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f, share)
 
-    def _solve(self, energy: Any, start: Any, slab: Slab | None) -> Any:
-        return self.solver(energy, start, slab=slab) if slab else self.solver(energy, start)
+    def _smoothness(self, f: Tensor, balance: Balance) -> Term:
+        u, weight, noise = Variable("u"), balance.weight, balance.noise
+        options: dict[str, Any] = {"ndim": self.ndim, "spacing": self._steps}
+        if self.regularizer == "tgv":
+            return TGV(u, weight, **options)
+        slope = positive(_HUBER_DELTA * noise, f) / min(self._steps)
+        return TV(u, weight, delta=slope if self.regularizer == "huber" else None, **options)
+
+    def _solve(
+        self,
+        prediction: Expression,
+        f: Tensor,
+        balance: Balance,
+        start: dict[str, Tensor],
+        slab: Slab | None,
+        rules: Sequence[Term] = (),
+    ) -> Tensor:
+        data = self._fidelity(prediction, f, balance)
+        own_rules = [NonNegative(Variable("u"))] * (self.fidelity == "poisson")
+        if self.learned:
+            return self._solve_learned(
+                sum([*own_rules, *rules], balance.weight * data), balance, start
+            )
+        energy = sum(rules, sum(own_rules, data + self._smoothness(f, balance)))
+        x0 = start if len(start) > 1 else start["u"]
+        x = self.solver(energy, x0, slab=slab) if slab else self.solver(energy, x0)
+        return x["u"] if len(start) > 1 else x
+
+    def _solve_learned(self, data: Any, balance: Balance, start: dict[str, Tensor]) -> Tensor:
+        assert self.learned and balance.situation
+        solver, first = self._given_solver, 0
+        if self.fidelity in ("l1", "huber"):
+            # The network would take outliers for detail, so TV removes them first.
+            strength = _OUTLIER_WEIGHTS[balance.situation.task] * balance.noise
+            rough = TV(Variable("u"), strength * math.sqrt(start["u"].shape[1]))
+            start, first = (solver or PrimalDualSolver(60, None))(data + rough, start), 1
+        if (
+            solver is None
+            and balance.situation.task == "blur"
+            and self.fidelity in ("l1", "poisson")
+        ):
+            solver = PrimalDualSolver(50, None)
+        return self.learned.solve(data, start, balance.situation, solver, first)["u"]
 
     @property
     def _keeps_flux(self) -> bool:
@@ -123,15 +183,16 @@ class Denoise(Restoration):
     """`fidelity(u, f) + weight * regularizer(u)`.
 
     Fidelities: `"l2"` for Gaussian noise, `"l1"` for outliers, `"huber"` for both, `"poisson"`
-    for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`. `weight=None` follows the noise, also
-    where that differs between channels and levels. `spacing` is the size of a voxel, per axis.
-    Pixels where `known` is false are filled in.
+    for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`, and `"learned"` for photographs, whose
+    weight is a factor on the noise that it finds. `weight=None` follows the noise, also where
+    that differs between channels and levels. `spacing` is the size of a voxel, per axis. Pixels
+    where `known` is false are filled in.
     """
 
     def forward(self, f: Any, known: Any = None, *, slab: Slab | None = None) -> Tensor:
         image = as_image(f, "f", self.ndim, known, self._may_wait)
         f, balance = image.pixels, self._balance(image, self._rule, False, slab)
-        u = self._solve(self._energy(Variable("u"), f, balance), f, slab)
+        u = self._solve(Variable("u"), f, balance, {"u": f}, slab)
         return image.answer(u * flux_gain(f, u, balance.trust, slab) if self._keeps_flux else u)
 
     def _rule(self, noise: Noise, scene: Levels) -> Tensor:

@@ -11,15 +11,17 @@ from torch import Tensor, nn
 
 from torchpd.expressions import Variable
 from torchpd.models import filters, pinned
-from torchpd.models.base import Model, Weight, choose, positive
+from torchpd.models.base import Model, Weight, choose, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
+from torchpd.models.regularizer import LearnedRegularizer, situations
+from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import levels
 from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV, Huber
 
-REGULARIZERS = ("hessian", "huber")
+REGULARIZERS = ("hessian", "huber", "learned")
 # The weights for frames without noise; that of Huber-TV is divided by the scale.
 _LEAST_WEIGHT, _HUBER_WEIGHT = 0.003, 0.06
 # In units of the frame's contrast: where the Huber norms of the data and the gradient turn linear.
@@ -62,6 +64,7 @@ class Camera(Model):
         super().__init__(weight, solver, learnable)
         self.downsample = downsample
         self.regularizer = regularizer and choose("regularizer", regularizer, REGULARIZERS)
+        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
         if isinstance(blur, (int, float)):
             if not 0 <= blur < math.inf:
                 raise ValueError(f"blur must be a kernel or a standard deviation, not {blur}")
@@ -104,10 +107,23 @@ class Camera(Model):
 
     def _from_one(self, image: Image, scales: Scales) -> Tensor:
         f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
-        energy = self._data(image, scales) + self._smoothness(
-            scales, f.shape[1], denoising, _LEAST_WEIGHT
-        )
-        return self.solver(energy, F.interpolate(f, scale_factor=self.scale, mode="bicubic"))
+        data = self._data(image, scales)
+        start = F.interpolate(f, scale_factor=self.scale, mode="bicubic")
+        if self.learned:
+            situation = situations.sampled(scales.noise, scales.contrast, self.scale)
+            return self._solve_learned(scales.delta * data, start, situation)
+        smoothness = self._smoothness(scales, f.shape[1], denoising, _LEAST_WEIGHT)
+        return self.solver(data + smoothness, start)
+
+    def _solve_learned(
+        self, data: Any, start: Tensor, situation: Situation, effort: float | None = None
+    ) -> Tensor:
+        """`data` is as steep as the squared error of one frame."""
+        assert self.learned
+        factor = per_sample_factor(self.current_weight(lambda: 1.0), situation.noise)
+        situation = situation._replace(noise=factor * situation.noise)
+        given = self.scale**2 * data, {"u": start}, situation, self._given_solver
+        return self.learned.solve(*given, effort=effort)["u"]
 
 
 class SuperResolve(Camera):
@@ -116,7 +132,8 @@ class SuperResolve(Camera):
     `blur` is the camera's blur before its pixels average the light: a kernel, or the standard
     deviation of a Gaussian, in pixels of the result. The regulariser `"hessian"` is
     `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV. Left out, it is the first with
-    the automatic weight, which follows the noise, and the second with a given one.
+    the automatic weight, which follows the noise, and the second with a given one. `"learned"` is
+    for photographs; its weight is a factor on the noise that it assumes.
     """
 
     def forward(self, f: Any) -> Tensor:

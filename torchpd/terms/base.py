@@ -122,6 +122,8 @@ class Term(Objective):
     accepts_complex = False
     #: Names of data that are given as weights are: per sample, or per pointwise value.
     pointwise_data: tuple[str, ...] = ()
+    # Only for a term of ours that never meets another solver than a fixed forward-backward one.
+    _lacks_prox = False
 
     def __init__(
         self, expression: Expression, weight: Scalar = 1.0, dim: Dim = None, **data: Any

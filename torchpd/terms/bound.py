@@ -32,7 +32,7 @@ class BoundTerm:
 
     def __init__(self, part: Part, z: Tensor, wait: bool = False) -> None:
         term, self.label = part.term, part.label
-        if not (term.can("prox") or term.can("conjugate_prox")):
+        if not (term.can("prox") or term.can("conjugate_prox") or term._lacks_prox):
             raise TypeError(f"{self.label} must define prox or conjugate_prox")
         if z.is_complex() and not term.accepts_complex:
             raise ValueError(f"{self.label} needs a real argument, but its expression is complex")

@@ -183,6 +183,7 @@ def _group(problem: Problem, name: str, spectral: bool) -> PrimalGroup:
         for summand in problem.summands
         if [link.name for link in summand.links] == [name] and summand.like.dtype == x.dtype
     ]
+    own = [summand for summand in own if not summand.function._lacks_prox]
     bare = [Bare(s, factor) for s in own if (factor := s.links[0].operator.identity_factor())]
     if denoisers := [b for b in bare if not b.summand.function.can("value")]:
         return PrimalGroup([], denoisers[0], [])

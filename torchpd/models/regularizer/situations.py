@@ -1,0 +1,62 @@
+"""What the network is told of each task, in training and by the models."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import safe_divide
+
+#: The noise over the contrast, within which the network was trained.
+FAINTEST, STRONGEST = 0.004, 1.5
+#: The Euclidean norm of a usual camera shake.
+SHAKE = 0.2
+
+
+class Situation(NamedTuple):
+    """What is known of each sample besides a first answer."""
+
+    task: str
+    noise: Tensor
+    contrast: Tensor
+    #: The logarithm of the task's own difficulty, such as the noise's correlation; zero as a rule.
+    hardness: Tensor
+    #: `(B, 1, H, W)`: one where pixels are missing.
+    holes: Tensor | None = None
+
+
+def noisy(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
+    return Situation("noise", noise, contrast, 0.5 * correlation.log())
+
+
+def blurred(noise: Tensor, contrast: Tensor, kernel_norm: Tensor | float = SHAKE) -> Situation:
+    """Without a floor on the noise, the inverse of a blur would be ill-posed."""
+    hardness = (kernel_norm / SHAKE * torch.ones_like(noise)).clamp(0.4, 3).log()
+    return Situation("blur", noise.hypot(FAINTEST * contrast), contrast, hardness)
+
+
+def holed(known: Tensor, contrast: Tensor) -> Situation:
+    contrast = contrast.clamp(min=torch.finfo(contrast.dtype).tiny ** 0.25)
+    holes = 1 - known.to(contrast.dtype).mean(1, keepdim=True)
+    return Situation("holes", 0.15 * contrast, contrast, holes.mean((1, 2, 3)), holes)
+
+
+def sampled(noise: Tensor, contrast: Tensor, scale: int) -> Situation:
+    hardness = torch.full_like(noise, math.log(min(max(scale, 2), 4) / 2))
+    return Situation("samples", noise.hypot(0.01 * contrast), contrast, hardness)
+
+
+def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
+    """Real grain is stronger and less smooth than its correlation says of the simulated one."""
+    return noisy(noise * correlation**0.33, contrast, correlation**0.37)
+
+
+def blurred_and_solved_longer(
+    noise: Tensor, contrast: Tensor, kernel_norm: Tensor | float = SHAKE
+) -> Situation:
+    """Solves longer than those of the training can follow the data further under faint noise."""
+    easing = safe_divide(5 * noise, contrast).clamp(0.05, 1) ** 0.16
+    return blurred(noise * easing, contrast, kernel_norm)

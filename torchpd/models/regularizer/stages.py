@@ -1,0 +1,85 @@
+"""A few convex solves, each weighted by the answer of the last."""
+
+from __future__ import annotations
+
+import functools
+from importlib import resources
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._tensors import refuse
+from torchpd.expressions import Expression, Variable
+from torchpd.models.base import Weight, positive
+from torchpd.models.regularizer.network import SCHEDULES, Reweighting
+from torchpd.models.regularizer.situations import Situation, blurred_and_solved_longer
+from torchpd.models.statistics import levels
+from torchpd.solvers import ForwardBackwardSolver
+from torchpd.solvers.iteration.precision import full_precision
+from torchpd.terms import Term
+
+
+class LearnedRegularizer(nn.Module):
+    """Huber norms of learned filters, with weights that follow the image. Made for photographs.
+
+    A call minimises `data + term(u, guide)` four times, each with the last answer as the guide.
+    `data` is an energy of `Variable("u")`, such as `SquaredL2(A @ u - f)` for an `A` whose norm
+    is about one. `noise` is the standard deviation of that in `f`. The start should look like the
+    answer. Without a `solver`, the terms have to suit `ForwardBackwardSolver`.
+    """
+
+    def __init__(self, learnable: bool = False) -> None:
+        super().__init__()
+        self.network = Reweighting()
+        self.network.load_state_dict(_trained())
+        self.requires_grad_(learnable)
+
+    def forward(
+        self, data: Any, x0: Tensor, noise: Weight, solver: nn.Module | None = None
+    ) -> Tensor:
+        return self.solve(data, {"u": x0}, _general(x0, noise), solver)["u"]
+
+    def term(self, u: Expression, guide: Tensor, noise: Weight) -> Term:
+        """The convex term of the last solve, for a `guide` that is a good answer already."""
+        with full_precision():
+            return self.network(guide, _general(guide, noise), len(SCHEDULES["blur"]) - 1).term(u)
+
+    def solve(
+        self,
+        data: Any,
+        start: dict[str, Tensor],
+        situation: Situation,
+        solver: nn.Module | None = None,
+        first: int = 0,
+        effort: float | None = None,
+    ) -> dict[str, Tensor]:
+        """For the models. A start that is solved already skips the stages before `first`."""
+        u, x = Variable("u"), start
+        # Training cannot afford the iterations that a blur needs.
+        effort = effort or (2 if situation.task == "blur" else 1)
+        situation = situation._replace(noise=positive(situation.noise, x["u"]))
+        for stage, count in list(enumerate(SCHEDULES[situation.task]))[first:]:
+            with full_precision():
+                ridges = self.network(x["u"], situation, stage)
+            if solver is None:
+                own = ForwardBackwardSolver(round(effort * count), None, compile=False)
+                x = own(data + ridges.smooth_term(u), x)
+            else:
+                x = solver(data + ridges.term(u), x)
+            del ridges
+        return x
+
+
+def _general(image: Tensor, noise: Weight) -> Situation:
+    if not isinstance(image, Tensor) or image.ndim != 4 or not image.is_floating_point():
+        raise ValueError("the learned regulariser needs real floats of shape (B, C, H, W)")
+    refuse(noise < 0, "noise must not be negative", wait=False)
+    contrast = levels(image).contrast
+    return blurred_and_solved_longer(noise * torch.ones_like(contrast), contrast)
+
+
+@functools.cache
+def _trained() -> dict[str, Tensor]:
+    with resources.files(__package__).joinpath("weights.pt").open("rb") as file:
+        return torch.load(file, "cpu", weights_only=True)
