@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test bench
+.PHONY: demo test bench regularizer
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,11 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/slabs.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
+
+# Trains the shipped weights again, on two cores. It resumes from out/.
+regularizer: .venv/.examples
+	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 examples/train_regularizer.py
+	cp out/weights.pt torchpd/models/regularizer/
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
