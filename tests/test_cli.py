@@ -14,6 +14,7 @@ from torchpd.cli import main
 from torchpd.io.files import expand
 from torchpd.io.flo import read_flow, write_flow
 from torchpd.io.reading import open_stack
+from torchpd.models import Denoise
 
 COLOUR = skimage.data.astronaut()[100:140, 200:248]
 GREY = COLOUR[..., 1]
@@ -95,6 +96,24 @@ def test_jpeg_rotation_and_cmyk():
         assert Image.open(target).mode == mode
         assert error(Image.open(target).convert("RGB"), COLOUR) < 4
     assert Image.open("b.jpg").info["icc_profile"] == PROFILE
+
+
+@pytest.mark.parametrize(
+    ("line", "is_learned"),
+    [
+        ("denoise a.png", True),
+        ("superres a.png --scale 1", True),
+        ("denoise a.png --weight 0.1", False),
+        ("denoise a.png --regularizer huber", False),
+        ("denoise deep.png", False),
+    ],
+)
+def test_a_plain_call_on_eight_bits_uses_the_learned_regulariser(line, is_learned, capsys):
+    Image.fromarray(DEEP[..., 0]).save("deep.png")
+    assert run(f"{line} -o b.png") == 0
+    assert ("learned regulariser" in capsys.readouterr().err) == is_learned
+    if line == "denoise a.png":
+        assert error(Image.open("b.png"), 255 * Denoise(regularizer="learned")(GREY).numpy()) < 0.4
 
 
 def test_a_dim_16_bit_stack_with_no_options_and_as_a_volume():
@@ -224,10 +243,10 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
 
 
 def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
-    run("denoise a.png -o b.png")
+    run("denoise a.png -o b.png --regularizer tv")
     assert not capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    run("denoise a.png -o b.png")
+    run("denoise a.png -o b.png --regularizer tv")
     assert "it/s" in capsys.readouterr().err
 
 

@@ -1,6 +1,5 @@
 """Noise, light and motion as cameras and microscopes give them."""
 
-
 import numpy as np
 import pytest
 import scipy.ndimage

@@ -21,6 +21,7 @@ _COMMANDS = {
     "flow": ("estimate optical flow", "a.png b.png -o motion.flo"),
     "stereo": ("estimate disparity", "left.png right.png --max-disparity 63 -o disparity.tif"),
 }
+_LEARNED = "default: learned for 8-bit 2-D images without --weight, else "
 
 
 def parser() -> argparse.ArgumentParser:
@@ -47,7 +48,7 @@ def parser() -> argparse.ArgumentParser:
     for name in ("denoise", "deconvolve"):
         add = commands[name].add_argument
         add("--fidelity", choices=("l2", "l1", "huber", "poisson"), default="l2", help="the noise")
-        add("--regularizer", choices=("tv", "huber", "tgv"), default="tv")
+        add("--regularizer", choices=("tv", "huber", "tgv", "learned"), help=_LEARNED + "tv")
         add("--volume", action="store_true", help="solve a stack in 3-D, not page by page")
         add(
             "--spacing",
@@ -64,12 +65,16 @@ def parser() -> argparse.ArgumentParser:
         )
     _add_blur(commands["deconvolve"])
     commands["inpaint"].add_argument(
-        "--regularizer", choices=("framelet", "tgv", "tv"), default="framelet"
+        "--regularizer", choices=("framelet", "tgv", "tv", "learned"), help=_LEARNED + "framelet"
     )
     add = commands["superres"].add_argument
     add("--scale", type=_at_least(1, int), default=4, help="default: %(default)s")
     add("--blur", type=_at_least(0, float), help="the camera's Gaussian σ, in output pixels")
-    add("--regularizer", choices=("hessian", "huber"), help="default: hessian; huber with --weight")
+    add(
+        "--regularizer",
+        choices=("hessian", "huber", "learned"),
+        help=_LEARNED + "hessian",
+    )
     add("--frames", action="store_true", help="the inputs are one clip, ordered by number")
     add("--joint", action="store_true", help="with --frames: refine flows and image in turn")
     add("--flows", type=Path, nargs="+", help="with --frames: a .flo per frame, to the middle one")

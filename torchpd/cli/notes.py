@@ -10,6 +10,14 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 
+class _Choice(UserWarning):
+    """No fault, but the user should know."""
+
+
+def inform(message: str) -> None:
+    warnings.warn(message, _Choice, stacklevel=1)
+
+
 @contextmanager
 def noting() -> Iterator[list[str]]:
     """The list is filled at the end."""
@@ -19,13 +27,14 @@ def noting() -> Iterator[list[str]]:
         # The command counts missing pixels itself, over the whole file.
         warnings.filterwarnings("ignore", ".*which count as missing")
         yield notes
-    notes += dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught)
+    lines = (f"{'' if w.category is _Choice else 'warning: '}{w.message}" for w in caught)
+    notes += dict.fromkeys(" ".join(line.split()) for line in lines)
 
 
 def show(notes: list[str], subject: str = "") -> None:
     """It empties the list."""
     while notes:
-        tqdm.write(f"torchpd: {subject}warning: {notes.pop(0)}", sys.stderr)
+        tqdm.write(f"torchpd: {subject}{notes.pop(0)}", sys.stderr)
 
 
 @contextmanager

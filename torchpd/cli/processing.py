@@ -15,7 +15,7 @@ from tqdm import tqdm
 from torchpd.cli import measuring, restoring
 from torchpd.cli.comparison import side_by_side
 from torchpd.cli.depth import Depth, with_depth
-from torchpd.cli.notes import show
+from torchpd.cli.notes import noting, show
 from torchpd.cli.plans import Part, Plan
 from torchpd.cli.setup import Setup
 from torchpd.io import files
@@ -46,7 +46,8 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
     options = arguments.max_pixels, arguments.axes, _wants_colour(setup, sources, target)
     with ExitStack() as resources, files.naming(sources[0]):
         stacks = [resources.enter_context(open_stack(path, *options)) for path in sources]
-        plan = planned(setup, [stack.header for stack in stacks], target)
+        with noting() as notes:
+            plan = planned(setup, [stack.header for stack in stacks], target)
         is_flo = arguments.command == "flow" and target.suffix.lower() == ".flo"
         if not is_flo:
             check_format(target, plan.result)
@@ -54,6 +55,7 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
             raise FileError(target, "a .flo file holds one flow, but the input is a stack")
 
         show(setup.notes)
+        show(notes, f"{sources[0]}: ")
         main = stacks[len(stacks) // 2 if arguments.command == "superres" else 0]
         solved = _solved(setup, plan, stacks, main)
         if len(plan.parts) == 1:

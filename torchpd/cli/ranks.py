@@ -41,6 +41,7 @@ def run(arguments: Namespace) -> int:
             "under torchrun, only denoise and deconvolve run, from one .npy file to another, "
             "without --compare, --axes, a mask or a background file"
         )
+    arguments.regularizer = arguments.regularizer or "tv"
     device = choose_device(arguments.device)
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpd import models
+from torchpd.cli.notes import inform
 from torchpd.cli.plans import Part, Plan, parts_of, place_of
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
@@ -27,14 +28,10 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     parts, ndim = parts_of(image, depth), 2 if depth is None else 3
     kernels = setup.blurs.for_channels(image, ndim) if setup.blurs else None
     known, background = setup.known(image), setup.overlay("background", image)
-    given = (
-        arguments.weight,
-        arguments.fidelity,
-        arguments.regularizer,
-        ndim,
-        setup.solver(len(parts)),
-    )
     spacing = _spacing(arguments.spacing, image, ndim)
+    regularizer = _regularizer(setup, image, "tv", suits=ndim == 2 and len(set(spacing)) == 1)
+    solver = setup.solver(len(parts), regularizer)
+    given = arguments.weight, arguments.fidelity, regularizer, ndim, solver
 
     def arranged(pages: Tensor) -> Tensor:
         return pages.transpose(0, 1)[None] if ndim == 3 else pages
@@ -75,6 +72,17 @@ def depth_of(setup: Setup, image: Header) -> int | None:
     return place
 
 
+def _regularizer(setup: Setup, image: Header, other: Any, suits: bool = True) -> Any:
+    """Eight bits in a plane are as a rule a photograph."""
+    arguments = setup.arguments
+    is_open = arguments.regularizer is None and arguments.weight is None
+    if not (is_open and suits and image.dtype == np.uint8):
+        return arguments.regularizer or other
+    faster = f"--regularizer {other or 'hessian'} is faster"
+    inform(f"uses the learned regulariser, made for photographs; {faster}")
+    return "learned"
+
+
 def _spacing(given: list[float] | None, image: Header, ndim: int) -> Sequence[float]:
     if given:
         if len(given) < ndim:
@@ -103,7 +111,8 @@ def inpaint(setup: Setup, images: list[Header], target: Path) -> Plan:
     parts, known = parts_of(image), setup.known(image)
     if known is None and image.dtype.kind != "f":
         raise ValueError("integers hold no NaN, so --mask has to say what is missing")
-    model = models.Inpaint(arguments.weight, arguments.regularizer, setup.solver(len(parts)))
+    regularizer = _regularizer(setup, image, "framelet")
+    model = models.Inpaint(arguments.weight, regularizer, setup.solver(len(parts), regularizer))
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         is_known = _is_known(images[0], known(part.results) if known else None, None)
@@ -121,7 +130,8 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
     kind: Any = models.SuperResolve
     if arguments.frames:
         kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
-    options = {name: getattr(arguments, name) for name in ("weight", "blur", "regularizer")}
+    regularizer = _regularizer(setup, middle, None)
+    options = {"weight": arguments.weight, "blur": arguments.blur, "regularizer": regularizer}
     model = kind(arguments.scale, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:

@@ -51,9 +51,9 @@ class Setup:
         self.flows = self.tensor(np.stack(flows)) if flows else None
         self.files: list[Path] = [*flow_files, *paths.values(), *(given.get("kernel") or [])]
 
-    def solver(self, parts: int) -> PrimalDualSolver:
+    def solver(self, parts: int, regularizer: str | None = None) -> PrimalDualSolver | None:
         """Where there are several parts, the progress shown is through those."""
-        return _ShowingProgress() if parts == 1 else PrimalDualSolver()
+        return _ShowingProgress() if parts == 1 and regularizer != "learned" else None
 
     def tensor(self, pages: np.ndarray) -> Tensor:
         """`(pages, C, H, W)` from `(pages, H, W, C)`."""
