@@ -48,7 +48,7 @@ def loss_of(network: nn.Module) -> Tensor:
     return training.log_error(network(with_noise(clean)), clean)
 
 
-options = training.options(__doc__, steps=2000)
+options = training.options(__doc__, steps=600)
 crops, model = training.Crops(options), Unrolled()
 losses = training.train("filters", model, loss_of, options, rate=1e-2)
 

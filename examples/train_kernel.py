@@ -2,7 +2,7 @@
 
 import torch
 import training
-from common import save_figure, shake
+from common import psnr, save_figure, shake
 from torch import Tensor, nn
 
 from torchpd import PrimalDualSolver
@@ -44,5 +44,8 @@ losses = training.train("kernel", model, loss_of, options, rate=0.15)
 
 errors = [(kernel - truth).norm() / truth.norm() for kernel in (first, model.kernel())]
 print(f"the kernel's error fell from {errors[0]:.0%} to {errors[1]:.0%}")
+blurred, sharp = pair(crops.validation)
+before, after = (psnr(model.deconvolve(blurred, k), sharp) for k in (first, model.kernel()))
+print(f"validation: {before:.2f} dB with the first kernel, {after:.2f} dB with the recovered one")
 panels = {"start": first, "recovered": model.kernel(), "truth": truth, "loss": losses}
 save_figure(options.out / "kernel.jpg", panels)

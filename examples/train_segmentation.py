@@ -7,6 +7,7 @@ from common import save_figure
 from torch import Tensor, nn
 
 from torchpd import PrimalDualSolver, Variable
+from torchpd.models import Segment, costs_from_means
 from torchpd.terms import TV, Linear, Simplex, SquaredL2
 
 LABELS = 3
@@ -45,8 +46,9 @@ losses = training.train("segmentation", model, loss_of, options, rate=1e-2)
 
 image, labels = scenes(8, 96)
 alone, layered = model.costs(image).argmin(1), model(image).argmax(1)
-right = [(found == labels.argmax(1)).float().mean() for found in (alone, layered)]
-print(f"right pixels: {right[0]:.1%} from the costs alone, {right[1]:.1%} with the layer")
+plain = Segment()(costs_from_means(image, 0.3 * torch.eye(LABELS))).argmax(1)
+right = [(found == labels.argmax(1)).float().mean() for found in (plain, alone, layered)]
+print("right pixels: Segment {:.1%}, the costs alone {:.1%}, with the layer {:.1%}".format(*right))
 panels = {"image": 0.5 + image / 4, "costs alone": alone[0], "with the layer": layered[0]}
 save_figure(
     options.out / "segmentation.jpg", {**panels, "truth": labels[0].argmax(0), "loss": losses}

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchpd import PrimalDualSolver, Variable
 from torchpd.models import Denoise
+from torchpd.operators import Gradient
 from torchpd.terms import TV, SquaredL2
 
 SIGMA = 25 / 255
@@ -15,11 +16,15 @@ SIGMA = 25 / 255
 class AdaptiveTV(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.cnn = training.small_cnn(1, 1)
+        self.cnn = training.small_cnn(3, 1)
         self.solver = PrimalDualSolver(max_iter=20, tol=None)
 
     def weights(self, f: Tensor) -> Tensor:
-        return 0.1 * nn.functional.softplus(self.cnn(4 * f - 2))
+        # Edges are far easier to learn from a light denoising than from the noise itself.
+        rough = Denoise(SIGMA / 2, solver=self.solver)(f)
+        slopes = Gradient()(rough)[:, 0]
+        features = torch.cat([f - rough, 3 * slopes.abs()], 1) / SIGMA
+        return SIGMA * nn.functional.softplus(self.cnn(features))
 
     def forward(self, f: Tensor) -> Tensor:
         u = Variable("u")
@@ -31,9 +36,9 @@ def loss_of(network: nn.Module) -> Tensor:
     return training.log_error(network(clean + SIGMA * torch.randn_like(clean)), clean)
 
 
-options = training.options(__doc__, steps=1500)
+options = training.options(__doc__, steps=800)
 crops, model = training.Crops(options), AdaptiveTV()
-losses = training.train("weight_map", model, loss_of, options, rate=3e-3)
+losses = training.train("weight_map", model, loss_of, options, rate=5e-3)
 
 clean = crops.validation
 noisy = clean + SIGMA * torch.randn_like(clean)
