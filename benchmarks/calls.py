@@ -85,7 +85,7 @@ def command(source: Path, folder: Path, cache: str) -> float:
     line = ["-c", "import sys; from torchpd.cli import main; main(sys.argv[1:]); print(0)"]
     times = []
     for size in ("small", "large"):
-        files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png"]
+        files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png", "--regularizer=tv"]
         environment = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "TORCHPD_CACHE": cache}
         times.append(timed(partial(in_new_process, *line, *files, **environment))[0])
     return times[-1]

@@ -42,7 +42,7 @@ def command(side: str) -> list[float]:
         for size in (64, int(side)):
             image = noisy(camera(512).repeat(1, 1, 7, 7)[0, 0, :size, :size])
             iio.imwrite(f"{folder}/in.tif", (255 * image.clamp(0, 1)).byte().numpy())
-            line = ["denoise", f"{folder}/in.tif", "-o", f"{folder}/out.tif"]
+            line = ["denoise", f"{folder}/in.tif", "-o", f"{folder}/out.tif", "--regularizer=tv"]
             seconds, megabytes = timed(lambda line=line: peak_memory(lambda: main(line)))
     return [seconds, megabytes]
 

@@ -51,7 +51,11 @@ def bicubic(f: Tensor, scale: int) -> Tensor:
 
 def one_frame(data: Path | None) -> None:
     for scale in (2, 4):
-        methods = {"bicubic": partial(bicubic, scale=scale), "torchpd": models.SuperResolve(scale)}
+        methods = {
+            "bicubic": partial(bicubic, scale=scale),
+            "torchpd": models.SuperResolve(scale),
+            "torchpd, learned": models.SuperResolve(scale, regularizer="learned"),
+        }
         cases = [(F.avg_pool2d(x[None], scale)[0], x) for x in images(data)[:7]]
         report(f"×{scale} from one frame, dB", methods, cases, inner_psnr)
 
@@ -67,6 +71,7 @@ def noisy_bursts(data: Path | None) -> None:
         "bicubic": lambda frames: bicubic(frames[2], 2),
         "shift and add, told the shifts": shift_and_add,
         "torchpd": models.MultiFrameSuperResolve(2),
+        "torchpd, learned": models.MultiFrameSuperResolve(2, regularizer="learned"),
     }
     for sigma in (0.02, 0.05, 0.1):
         cases = []
@@ -91,6 +96,7 @@ def clips(data: Path | None) -> None:
         "bicubic": lambda f: bicubic(f[4], 4),
         "torchpd, one frame": lambda f: models.SuperResolve(4)(f[4]),
         "torchpd, nine frames": models.MultiFrameSuperResolve(4),
+        "torchpd, nine frames, learned": models.MultiFrameSuperResolve(4, regularizer="learned"),
         "torchpd, nine frames, joint": models.MultiFrameSuperResolve(4, joint=True),
     }
     for name, frames in {

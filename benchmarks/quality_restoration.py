@@ -4,6 +4,7 @@ import itertools
 from functools import partial
 from pathlib import Path
 
+import bm3d
 import cv2
 import imageio.v3 as iio
 import numpy as np
@@ -19,13 +20,21 @@ from torchpd.operators import Blur
 def denoising(data: Path | None) -> None:
     methods = {
         "torchpd": models.Denoise(),
+        "torchpd, learned": models.Denoise(regularizer="learned"),
+    }
+    others = {
         "torchpd, TGV": models.Denoise(regularizer="tgv"),
         "scikit-image TV, weight 0.075": lambda f: restoration.denoise_tv_chambolle(
             f.numpy(), 0.075
         ),
     }
+    for sigma in (25, 15, 50):
+        cases = [(x + sigma / 255 * torch.randn_like(x), x) for x in images(data)]
+        report(f"denoising, σ = {sigma}, dB", methods | (others if sigma == 25 else {}), cases)
+    clean = images(None)[0]
+    methods["bm3d, told σ"] = lambda f: bm3d.bm3d(f.numpy(), 25 / 255)
     report(
-        "denoising, dB", methods, [(x + 25 / 255 * torch.randn_like(x), x) for x in images(data)]
+        "the cameraman at 512², dB", methods, [(clean + 25 / 255 * torch.randn_like(clean), clean)]
     )
 
 
@@ -44,7 +53,11 @@ def camera_noise(data: Path | None) -> None:
         bgr = cv2.fastNlMeansDenoisingColored(f[..., ::-1].copy(), None, strength, strength)
         return bgr[..., ::-1] / 255
 
-    methods = {"the input": lambda f: f / 255, "torchpd": models.Denoise()}
+    methods = {
+        "the input": lambda f: f / 255,
+        "torchpd": models.Denoise(),
+        "torchpd, learned": models.Denoise(regularizer="learned"),
+    }
     for strength in (3, 4, 5):
         methods[f"OpenCV non-local means, h={strength}"] = partial(
             non_local_means, strength=strength
@@ -76,7 +89,13 @@ def deconvolution(data: Path | None) -> None:
         return restoration.wiener(padded, kernel.numpy(), 0.02)[32:-32, 32:-32]
 
     report(
-        "deconvolution, dB", {"torchpd": models.Deconvolve(), "scikit-image Wiener": wiener}, cases
+        "deconvolution, dB",
+        {
+            "torchpd": models.Deconvolve(),
+            "torchpd, learned": models.Deconvolve(regularizer="learned"),
+            "scikit-image Wiener": wiener,
+        },
+        cases,
     )
 
 
@@ -89,6 +108,7 @@ def inpainting(data: Path | None) -> None:
 
     methods = {
         "torchpd": models.Inpaint(),
+        "torchpd, learned": models.Inpaint(regularizer="learned"),
         "torchpd, TV": models.Inpaint(regularizer="tv"),
         "scikit-image biharmonic": lambda f, known: restoration.inpaint_biharmonic(
             f.numpy(), ~known.numpy()

@@ -1,4 +1,4 @@
-"""Denoises and deblurs a photograph at the default settings."""
+"""Denoises and deblurs a photograph with the learned regulariser, and with TV at its defaults."""
 
 import time
 
@@ -12,7 +12,7 @@ options = parser(__doc__).parse_args()
 torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
 scene, kernel = (
-    photograph("astronaut", 48 if options.quick else None).to(device),
+    photograph("astronaut", 48 if options.quick else 400).to(device),
     shake().to(device),
 )
 
@@ -22,20 +22,18 @@ noisy = truth + 0.1 * torch.randn_like(truth)
 shaken = Blur(kernel, "valid")(scene) + 0.01 * torch.randn_like(truth)
 
 panels = {}
-for before, after, model, inputs in (
-    ("noisy", "denoised", Denoise(), (noisy,)),
-    ("shaken", "deblurred", Deconvolve(), (shaken, kernel)),
+for before, kind, inputs in (
+    ("noisy", Denoise, (noisy,)),
+    ("shaken", Deconvolve, (shaken, kernel)),
 ):
-    seconds = []
-    for _ in range(2):
-        start = time.perf_counter()
-        result = model(*inputs)
-        quality = psnr(result, truth)
-        seconds.append(time.perf_counter() - start)
-    print(
-        f"{after}: {psnr(inputs[0], truth):.1f} dB to {quality:.1f} dB on the {device}; "
-        f"the first call took {seconds[0]:.2f} s, the second {seconds[1]:.2f} s"
-    )
     panels[f"{before}, {psnr(inputs[0], truth):.1f} dB"] = inputs[0]
-    panels[f"{after}, {quality:.1f} dB"] = result
-save_figure(options.out / "demo.jpg", panels)
+    for name, model, calls in (("TV", kind(), 2), ("learned", kind(regularizer="learned"), 1)):
+        seconds = []
+        for _ in range(calls):
+            start = time.perf_counter()
+            quality = psnr(result := model(*inputs), truth)
+            seconds.append(f"{time.perf_counter() - start:.2f} s")
+        times = ", the second ".join(seconds)
+        print(f"{before}, {name}: {quality:.1f} dB on the {device}; the first call took {times}")
+        panels[f"{kind.__name__}, {name}, {quality:.1f} dB"] = result
+save_figure(options.out / "demo.jpg", panels, columns=3)

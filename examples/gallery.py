@@ -29,8 +29,10 @@ def shifted(image: torch.Tensor, flow: torch.Tensor) -> torch.Tensor:
 
 
 noisy = coffee + 0.1 * torch.randn_like(coffee)
-tgv = models.Denoise(regularizer="tgv")
-show("denoise", coffee, noisy=noisy, TV=models.Denoise()(noisy), TGV=tgv(noisy))
+denoised = {
+    name: models.Denoise(regularizer=name.lower())(noisy) for name in ("TV", "TGV", "learned")
+}
+show("denoise", coffee, noisy=noisy, **denoised)
 
 shaken = Blur(shake(), "valid")(man)
 shaken += 0.01 * torch.randn_like(shaken)
@@ -38,7 +40,8 @@ show(
     "deconvolve",
     man[..., 7:-7, 7:-7],
     shaken=shaken,
-    deblurred=models.Deconvolve()(shaken, shake()),
+    TV=models.Deconvolve()(shaken, shake()),
+    learned=models.Deconvolve(regularizer="learned")(shaken, shake()),
 )
 
 counts, psf, cells = widefield.recording((size // 8, size // 4, size // 4), peak=300)
@@ -57,7 +60,8 @@ for title, stack in stacks.items():
 save_figure(options.out / "microscopy.jpg", cuts)
 
 known = torch.rand(size, size) < 0.2
-show("inpaint", cat, a_fifth_known=cat * known, inpainted=models.Inpaint()(cat, known))
+filled = {name: models.Inpaint(None, name)(cat, known) for name in ("framelet", "learned")}
+show("inpaint", cat, a_fifth_known=cat * known, **filled)
 
 shifts = [4 * torch.rand(2, 1, 1) * (k != 4) for k in range(9)]
 frames = torch.stack([F.avg_pool2d(shifted(man, shift), 4) for shift in shifts], 1)
@@ -66,6 +70,7 @@ show(
     man,
     bicubic=F.interpolate(frames[:, 4], scale_factor=4, mode="bicubic"),
     one_frame=models.SuperResolve(4)(frames[:, 4]),
+    one_frame_learned=models.SuperResolve(4, regularizer="learned")(frames[:, 4]),
     nine_frames=models.MultiFrameSuperResolve(4)(frames),
 )
 

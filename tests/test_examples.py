@@ -9,7 +9,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
-HELPERS = {"common", "training", "widefield"}
+HELPERS = {"common", "scenes", "training", "widefield"}
 EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
