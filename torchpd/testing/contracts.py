@@ -15,8 +15,6 @@ from torchpd.terms.base import Objective
 from torchpd.terms.bound import BoundTerm
 from torchpd.terms.evaluation import Start, starting_values
 
-__all__ = ["check_operator", "check_term"]
-
 _TOLERANCE = 1e-8
 
 

@@ -1,0 +1,5 @@
+import sys
+
+from torchpd.testing.installation import main
+
+sys.exit(main())
