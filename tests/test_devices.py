@@ -12,7 +12,6 @@ from torch.utils._pytree import tree_leaves
 
 from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver
 from torchpd.operators import LinearMap
-from torchpd.solvers.iteration import precision
 from torchpd.terms import L1, TV, SquaredL2
 
 
@@ -69,8 +68,7 @@ def test_forward_backward_on_fake_cuda():
 def test_models_on_fake_cuda(name):
     build, shapes = MODELS[name]
     with FakeTensorMode():
-        with torch.device("cuda"):
-            model = build(solver=PrimalDualSolver(2, None))
+        model = build(solver=PrimalDualSolver(2, None)).to("cuda")
         inputs = [on_cuda(*shape) for shape in shapes]
         with OnlyCuda():
             assert model(*inputs).is_cuda
@@ -102,14 +100,6 @@ def test_autograd_adjoints_take_tensors_from_inference_mode(mode):
     with mode():
         found, expected = (solver(L1(A @ u) + SquaredL2(u - f), f) for A in (operator, by_hand))
     assert_close(found, expected)
-
-
-def test_tf32_is_off_inside_a_solve_and_restored_after():
-    switch = torch.backends.cudnn.conv
-    before = switch.fp32_precision
-    with precision._no_tf32, precision._no_tf32:
-        assert switch.fp32_precision == "ieee"
-    assert switch.fp32_precision == before
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

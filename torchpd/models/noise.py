@@ -16,12 +16,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd._precision import full_precision
 from torchpd._tensors import Shape, per_sample, safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.fusion import fused
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import Levels, excerpt, levels, whole_sizes
-from torchpd.solvers.iteration.precision import full_precision
 
 _TILES = {1: (32,), 2: (8, 8), 3: (1, 8, 8)}
 _MOST_TILES = 1200

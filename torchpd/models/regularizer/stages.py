@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpd._precision import full_precision
 from torchpd._tensors import refuse
 from torchpd.expressions import Expression, Variable
 from torchpd.models.base import Weight, positive
@@ -16,7 +17,6 @@ from torchpd.models.regularizer.network import SCHEDULES, Reweighting
 from torchpd.models.regularizer.situations import Situation, blurred_and_solved_longer
 from torchpd.models.statistics import levels
 from torchpd.solvers import ForwardBackwardSolver
-from torchpd.solvers.iteration.precision import full_precision
 from torchpd.terms import Term
 
 

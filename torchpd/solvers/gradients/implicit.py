@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpd._precision import full_precision
 from torchpd.solvers.gradients.krylov import gmres
 from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation
 from torchpd.solvers.iteration.loop import Run
-from torchpd.solvers.iteration.precision import full_precision
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.solution import ConvergenceWarning, Status
 

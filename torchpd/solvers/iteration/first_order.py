@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchpd._precision import full_precision
 from torchpd._tensors import has_values, require_choice
 from torchpd.fusion import plain
 from torchpd.solvers.base import Solver, answer
@@ -16,7 +17,6 @@ from torchpd.solvers.gradients import implicit
 from torchpd.solvers.gradients.linearisation import Linearisation, aim
 from torchpd.solvers.iteration.explanation import explanation
 from torchpd.solvers.iteration.loop import Run
-from torchpd.solvers.iteration.precision import full_precision
 from torchpd.solvers.iteration.relay import Relay
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.problem.domain import Domain
