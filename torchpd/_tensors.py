@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import FakeTensor
 
 Scalar = Tensor | float
 Shape = tuple[int, ...]
@@ -142,14 +141,27 @@ def noise(like: Tensor, seed: int = 0) -> Tensor:
     return values.reshape(1, *like.shape[1:]).expand(like.shape).contiguous()
 
 
+def is_in_torch_func() -> bool:
+    # torch has no public way to ask this.
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed() -> bool:
     """Whether `torch.compile`, `torch.export` or `torch.func` is running this code."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or is_in_torch_func()
 
 
 def has_values(x: Tensor) -> bool:
     """Whether `x` holds numbers that Python can look at."""
-    return not (is_transformed() or isinstance(x, FakeTensor) or x.is_meta)
+    if is_transformed() or x.is_meta:
+        return False
+    # A fake tensor is a subclass whose memory is on the meta device.
+    is_plain = type(x) in (Tensor, nn.Parameter) or x.layout != torch.strided
+    return is_plain or x.untyped_storage().device.type != "meta"
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
 
 
 def is_users(thing: object) -> bool:

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd._precision import full_precision
 from torchpd._tensors import per_sample
 from torchpd.fusion import fused
 from torchpd.models.inputs import as_image
@@ -19,6 +20,8 @@ from torchpd.operators import Gradient
 
 # The guided median is long, and each level of a pyramid would record it anew.
 _LEAST_FUSED = 2**16
+# CUDA's antialiasing keeps its weights in shared memory, and refuses factors of about 100.
+_MOST_SHRINKING = 16
 
 
 def grey(image: Tensor) -> Tensor:
@@ -49,7 +52,19 @@ def _gaussian(sigma: float, radius: int, like: Tensor) -> Tensor:
 def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
     if image.shape[-2:] == size:
         return image
-    return F.interpolate(image, size, mode="bilinear", antialias=True)
+    if max(n / m for n, m in zip(image.shape[-2:], size, strict=True)) <= _MOST_SHRINKING:
+        return F.interpolate(image, size, mode="bilinear", antialias=True)
+    # Rows and then columns, with the same weights, so that the answer is the same.
+    with full_precision():
+        down, across = (_tents(*pair, image) for pair in zip(image.shape[-2:], size, strict=True))
+        return down @ image @ across.T
+
+
+def _tents(before: int, after: int, like: Tensor) -> Tensor:
+    """`(after, before)`: the weights of bilinear shrinking."""
+    old, new = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (before, after))
+    weights = (1 - ((old + 0.5) * (after / before) - (new[:, None] + 0.5)).abs()).clamp(min=0)
+    return weights / weights.sum(1, keepdim=True)
 
 
 def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:

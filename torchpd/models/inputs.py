@@ -186,11 +186,16 @@ def _spread(values: Tensor, known: Tensor) -> Tensor:
     means, sizes = values / torch.where(known > 0, known, 1), values.shape[2:]
     if max(sizes) == 1:
         return means
-    pool = (F.adaptive_avg_pool1d, F.adaptive_avg_pool2d, F.adaptive_avg_pool3d)[len(sizes) - 1]
-    halved: Any = tuple((n + 1) // 2 for n in sizes)
-    coarse = _spread(pool(values, halved), pool(known, halved))
+    coarse = _spread(_halved(values), _halved(known))
     mode = ("linear", "bilinear", "trilinear")[len(sizes) - 1]
     return torch.where(known > 0, means, F.interpolate(coarse, sizes, mode=mode))
+
+
+def _halved(x: Tensor) -> Tensor:
+    """As adaptive pooling does it, which refuses odd sizes on Apple's GPUs."""
+    pool: Any = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[x.ndim - 3]
+    windows = [min(n, 2 + n % 2) for n in x.shape[2:]]
+    return pool(x, windows, 2, [window // 3 for window in windows], count_include_pad=False)
 
 
 def _warn(message: str) -> None:

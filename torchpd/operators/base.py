@@ -16,6 +16,7 @@ from torchpd._tensors import (
     Shape,
     blank,
     cast,
+    is_in_torch_func,
     is_users,
     noise,
     per_sample,
@@ -248,7 +249,7 @@ def autograd_adjoint(
     forward: Callable[[Tensor], Tensor], y: Tensor, shape: Shape, dtype: torch.dtype
 ) -> Tensor:
     """The adjoint of a linear function, as its vector-Jacobian product."""
-    if torch._C._are_functorch_transforms_active():
+    if is_in_torch_func():
         return torch.func.vjp(forward, y.new_zeros(shape, dtype=dtype))[1](y)[0]
     record = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():

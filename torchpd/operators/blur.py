@@ -104,7 +104,7 @@ class Blur(PlannedOperator):
             return total, total
         sums = super().absolute_sums(x)
         assert sums is not None
-        return total, torch.as_tensor(sums[1], device=x.device)
+        return total, cast(sums[1], x, "a sum")
 
     def spectrum(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "circular" or self.kernel.is_complex():

@@ -131,7 +131,10 @@ class _SparseProduct:
         self._compressed: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        if not torch.is_grad_enabled() and has_values(x) and x.dtype == self.values.dtype:
+        # cuSPARSE adds in any order, whatever torch was asked for, and Apple's GPUs have no CSR.
+        has_csr = x.is_cpu or (x.is_cuda and not torch.are_deterministic_algorithms_enabled())
+        is_plain = not torch.is_grad_enabled() and has_values(x) and x.dtype == self.values.dtype
+        if has_csr and is_plain:
             return (self._csr() @ x.T).T if len(x) > 1 else (self._csr() @ x[0])[None]
         products = x.index_select(1, self.columns) * self.values
         return products.new_zeros(len(x), self.shape[0]).index_add(1, self.rows, products)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import inner, noise, sample_sum, squared_norm
+from torchpd._tensors import has_float64, inner, noise, sample_sum, squared_norm
 from torchpd.operators.base import Operator
 
 
@@ -39,4 +39,5 @@ def verify(operator: Operator, x: Tensor) -> None:
 
 
 def _length(x: Tensor) -> Tensor:
-    return sample_sum(squared_norm(x.to(torch.promote_types(x.dtype, torch.float64)))).sqrt()
+    wide = torch.promote_types(x.dtype, torch.float64) if has_float64(x.device) else x.dtype
+    return sample_sum(squared_norm(x.to(wide))).sqrt()

@@ -19,6 +19,7 @@ from torchpd._tensors import (
     Shape,
     blank,
     blend,
+    has_float64,
     per_sample,
     safe_divide,
     sample_max,
@@ -147,7 +148,7 @@ class Dense:
         n = x[0].numel()
         rows = max(summand.like.numel() for summand in summands)
         is_small = len(x) * n * n <= _MOST_DENSE and rows * n <= _MOST_EXPLICIT
-        return is_small and not x.is_complex() and x.device.type != "mps"
+        return is_small and not x.is_complex() and has_float64(x.device)
 
     def inverse(self, omega: Tensor) -> Tensor:
         matrix = total(omega[k].double()[:, None, None] * gram for k, gram in self._grams.items())

@@ -13,7 +13,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpd._tensors import safe_divide
+from torchpd._tensors import has_float64, safe_divide
 from torchpd.operators import Gradient
 from torchpd.solvers.methods.base import Method
 from torchpd.solvers.problem.shapes import Link, Summand, total
@@ -58,7 +58,8 @@ def _mend(own: list[tuple[Summand, Link]], x: Tensor, may_wait: bool) -> Mend | 
             return lambda duals, r: {summand: duals[summand] - r / factor}
     rows = max((summand.like.numel() for summand, _ in own), default=math.inf)
     is_small = x[0].numel() <= _MOST_DENSE and rows * x.numel() <= _MOST_EXPLICIT
-    if may_wait and is_small and not any(s.like.is_complex() for s, _ in own):
+    is_real = not any(s.like.is_complex() for s, _ in own)
+    if may_wait and is_small and is_real and has_float64(x.device):
         return partial(_by_matrices, own)
     return None
 
