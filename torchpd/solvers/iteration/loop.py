@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchpd._precision import full_precision
 from torchpd._tensors import per_sample
 from torchpd.fusion import Engine
 from torchpd.solvers.iteration.state import State
@@ -17,8 +19,14 @@ from torchpd.solvers.solution import Status
 from torchpd.solvers.stopping import checks, schedule
 from torchpd.solvers.stopping.referee import Referee
 
-#: At a check, it gets the samples that have stalled, and gives those that another run takes over.
-Divert = Callable[["Run", Tensor | None], Tensor | None]
+
+class Diversion(NamedTuple):
+    """How samples get to another run."""
+
+    #: Without waiting for the device: the samples that may want to go, if there can be any.
+    candidates: Callable[[Run], Tensor | None]
+    #: It gets the samples that have stalled, and gives those that another run takes over.
+    divert: Callable[[Run, Tensor | None], Tensor | None]
 
 
 class Run:
@@ -31,7 +39,9 @@ class Run:
         zeros = method.problem.zeros
         self.codes = torch.full_like(zeros, Status.RUNNING.code, dtype=torch.long)
         self.iterations = torch.zeros_like(self.codes)
-        self.running, self.any_finished, self.all_finished = zeros == 0, False, False
+        self.running = zeros == 0
+        # The host's copies: how many samples run, and how many checks all of them skip.
+        self._left, self._rest = len(zeros), 0
         if state is not None:
             state.memory = {**checks.blank_records(zeros), **state.memory}
             self.state, self.count = state, 0
@@ -43,6 +53,14 @@ class Run:
             point = self._exchanged({key: x.clone() for key, x in point.items()})
         memory = {**checks.blank_records(zeros), **memory}
         self.state, self.count = State(point, point, memory, 1, ~self.running), 1
+
+    @property
+    def any_finished(self) -> bool:
+        return self._left < len(self.running)
+
+    @property
+    def all_finished(self) -> bool:
+        return self._left == 0
 
     def resume(self, own: Tensor) -> None:
         """Of its `own` samples, those that were solved stay so unless their energy has changed."""
@@ -65,12 +83,12 @@ class Run:
             for key, x in state.memory.items()
         }
         state.point = state.anchor = _chosen(samples, point, state.point)
-        state.clock, state.drift = 1, {}
+        state.clock, state.drift, self._rest = 1, {}, 0
         self._keep_only(self.running | samples)
         self._renew_steps()
 
     def iterate(
-        self, until: int, checkpointed: bool, on_check: Callable[[], bool] | None, divert: Divert
+        self, until: int, checkpointed: bool, on_check: Callable[[], bool] | None, others: Diversion
     ) -> bool:
         """Up to this count. `on_check` may stop the run by returning True, which is passed on."""
         state = self.state
@@ -89,7 +107,7 @@ class Run:
                 drift = [state.drift] if state.drift else []
                 state.drift = self.engine.call(_drifted, state.point, state.anchor, *drift)
             if stop == stops[-1] and needs_checks:
-                self._check(len(stops), divert)
+                self._check(len(stops), others)
             if on_check and (stop == stops[-1] or schedule.is_long(stops)) and on_check():
                 return True
         return False
@@ -97,10 +115,12 @@ class Run:
     def close(self, samples: Tensor, is_last: bool) -> None:
         """Ends those of the samples that are still running, as their iterations are used up."""
         state = self.state
-        if self.tol is not None and self.count and (samples := samples & self.running).any():
+        may_judge = self.tol is not None and self.count and not self.all_finished
+        if may_judge and (samples := samples & self.running).any():
             memory = self.between_checks()
             kept = {k: torch.where(samples, x, state.memory.get(k, x)) for k, x in memory.items()}
-            state.memory = self._judge(kept, samples, is_final=True)[0]
+            verdict, state.memory = self.referee.verdict(self, kept, samples)
+            self._settle(verdict, final=samples)
             state.anchor = _chosen(state.finished, state.point, state.anchor)
         samples = samples & self.running
         self.finish(samples, (Status.FIXED_COUNT if self.tol is None else Status.MAX_ITER).code)
@@ -131,6 +151,8 @@ class Run:
             fixed = method.scheduled(steps, clock - 1)
             return self._exchanged(self.engine.iterate(type(method).step, point, fixed, length))
 
+        # The backward pass replays this, outside of the solver's call.
+        @full_precision()
         def segments(point: Tensors, clock: int, length: int) -> Tensors:
             stride = 1 if one_by_one else length
             for first in range(clock, clock + length, stride):
@@ -162,33 +184,56 @@ class Run:
             domain.exchange(self.method.layout(point))
         return point
 
-    def _check(self, samples_of_mean: int, divert: Divert) -> None:
-        state, stalled = self.state, None
+    def _check(self, samples_of_mean: int, others: Diversion) -> None:
+        state, verdict = self.state, Tensors()
         if state.drift:
             self._restart(samples_of_mean)
         travel, adapted, steps = self._review(state.point, state.anchor)
-        memory = {**state.memory, **self._unless_finished(travel, state.memory)}
+        state.memory = {**state.memory, **self._unless_finished(travel, state.memory)}
         if self.tol is not None:
-            memory["rest"] = memory["rest"] - 1
-            if (due := (memory["rest"] < 0) & self.running).any():
-                memory, stalled = self._judge(memory, due, is_final=False)
-        state.memory = memory
-        leaving = None if self.all_finished else divert(self, stalled)
-        if stalled is not None:
-            self.finish(stalled, self.referee.after_stalling(memory["error"]))
-        if leaving is not None:
-            self.finish(leaving, Status.RUNNING.code)
-        for ended in (x for x in (stalled, leaving) if x is not None):
-            self._keep_only(self.running & ~ended)
+            state.memory["rest"], self._rest = state.memory["rest"] - 1, self._rest - 1
+            if self._rest < 0:
+                due = (state.memory["rest"] < 0) & self.running
+                verdict, state.memory = self.referee.verdict(self, state.memory, due)
+        news, stalled = self._news(verdict, others.candidates(self)), None
+        if news.get("doubtful") or (news.get("solved") and self.referee.narrows(self)):
+            stalled = self._settle(verdict, final=None)
+        elif solved := news.get("solved"):
+            self.finish(verdict["solved"], Status.CONVERGED.code)
+            self._keep_only(self.running & ~verdict["solved"], self._left - solved)
+        if (stalled is not None or news.get("restless")) and not self.all_finished:
+            self._let_go(stalled, others.divert(self, stalled))
         self.engine.release(state.anchor)
         state.anchor = state.point
-        state.memory = {**memory, **self._unless_finished(adapted, memory)}
+        state.memory = {**state.memory, **self._unless_finished(adapted, state.memory)}
         if self.all_finished:
             return
         if self.any_finished:
             own = {key: step for key, step in steps.items() if step.ndim}
             steps = steps | _chosen(state.finished, self._steps, own)
         self._renew_steps(steps)
+
+    def _news(self, verdict: Tensors, restless: Tensor | None) -> dict[str, int]:
+        """Counts of samples. Unless one is doubtful or restless, a check waits only here."""
+        figures = {key: verdict[key].sum() for key in ("solved", "doubtful") if verdict}
+        if verdict:
+            rests = torch.where(self.running, self.state.memory["rest"], schedule.MOST_RESTS)
+            figures["rest"] = rests.amin().long()
+        if restless is not None:
+            figures["restless"] = (restless & self.running).sum()
+        if not figures:
+            return {}
+        news = dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
+        self._rest = news.get("rest", self._rest)
+        return news
+
+    def _let_go(self, stalled: Tensor | None, leaving: Tensor | None) -> None:
+        if stalled is not None:
+            self.finish(stalled, self.referee.after_stalling(self.state.memory["error"]))
+        if leaving is not None:
+            self.finish(leaving, Status.RUNNING.code)
+        for ended in (x for x in (stalled, leaving) if x is not None):
+            self._keep_only(self.running & ~ended)
 
     def _review(self, point: Tensors, anchor: Tensors) -> tuple[Tensors, Tensors, Tensors]:
         lasting = self._entries(checks.LASTING + (checks.PACING if self.tol else ()))
@@ -211,22 +256,21 @@ class Run:
         self._move(_chosen((unrest[0] < unrest[1]) & self.running, mean, state.point))
         state.drift = {}
 
-    def _judge(self, memory: Tensors, due: Tensor, is_final: bool) -> tuple[Tensors, Tensor | None]:
-        """The new memory, and the samples that have stalled if there are any."""
-        memory, codes, stalled = self.referee.judge(self, memory, due, is_final)
-        if codes is not None:
-            self.finish(ended := codes != Status.RUNNING.code, codes)
-            self._keep_only(self.running & ~ended)
-        return memory, stalled
+    def _settle(self, verdict: Tensors, final: Tensor | None) -> Tensor | None:
+        """Ends the samples that are decided, and gives those that have stalled, if any."""
+        self.state.memory, codes, stalled = self.referee.settle(self, verdict, final)
+        self.finish(ended := codes != Status.RUNNING.code, codes)
+        self._keep_only(self.running & ~ended)
+        return stalled
 
     def _renew_steps(self, steps: Tensors | None = None) -> None:
         memory = self._entries(checks.LASTING)
         steps = steps or self.engine.call(type(self.method).steps, memory)
         self._steps = steps | self.method.metrics(memory)
 
-    def _keep_only(self, running: Tensor) -> None:
-        self.running, self.state.finished, count = running, ~running, int(running.sum())
-        self.any_finished, self.all_finished = count < len(running), count == 0
+    def _keep_only(self, running: Tensor, count: int | None = None) -> None:
+        self.running, self.state.finished = running, ~running
+        self._left = int(running.sum()) if count is None else count
 
     def _put_back(self) -> None:
         state = self.state
@@ -234,7 +278,8 @@ class Run:
             state.point = _chosen(state.finished, state.anchor, state.point)
             return
         # Kernels have just written this point, and a second one would take memory.
-        samples = state.finished.nonzero()[:, 0]
+        # Unlike `nonzero`, sorting does not wait for the device.
+        samples = state.finished.int().argsort()[self._left :]
         for key, x in state.point.items():
             x.index_copy_(0, samples, state.anchor[key].index_select(0, samples))
 

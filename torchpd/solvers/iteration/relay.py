@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchpd._tensors import per_sample
 from torchpd.fusion import Engine
-from torchpd.solvers.iteration.loop import Run
+from torchpd.solvers.iteration.loop import Diversion, Run
 from torchpd.solvers.iteration.state import State, header, require_match
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.routes.base import LEGS, Routes
@@ -63,14 +63,14 @@ class Relay:
             left = max_iter - self._spent
             deadlines = sorted(set(left[run.running].tolist())) if leg else [max_iter]
             for deadline in deadlines:
-                if run.iterate(deadline, checkpointed, on_check, partial(self._divert, leg)):
+                if run.iterate(deadline, checkpointed, on_check, self._diversion(leg)):
                     return self._stop()
                 run.close(left == deadline, is_last=deadline == deadlines[-1])
             run.engine.forget()
 
     def rehearse(self, count: int) -> dict[int, Run]:
         """Runs only the first leg, and gives the runs that take over from it."""
-        self.runs[0].iterate(count, False, None, partial(self._divert, 0))
+        self.runs[0].iterate(count, False, None, self._diversion(0))
         for leg in LEGS[1:]:
             self._hand_over(leg)
         return {leg: run for leg, run in self.runs.items() if leg}
@@ -116,6 +116,12 @@ class Relay:
         engine = Engine(method, method.problem.zeros, self._fuse)
         self.runs[leg] = Run(method, engine, self.referee, state)
         return self.runs[leg]
+
+    def _diversion(self, leg: int) -> Diversion:
+        def candidates(run: Run) -> Tensor | None:
+            return self.routes.candidates(leg, run) if self._is_relay else None
+
+        return Diversion(candidates, partial(self._divert, leg))
 
     def _divert(self, leg: int, run: Run, stalled: Tensor | None) -> Tensor | None:
         legs = self.routes.next_legs(leg, run, stalled) if self._is_relay else None

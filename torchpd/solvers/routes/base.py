@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import enum
+import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchpd._tensors import has_values
+from torchpd._tensors import has_float64, has_values
 from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.methods.base import Method
 
@@ -46,12 +47,20 @@ class Routes:
             raise ValueError("state is from a solver with other steps, or from another device")
         return method
 
+    @torch.no_grad()
+    def candidates(self, leg: int, run: Run) -> Tensor | None:
+        """Without waiting: all samples that wish for another leg, and perhaps more."""
+        wishes = self._wishes(leg, run, False) if self.is_open and self.has_levels else {}
+        # A leg that has been looked for in vain is not worth another wait.
+        hopes = [x for level, x in wishes.items() if self._methods.get(2 * level + leg % 2, True)]
+        return functools.reduce(torch.logical_or, hopes) if hopes else None
+
     def next_legs(self, leg: int, run: Run, stalled: Tensor | None) -> Tensor | None:
         """For each sample, at a check. None if all stay."""
         if not self.is_open:
             return None
         with torch.no_grad():
-            wishes = self._wishes(leg, run) if self.has_levels else {}
+            wishes = self._wishes(leg, run, True) if self.has_levels else {}
         if not wishes and stalled is None:
             return None
         legs = torch.full_like(run.codes, leg)
@@ -66,7 +75,7 @@ class Routes:
                 legs = torch.where(samples, self._first_of(options, leg), legs)
         return legs
 
-    def _wishes(self, leg: int, run: Run) -> dict[Level, Tensor]:
+    def _wishes(self, leg: int, run: Run, may_wait: bool) -> dict[Level, Tensor]:
         """The samples that would be solved sooner at a higher level. The first wish counts."""
         raise NotImplementedError
 
@@ -92,7 +101,7 @@ class Routes:
 
     def _widened(self) -> Method | None:
         problem = self.first.problem
-        if problem.zeros.dtype == torch.float64 or problem.zeros.device.type == "mps":
+        if problem.zeros.dtype == torch.float64 or not has_float64(problem.zeros.device):
             return None
         if not problem.has_foreign_code:
             return self._in_double()

@@ -18,7 +18,7 @@ class ForwardBackwardRoutes(Routes):
     def has_levels(self) -> bool:
         return self.first.may_hide_slow_modes
 
-    def _wishes(self, leg: int, run: Run) -> dict[Level, Tensor]:
+    def _wishes(self, leg: int, run: Run, may_wait: bool) -> dict[Level, Tensor]:
         if run.tol is None or leg // 2 != Level.PLAIN or run.state.clock < _SLOW:
             return {}
         return {Level.SAFEGUARDED: run.state.memory["error"] > run.tol}

@@ -53,7 +53,7 @@ class PrimalDualRoutes(Routes):
         """The conditioning that calls for a dense metric is beyond float32."""
         return level is Level.METRIC and Dense in self._metrics.values()
 
-    def _wishes(self, leg: int, run: Run) -> dict[Level, Tensor]:
+    def _wishes(self, leg: int, run: Run, may_wait: bool) -> dict[Level, Tensor]:
         level, clock, error = leg // 2, run.state.clock, run.state.memory["error"]
         if level == Level.METRIC:
             return {}
@@ -62,25 +62,26 @@ class PrimalDualRoutes(Routes):
         if clock == _EARLY:
             return {Level.METRIC: _is_stiff(run)}
         if run.tol is None or clock < _SLOW:
-            return {Level.METRIC: self._gains(leg, run, 1)} if clock in _ASKED else {}
+            return {Level.METRIC: self._gains(leg, run, 1, may_wait)} if clock in _ASKED else {}
         is_slow = error > (run.tol if clock >= _LATE else _FAR * run.tol)
         if level == Level.SAFEGUARDED and clock >= _LATE:
             return {Level.METRIC: is_slow}
-        wishes = {Level.METRIC: self._gains(leg, run, torch.where(is_slow, 0.5, 1))}
+        wishes = {Level.METRIC: self._gains(leg, run, torch.where(is_slow, 0.5, 1), may_wait)}
         return wishes | {Level.SAFEGUARDED: is_slow} if level == Level.PLAIN else wishes
 
     def _entries(self) -> int:
         dense = (self.first.problem.x0[k] for k, kind in self._metrics.items() if kind is Dense)
         return sum(x.numel() * x[0].numel() for x in dense)
 
-    def _gains(self, leg: int, run: Run, share: Tensor | float) -> Tensor:
+    def _gains(self, leg: int, run: Run, share: Tensor | float, may_wait: bool) -> Tensor:
         """The samples for which a metric promises this share of the gain that pays for it.
 
         Along the last way, it is as much softer as the links are softer than their diagonal
         bounds. The count of iterations goes with the root of that.
         """
         state, memory = run.state, run.state.memory
-        if not (is_open := run.running & (memory["error"] > 10 * (run.tol or 0))).any():
+        is_open = run.running & (memory["error"] > 10 * (run.tol or 0))
+        if (may_wait or is_open.is_cpu) and not is_open.any():
             return is_open
         # It is asked so seldom that it is not worth a kernel.
         soft, curved = _lengths(run.method, state.point, state.anchor)
@@ -91,7 +92,8 @@ class PrimalDualRoutes(Routes):
             return is_open & (safe_divide(now, then).sqrt() > needed)
 
         # A metric may be stiffer than its links. Building it takes longer, so that waits until now.
-        if not (found := pays(soft)).any():
+        found = pays(soft)
+        if not (may_wait and found.any()):
             return found
         if not isinstance(other := self._method(2 * Level.METRIC + leg % 2), Preconditioned):
             return torch.zeros_like(found)

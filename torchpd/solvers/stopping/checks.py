@@ -96,7 +96,8 @@ def judge(
         "stalled": ~solved & (idle >= _PATIENCE),
     }
     verdict = {key: due & x for key, x in verdict.items()}
-    verdict["any"] = functools.reduce(torch.logical_or, verdict.values())
+    doubts = (x for key, x in verdict.items() if key != "solved")
+    verdict["doubtful"] = functools.reduce(torch.logical_or, doubts)
     rest = torch.where(is_noise, 0, checks_to_skip(hope, tol).minimum(terms["rests"]))
     least = torch.fmin(error, memory["least"])
     found = (largest, rest, sums["energy"], sums["push"], error, least, calm, idle, level)

@@ -44,25 +44,30 @@ class Referee:
             )
         return verdict, memory | records
 
-    def judge(
-        self, run: Run, memory: Tensors, due: Tensor, is_final: bool
-    ) -> tuple[Tensors, Tensor | None, Tensor | None]:
-        """The new memory, the new codes, and the stalled samples. None stands for no news."""
+    def narrows(self, run: Run) -> bool:
+        """Whether the answer is rounded, which may spoil it."""
+        return run.method.problem.zeros.dtype != self.dtype
+
+    def settle(
+        self, run: Run, verdict: Tensors, final: Tensor | None
+    ) -> tuple[Tensors, Tensor, Tensor | None]:
+        """The new memory, the new codes, and the stalled samples if there are any.
+
+        `final` marks the samples whose iterations are used up, when this is their last check.
+        """
         assert self.tol is not None and self.aim is not None
-        verdict, memory = self.verdict(run, memory, due)
-        if is_final:
+        memory = dict(run.state.memory)
+        if final is not None:
             if self.aim != self.tol:
                 # On the way from `tol` to `aim`, there are checks at which no estimate is had.
-                is_blind = due & memory["error"].isinf()
+                is_blind = final & memory["error"].isinf()
                 memory["error"] = torch.where(is_blind, memory["least"], memory["error"])
-            verdict["solved"] = due & (memory["error"] <= self.tol)
-        elif not verdict["any"].any():
-            return memory, None, None
+            verdict["solved"] = final & (memory["error"] <= self.tol)
         # Where the estimate is in doubt or at its end, the duality gap may still be a proof.
-        is_last = (due if is_final else verdict["stalled"]) & ~verdict["solved"]
+        is_last = (verdict["stalled"] if final is None else final) & ~verdict["solved"]
         if (doubted := verdict["likely"] | is_last).any():
             bound = self._relative_gap(run, repairs=bool(is_last.any()))
-            proved = doubted & (bound <= (self.tol if is_final else self.aim))
+            proved = doubted & (bound <= (self.aim if final is None else self.tol))
             verdict["solved"] = verdict["solved"] | proved
             memory["error"] = torch.where(proved, memory["error"].fmin(bound), memory["error"])
         problem, solved, broken = run.method.problem, verdict["solved"], verdict["broken"]
@@ -108,7 +113,7 @@ class Referee:
         """The samples that are solved, those that rounding the answer spoils, and the error."""
         assert self.tol is not None
         problem, solved, error = run.method.problem, verdict["solved"], memory["error"]
-        is_narrowed, faint = problem.zeros.dtype != self.dtype, verdict["faint"]
+        is_narrowed, faint = self.narrows(run), verdict["faint"]
         limited = torch.zeros_like(solved)
         if not (faint.any() or (is_narrowed and solved.any())):
             return solved, limited, error

@@ -6,6 +6,7 @@ from torch import Tensor
 
 _SHORTEST, _GROWTH, _LONGEST = 5, 0.3, 200
 _LEAST_AVERAGED, _SAMPLES, _RESTLESS = 25, 16, 75
+MOST_RESTS = 2
 
 
 def next_check(clock: int) -> int:
@@ -54,7 +55,7 @@ def is_long(stops: range) -> bool:
 
 def rests(clock: int) -> int:
     """The most checks to skip. Later, measuring is cheap beside the iterations in between."""
-    return 2 if clock < _RESTLESS else 0
+    return MOST_RESTS if clock < _RESTLESS else 0
 
 
 def checks_to_skip(error: Tensor, tol: Tensor) -> Tensor:
