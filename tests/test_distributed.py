@@ -10,12 +10,21 @@ import pytest
 from torchpd.cli import main
 
 HERE = Path(__file__).parent
-# Dies at the given barrier: the first follows the creation of the output's draft.
-DYING = """
-import os, sys, torch.distributed as dist
-from torchpd.cli import main
-setattr(dist, sys.argv.pop(1), lambda *args: os.kill(os.getpid(), 9))
-main()
+# The rank sends itself a signal at the given call. The first barrier follows the output's draft.
+FAILING = """
+import datetime, os, signal, sys, torch.distributed as dist
+from torchpd.cli import main, ranks
+moment, name = sys.argv.pop(1), sys.argv.pop(1)
+if name:
+    setattr(dist, moment, lambda *args: os.kill(os.getpid(), getattr(signal, name)))
+if moment == "barrier":
+    # Only the meetings around the draft are hurried, as a busy machine starts ranks slowly.
+    group = dist.new_group
+    def hurried(timeout, backend):
+        assert timeout == ranks._PATIENCE
+        return group(timeout=datetime.timedelta(seconds=5), backend=backend)
+    dist.new_group = hurried
+sys.exit(main())
 """
 
 
@@ -56,11 +65,14 @@ def test_the_command_under_torchrun(command):
     np.testing.assert_allclose(np.load("split.npy"), np.load("whole.npy"), atol=1e-9)
 
 
-@pytest.mark.parametrize(("victim", "moment"), [(1, "batch_isend_irecv"), (0, "barrier")])
-def test_a_killed_rank_ends_the_other_and_leaves_no_file(victim, moment):
+@pytest.mark.parametrize(
+    ("victim", "moment", "signal"),
+    [(1, "batch_isend_irecv", "SIGKILL"), (0, "barrier", "SIGKILL"), (0, "barrier", "SIGSTOP")],
+)
+def test_a_killed_or_hung_rank_ends_the_other_and_leaves_no_file(victim, moment, signal):
     port, processes = free_port(), []
     for rank in range(2):
-        program = ["-c", DYING, moment] if rank == victim else ["-m", "torchpd"]
+        program = ["-c", FAILING, moment, signal if rank == victim else ""]
         place = {
             "RANK": str(rank),
             "WORLD_SIZE": "2",
@@ -71,9 +83,14 @@ def test_a_killed_rank_ends_the_other_and_leaves_no_file(victim, moment):
         processes.append(
             subprocess.Popen(command, env=os.environ | place, stderr=subprocess.PIPE, text=True)
         )
-    messages = [process.communicate(timeout=150)[1] for process in processes]
+    try:
+        message = processes[1 - victim].communicate(timeout=150)[1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
     assert processes[1 - victim].returncode == 1
-    assert f"rank {1 - victim} stopped" in messages[1 - victim]
+    assert f"rank {1 - victim} stopped" in message
     assert os.listdir() == ["volume.npy"]
 
 

@@ -35,12 +35,32 @@ def run(arguments: Namespace) -> int:
     return int(failed)
 
 
-def choose_device(name: str | None) -> torch.device:
+def choose_device(name: str | None, local_rank: int | None = None) -> torch.device:
+    """Under `torchrun`, each rank takes its own GPU and touches no other."""
+    # Apple's GPUs cannot exchange slabs.
+    is_apple = local_rank is None and torch.backends.mps.is_available()
+    name = name or ("cuda" if torch.cuda.is_available() else "mps" if is_apple else "cpu")
     try:
-        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        device = torch.device(name)
+        if device.type == "cuda" and local_rank is not None:
+            device = _own_gpu(device, local_rank)
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"--device {name}: {str(error).splitlines()[0]}") from None
+    return device
+
+
+def _own_gpu(device: torch.device, local_rank: int) -> torch.device:
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", local_rank + 1))
+    if device.index is not None and ranks > 1:
+        raise ValueError(f"ranks cannot share {device}; choose GPUs with CUDA_VISIBLE_DEVICES")
+    if ranks > (count := torch.cuda.device_count()):
+        raise ValueError(
+            f"this machine has {ranks} ranks, but only {count} GPUs for them; "
+            "lower --nproc-per-node, or add --device cpu"
+        )
+    device = torch.device("cuda", local_rank if device.index is None else device.index)
+    torch.cuda.set_device(device)
     return device
 
 

@@ -42,20 +42,21 @@ def run(arguments: Namespace) -> int:
             "without --compare, --axes, a mask or a background file"
         )
     arguments.regularizer = arguments.regularizer or "tv"
-    device = choose_device(arguments.device)
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    device = choose_device(arguments.device, int(os.environ.get("LOCAL_RANK", 0)))
+    # Otherwise a time-out of NCCL aborts the process, and nothing is said or cleaned up.
+    os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
+    rank = os.environ.get("RANK")
     try:
-        with torch.no_grad(), telling(f"{source}: rank {dist.get_rank()}: "):
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+        with torch.no_grad(), telling(f"{source}: rank {rank}: "):
             _solve_and_write(Setup(arguments, device), source, target)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
-        print(f"torchpd: {source}: rank {dist.get_rank()} stopped: {cause}", file=sys.stderr)
+        print(f"torchpd: {source}: rank {rank} stopped: {cause}", file=sys.stderr)
         return 1
     finally:
-        dist.destroy_process_group()
+        if dist.is_initialized():
+            dist.destroy_process_group()
     return 0
 
 
@@ -79,23 +80,24 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
     result = depth(answer.movedim(1, -1).cpu().numpy())
     depth.report()
 
-    owner = [os.getpid()]
-    dist.broadcast_object_list(owner)
+    # While there is a draft, ranks meet on gloo, whose time-out is always an exception.
+    owner, hosts = [os.getpid()], dist.new_group(timeout=_PATIENCE, backend="gloo")
+    dist.broadcast_object_list(owner, group=hosts)
     draft = files.draft_of(target, owner[0])
     try:
         if slab.rank == 0:
             with files.naming(target):
                 np.lib.format.open_memmap(draft, "w+", result.dtype, image.shape).flush()
-        dist.barrier()
+        dist.barrier(hosts)
         with files.naming(target):
             output = np.load(draft, mmap_mode="r+")
             rows = result if ndim == 3 else result[0]
             rows = rows[slab.above : slab.above + slab.stop - slab.start]
             output[slab.start : slab.stop] = rows.reshape(-1, *output.shape[1:])
             output.flush()
-        dist.barrier()
+        dist.barrier(hosts)
         if slab.rank == 0:
             draft.replace(target)
-        dist.barrier()
+        dist.barrier(hosts)
     finally:
         draft.unlink(missing_ok=True)

@@ -44,7 +44,8 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
         else:
             offset: Any = arguments.background
             if background:
-                offset = arranged(setup.tensor(background(part.results).astype(float))).to(f.dtype)
+                precision = np.float64 if f.dtype == torch.float64 else np.float32
+                offset = arranged(setup.tensor(background(part.results).astype(precision)))
             model = models.Deconvolve(
                 *given,
                 boundary=arguments.boundary,
@@ -52,7 +53,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
                 nonnegative=arguments.nonnegative,
                 background=offset / white(image.dtype),
             )
-            kernel = torch.from_numpy(kernels[part.channel]).to(f)
+            kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
             u = model(f, kernel, is_known, slab=slab)
         return u[0].transpose(0, 1) if ndim == 3 else u
 

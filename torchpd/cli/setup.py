@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpd._tensors import has_float64
 from torchpd.cli.blurs import Blurs
 from torchpd.cli.notes import noting
 from torchpd.io import files, overlays
@@ -57,6 +58,9 @@ class Setup:
 
     def tensor(self, pages: np.ndarray) -> Tensor:
         """`(pages, C, H, W)` from `(pages, H, W, C)`."""
+        if pages.dtype == np.float64 and not has_float64(self.device):
+            files.tell(f"{self.device} solves in float32; --device cpu keeps all digits")
+            pages = pages.astype(np.float32)
         return torch.from_numpy(pages).movedim(-1, 1).contiguous().to(self.device)
 
     def overlay(self, name: str, image: Header) -> Callable[[list[int]], np.ndarray] | None:
