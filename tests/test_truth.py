@@ -1,8 +1,6 @@
 """That "converged" is true, and that hard energies get there at default settings."""
 
-import runpy
 import warnings
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from cases import u
+from energies import Draw
 from reference import assert_solved, camera, flat, gaussian, optimum, partials, rand, randn, tv
 from torch.testing import assert_close
 
@@ -24,7 +23,6 @@ from torchpd import (
 from torchpd.operators import Blur, Gradient, LinearMap, Matrix
 from torchpd.terms import KL, L1, TGV, TV, Ball, Equal, LInf, NonNegative, SquaredL2
 
-Draw = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/energies.py"))["Draw"]
 SOLVERS = [PrimalDualSolver, ForwardBackwardSolver]
 
 

@@ -1,0 +1,67 @@
+"""What a GPU would do, counted on a pretended one: launches, bytes and waits. Nothing is timed."""
+
+from collections import Counter
+from unittest import mock
+
+import skimage.data
+import torch
+from pretend import pretended
+
+from torchpd import PrimalDualSolver, Variable
+from torchpd.operators import Blur, Gradient
+from torchpd.solvers.iteration.loop import Run
+from torchpd.terms import L1, TGV, TV, Linear, Nuclear, Simplex, SquaredL2
+
+u = Variable("u")
+# name: (channels, energy)
+PROBLEMS = {
+    "ROF": (1, lambda f: SquaredL2(u - f) + TV(u, 0.1)),
+    "TV-L1": (1, lambda f: L1(u - f) + TV(u, 0.7)),
+    "TGV": (1, lambda f: SquaredL2(u - f) + TGV(u, 0.1)),
+    "nuclear TV, colour": (3, lambda f: SquaredL2(u - f) + Nuclear(Gradient() @ u, 0.1)),
+    "three labels": (3, lambda f: Linear(u, f) + Simplex(u) + TV(u, 0.1)),
+    "deconvolution, 9×9": (
+        1,
+        lambda f: SquaredL2(Blur(f.new_ones(9, 9) / 81) @ u - f) + TV(u, 0.02),
+    ),
+}
+
+
+def counted(energy, f: torch.Tensor) -> tuple[Counter, list[Counter], Counter]:
+    """Of one iteration, of each check, and of the whole solve, once its kernels are recorded."""
+    with pretended("cuda") as device:
+        f, spent = f.to("cuda"), {"_advance": [], "_check": []}
+
+        def counting(name: str):
+            def method(run, count, *others):
+                before = device.counts.copy()
+                original(run, count, *others)
+                spent[name].append((count, device.counts - before))
+
+            original = getattr(Run, name)
+            return mock.patch.object(Run, name, method)
+
+        PrimalDualSolver()(energy(f), f)
+        device.counts.clear()
+        with counting("_advance"), counting("_check"):
+            PrimalDualSolver()(energy(f), f)
+    count, first = spent["_advance"][0]
+    iteration = Counter({key: n / count for key, n in first.items()})
+    return iteration, [check for _, check in spent["_check"]], device.counts
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    photo = torch.tensor(skimage.data.astronaut()[:256, 128:384]).permute(2, 0, 1)[None] / 255
+    print("| 256² | iteration: launches | MB | waits | full check: launches | MB | most waits |")
+    print("| --- " * 7 + "|")
+    for name, (channels, energy) in PROBLEMS.items():
+        f = photo[:, :channels] + 0.1 * torch.randn(1, channels, 256, 256)
+        iteration, checks, whole = counted(energy, f)
+        most = max(check["waits"] for check in checks)
+        cells = [f"{c['launches']:.0f} | {c['bytes'] / 1e6:.1f}" for c in (iteration, checks[0])]
+        print(
+            f"| {name} | {cells[0]} | {iteration['waits']:.0f} | {cells[1]} | {most} |",
+            f"{len(checks)} checks with {[c['waits'] for c in checks]} waits;",
+            f"{whole['waits']} in the whole solve",
+        )

@@ -1,0 +1,195 @@
+"""Commands and models as a GPU's user runs them, on a pretended device with real values."""
+
+import copy
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+import torch.nn.functional as F
+from cases import u
+from command import in_an_empty_folder, said  # noqa: F401
+from gpu_counts import PROBLEMS, counted
+from model_table import MODELS, make, photo
+from PIL import Image
+from pretend import pretended
+from reference import rand
+from torch.testing import assert_close
+
+from torchpd import PrimalDualSolver, models
+from torchpd.cli.jobs import choose_device
+from torchpd.models import filters, inputs
+from torchpd.operators import Blur, Convolution, LinearMap, Matrix
+from torchpd.terms import L1, TV, Nuclear, Quadratic, SquaredL2
+
+COMMANDS = [
+    "denoise a.png",
+    "denoise a.png --regularizer huber --mask mask.png --compare",
+    "denoise deep.npy --volume --fidelity poisson --weight 0.05",
+    "deconvolve a.png --gaussian 0.6 --regularizer tv --background mask.png --weight 0.05",
+    "deconvolve a.png --motion 3,30",
+    "inpaint a.png --mask mask.png",
+    "superres a.png --scale 2 --blur 1",
+    "superres a.png b.png --frames --scale 2 --blur 1",
+    "segment a.png --means 0.1 0.7",
+    "segment a.png --scribbles marks.png",
+    "flow a.png b.png",
+    "stereo a.png b.png --max-disparity 3",
+]
+
+
+@pytest.fixture
+def _plain(monkeypatch):
+    """Recording takes most of the time of so small a solve."""
+    monkeypatch.setattr("torchpd.fusion.devices.missing", lambda device: "switched off")
+
+
+@pytest.mark.usefixtures("_plain")
+@pytest.mark.parametrize("line", COMMANDS)
+def test_the_command_picks_the_gpu_and_gives_the_cpus_answer(line):
+    scene, marks = skimage.data.camera()[100:113, 200:218], np.zeros((13, 15, 3), np.uint8)
+    marks[1, :, 0] = marks[11, :, 1] = 255
+    images = {"a": scene[:, :15], "b": scene[:, 1:16], "marks": marks, "mask": marks[..., 0]}
+    for name, pixels in images.items():
+        Image.fromarray(pixels).save(f"{name}.png")
+    np.save("deep.npy", np.stack([scene[:5, :7], scene[5:10, :7], scene[8:, :7]]) / 255)
+    line += " --depth float" * (not line.startswith(("segment", "flow", "stereo")))
+    said(f"{line} -o cpu.npy")
+    for kind in ("cuda", "mps"):
+        with pretended(kind) as device:
+            notes = said(f"{line} -o gpu.npy")
+        assert device.counts["launches"]
+        assert ("solves in float32" in notes) == (kind == "mps" and "deep.npy" in line)
+        np.testing.assert_allclose(np.load("gpu.npy"), np.load("cpu.npy"), atol=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_is_built_on_the_cpu_and_moved_and_then_never_waits(name, kind):
+    model, given = make(name, PrimalDualSolver(2, None, compile=False), learnable=True)
+    given = [x.float() if x.is_floating_point() else x for x in given]
+    with torch.no_grad():
+        expected = copy.deepcopy(model)(*given)
+        with pretended(kind) as device:
+            model, given = model.to(kind), [x.to(kind) for x in given]
+            device.counts.clear()
+            found, waits = model(*given), device.counts["waits"]
+            assert found.device.type == kind
+    assert waits == 0
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_users_operator_is_checked_and_solved_with_a_gap(kind):
+    f, matrix = torch.rand(1, 8), torch.randn(12, 8)
+    with pretended(kind):
+        f, matrix = f.to(kind), matrix.to(kind)
+        own = LinearMap(lambda x: x @ matrix.T, lambda y: y @ matrix)
+        found = PrimalDualSolver(tol=1e-3, compile=False).solve(L1(own @ u - 1) + L1(u), f)
+        assert found.converged
+
+
+def test_convolutions_on_cuda_are_told_not_to_round():
+    f, weight = torch.rand(1, 2, 6, 6), torch.randn(3, 2, 3, 3)
+    solver = PrimalDualSolver(3, None, compile=False)
+    energy = SquaredL2(u - f) + L1(Convolution(weight) @ u) + L1(Blur(weight[0, 0]) @ u)
+    expected = solver(energy, f)
+    with pretended("cuda") as device, mock.patch.object(torch, "_convolution") as spy:
+        spy.side_effect = torch.ops.aten._convolution
+        assert_close(solver(energy.to("cuda"), f.to("cuda")).cpu(), expected)
+    assert {call.args[-1] for call in spy.call_args_list} == {False}
+    assert not device.calls.keys() & {"conv2d", "conv_transpose2d"}
+
+
+@pytest.mark.parametrize(("before", "after"), [((1300, 40), (12, 13)), ((37, 2001), (30, 17))])
+def test_a_tall_frame_is_shrunk_as_antialiasing_would(before, after):
+    x = rand(1, 2, *before)
+    with pretended("cuda"):
+        found = filters.shrink(x.to("cuda"), after).cpu()
+    assert_close(found, F.interpolate(x, after, mode="bilinear", antialias=True))
+
+
+@pytest.mark.parametrize("sizes", [(1,), (7,), (1, 2), (5, 8), (3, 1, 4), (2, 9, 7)])
+def test_halving_is_adaptive_pooling(sizes):
+    x, pool = rand(2, 2, *sizes), getattr(F, f"adaptive_avg_pool{len(sizes)}d")
+    assert_close(inputs._halved(x), pool(x, [(n + 1) // 2 for n in sizes]))
+
+
+# name: (term, whether setting it up waits)
+WAITERS = {
+    "nuclear": (lambda: Nuclear(u, dim=(1, 2)), False),
+    "quadratic": (lambda: Quadratic(u, torch.eye(36)), True),
+    "boolean index": (lambda: L1(u[..., torch.arange(4) > 1]), True),
+    "sparse matrix": (lambda: L1(Matrix(torch.eye(36).to_sparse()) @ u), True),
+}
+
+
+@pytest.mark.parametrize("name", WAITERS)
+def test_a_fixed_count_waits_in_its_set_up_at_most(name):
+    build, may_wait = WAITERS[name]
+    waits = []
+    for count in (7, 17):
+        with pretended("cuda") as device:
+            f, term = torch.rand(1, 3, 3, 4).to("cuda"), build().to("cuda")
+            device.counts.clear()
+            PrimalDualSolver(count, None, compile=False)(SquaredL2(u - f) + term, f)
+        waits.append(device.counts["waits"])
+    assert waits[0] == waits[1]
+    assert bool(waits[0]) == may_wait
+
+
+@pytest.mark.parametrize("columns", [2, 4])
+def test_nuclear_takes_more_pixels_than_cusolver(columns):
+    with pretended("cuda"):
+        f = torch.rand(1, 4, columns, 33_000, device="cuda")
+        found = PrimalDualSolver(1, None, compile=False)(SquaredL2(u - f) + Nuclear(u, 0.1), f)
+        assert found.isfinite().all()
+
+
+def test_rof_takes_two_launches_and_a_check_waits_once():
+    """The samples end at different checks."""
+    f = photo(size=24) + torch.tensor([0.05, 0.3]).view(2, 1, 1, 1) * torch.randn(2, 1, 24, 24)
+    iteration, checks, _ = counted(PROBLEMS["ROF"][1], f)
+    assert (iteration["launches"], iteration["waits"]) == (2, 0)
+    assert max(check["waits"] for check in checks) == 1
+
+
+def test_deterministic_algorithms_are_honoured():
+    f, matrix = torch.rand(2, 1, 4, 4), torch.randn(5, 16).relu().to_sparse()
+    energy = SquaredL2(u - f) + L1(Matrix(matrix) @ u) + TV(u, 0.1)
+    solve = partial(PrimalDualSolver(7, None), energy)
+    expected = solve(f)
+    torch.use_deterministic_algorithms(True)
+    try:
+        # Memory that no kernel writes is then NaN.
+        assert torch.equal(solve(f), expected)
+        with pretended("cuda") as device:
+            energy.to("cuda")
+            assert_close(solve(f.to("cuda")).cpu(), expected)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert "to_sparse_csr" not in device.calls
+
+
+def test_each_rank_touches_only_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with mock.patch("torch.cuda.set_device") as choice, mock.patch("torch.zeros") as probe:
+        assert choose_device(None, 1) == torch.device("cuda:1")
+    assert choice.call_args_list == [mock.call(torch.device("cuda:1"))]
+    assert probe.call_args_list == [mock.call(1, device=torch.device("cuda:1"))]
+    with pytest.raises(ValueError, match="cannot share cuda:0"):
+        choose_device("cuda:0", 1)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")
+    with pytest.raises(ValueError, match="3 ranks, but only 2 GPUs"):
+        choose_device(None, 0)
+
+
+def test_the_learned_regulariser_moves_with_its_model():
+    f, model = torch.rand(1, 3, 9, 9), models.Denoise(regularizer="learned")
+    expected = model(f)
+    with pretended("cuda"):
+        assert_close(model.to("cuda")(f.to("cuda")).cpu(), expected, rtol=0, atol=1e-4)
