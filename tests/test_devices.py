@@ -29,6 +29,18 @@ def on_cuda(*shape):
     return torch.rand(shape, device="cuda")
 
 
+def can_fake_cuda():
+    try:
+        with FakeTensorMode():
+            return on_cuda(1)[0].is_cuda
+    except RuntimeError:
+        return False
+
+
+# test_pretended_gpu.py covers these versions of torch too.
+fakes_cuda = pytest.mark.skipif(not can_fake_cuda(), reason="this torch needs a driver for it")
+
+
 def term_energy(name, t):
     f = t(*SMALL)
     return SquaredL2(u - f) + TERMS[name](t, u, t(2)) + TV(u, 0.1), f
@@ -47,6 +59,7 @@ CASES = [(term_energy, name) for name in TERMS] + [(operator_energy, name) for n
 NEEDS_A_GPU = ("sparse matrix", "linear map", "forward only")
 
 
+@fakes_cuda
 @pytest.mark.parametrize(("build", "name"), [c for c in CASES if c[1] not in NEEDS_A_GPU])
 def test_terms_and_operators_on_fake_cuda(build, name):
     with FakeTensorMode():
@@ -58,12 +71,14 @@ def test_terms_and_operators_on_fake_cuda(build, name):
     assert solution.gap.is_cuda
 
 
+@fakes_cuda
 def test_forward_backward_on_fake_cuda():
     with FakeTensorMode(), OnlyCuda():
         f = on_cuda(*SMALL)
         assert ForwardBackwardSolver(7, None)(SquaredL2(u - f) + TV(u, delta=0.1), f).is_cuda
 
 
+@fakes_cuda
 @pytest.mark.parametrize("name", MODELS)
 def test_models_on_fake_cuda(name):
     build, shapes = MODELS[name]

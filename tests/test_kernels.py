@@ -133,6 +133,8 @@ from torchpd.fusion.cpu.emitter import emit
 from torchpd.models import Denoise
 from torchpd.terms import TV, SquaredL2
 
+# A shell starts its background jobs deaf to Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 torch.set_num_threads(2)
 images = torch.rand(2, 200, 200)
 expected = [Denoise()(f) for f in images]

@@ -31,7 +31,7 @@ def test_imagej_keeps_its_calibration_tables_and_labels():
     copy("in.tif", "out.tif", "--volume")
     with tifffile.TiffFile("in.tif") as before, tifffile.TiffFile("out.tif") as after:
         np.testing.assert_equal(after.imagej_metadata, before.imagej_metadata)
-        assert after.pages.first.resolution == (0.01, 0.01)
+        assert after.pages.first.resolution == before.pages.first.resolution
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])

@@ -82,6 +82,7 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
 
     # While there is a draft, ranks meet on gloo, whose time-out is always an exception.
     owner, hosts = [os.getpid()], dist.new_group(timeout=_PATIENCE, backend="gloo")
+    assert isinstance(hosts, dist.ProcessGroup)
     dist.broadcast_object_list(owner, group=hosts)
     draft = files.draft_of(target, owner[0])
     try:

@@ -9,6 +9,7 @@ import torch
 
 from torchpd.fusion import graph
 from torchpd.fusion.graph import Node, pointwise, where
+from torchpd.fusion.ties import CLAMP_PASSES_TIES
 
 
 def dependents(order: Sequence[Node], leaves: Sequence[Node], wanted: Sequence[Node]) -> set[Node]:
@@ -81,8 +82,9 @@ def _shares(y: Node, g: Node) -> Sequence[Node | None]:
             shares = where(x < b, 0, shared), where(x > b, 0, shared)
             return shares if y.op == "maximum" else shares[::-1]
         case "clip", [lower, upper]:
-            g = g if lower.detail == -math.inf else where(x > lower, g, 0)
-            return (g if upper.detail == math.inf else where(x < upper, g, 0),)
+            below = "le" if CLAMP_PASSES_TIES else "lt"
+            g = g if lower.detail == -math.inf else where(pointwise(below, lower, x), g, 0)
+            return (g if upper.detail == math.inf else where(pointwise(below, x, upper), g, 0),)
         case "clamp", [lower, upper]:
             return _clamp_shares(x, lower, upper, g)
         case "shift", _:
@@ -103,6 +105,10 @@ def _shares(y: Node, g: Node) -> Sequence[Node | None]:
 
 def _clamp_shares(x: Node, lower: Node, upper: Node, g: Node) -> tuple[Node, Node, Node]:
     is_open, half = lower < upper, g * 0.5
+    if CLAMP_PASSES_TIES:
+        inside, above = (lower <= x) & (x <= upper), (x > upper) | (upper < lower)
+        below = x < lower if upper.detail == math.inf else (x < lower) & is_open
+        return where(inside, g, 0), where(below, g, 0), where(above, g, 0)
     at_lower, at_upper = x.equals(lower) & is_open, x.equals(upper) & is_open
     return (
         where((x < lower) | (x > upper), 0, where(at_lower | at_upper, half, g)),

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchpd.fusion import graph
 from torchpd.fusion.graph import Node, Operand, Unknown, pointwise, where
+from torchpd.fusion.ties import CLAMP_PASSES_TIES
 
 Axes = int | Sequence[int] | None
 
@@ -98,12 +99,12 @@ def _refuse_if(refused: object) -> None:
 
 @_entry("clamp clip")
 def _clamp(x: Node, min: Operand | None = None, max: Operand | None = None) -> Node:
+    lower, upper = -math.inf if min is None else min, math.inf if max is None else max
     if not (isinstance(min, Node) or isinstance(max, Node)):
-        lower, upper = -math.inf if min is None else min, math.inf if max is None else max
         return pointwise("clip", x, lower, upper)
-    if min is None or max is None:
-        return pointwise("minimum", x, max) if min is None else pointwise("maximum", x, min)  # type: ignore[arg-type]
-    return pointwise("clamp", x, min, max)
+    if (min is None or max is None) and not CLAMP_PASSES_TIES:
+        return pointwise("minimum", x, upper) if min is None else pointwise("maximum", x, lower)
+    return pointwise("clamp", x, lower, upper)
 
 
 _define("softshrink", lambda x, lambd=0.5: x - _clamp(x, -lambd, lambd))

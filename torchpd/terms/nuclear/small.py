@@ -27,7 +27,7 @@ def total_and_largest(columns: Columns, axis: int) -> tuple[Tensor, Tensor]:
     """Of the singular values."""
     units, scale = _normalised(columns, axis)
     if len(columns) == 2:
-        pair = _pair(*units, axis)
+        pair = _pair(units[0], units[1], axis)
         return scale * pair.total, scale * pair.largest
     values = [scale * magnitude(x, (axis,)) for x in _orthogonalised(units, axis)[0]]
     return functools.reduce(torch.add, values), functools.reduce(torch.maximum, values)
