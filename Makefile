@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test bench regularizer
+.PHONY: demo test test-oldest docs bench regularizer
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -13,7 +13,15 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# The same tests, with each dependency at its lower bound.
+test-oldest: .venv-oldest/.dev
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
@@ -23,6 +31,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/slabs.py
+	$(BIN)/python benchmarks/gpu_counts.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
 
 # Trains the shipped weights again, on two cores. It resumes from out/.
@@ -36,4 +45,10 @@ $(BIN)/python:
 # Installs the package with the extra of that name.
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+.venv-oldest/.dev: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '[a-z]+>=[0-9.]+' $< | grep -v setuptools | sed 's/>=/==/' > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/bounds.txt --editable ".[dev]"
 	touch $@

@@ -51,17 +51,21 @@ def counted(energy, f: torch.Tensor) -> tuple[Counter, list[Counter], Counter]:
 
 
 if __name__ == "__main__":
+    # Not above: the tests import this file, and the examples have a `common` too.
+    from common import table
+
     torch.manual_seed(0)
     photo = torch.tensor(skimage.data.astronaut()[:256, 128:384]).permute(2, 0, 1)[None] / 255
-    print("| 256² | iteration: launches | MB | waits | full check: launches | MB | most waits |")
-    print("| --- " * 7 + "|")
+    rows = []
     for name, (channels, energy) in PROBLEMS.items():
         f = photo[:, :channels] + 0.1 * torch.randn(1, channels, 256, 256)
         iteration, checks, whole = counted(energy, f)
-        most = max(check["waits"] for check in checks)
-        cells = [f"{c['launches']:.0f} | {c['bytes'] / 1e6:.1f}" for c in (iteration, checks[0])]
-        print(
-            f"| {name} | {cells[0]} | {iteration['waits']:.0f} | {cells[1]} | {most} |",
-            f"{len(checks)} checks with {[c['waits'] for c in checks]} waits;",
-            f"{whole['waits']} in the whole solve",
-        )
+        fullest = max(checks, key=lambda check: check["launches"])
+        cells = [
+            (f"{c['launches']:.0f}", f"{c['bytes'] / 1e6:.1f}", f"{c['waits']:.0f}")
+            for c in (iteration, fullest)
+        ]
+        rows.append([name, *cells[0], *cells[1], str(len(checks)), str(whole["waits"])])
+    kinds = ("launches", "MB", "waits")
+    header = [f"{what}: {kind}" for what in ("iteration", "check") for kind in kinds]
+    table(["256²", *header, "checks", "all waits"], rows)
