@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -55,9 +55,8 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
             raise FileError(target, "a .flo file holds one flow, but the input is a stack")
 
         show(setup.notes)
-        show(notes, f"{sources[0]}: ")
         main = stacks[len(stacks) // 2 if arguments.command == "superres" else 0]
-        solved = _solved(setup, plan, stacks, main)
+        solved = _solved(setup, plan, stacks, main, lambda: show(notes, f"{sources[0]}: "))
         if len(plan.parts) == 1:
             ((_, pages),) = solved
             result = Stack(plan.result, pages.__getitem__)
@@ -93,7 +92,7 @@ def _wants_colour(setup: Setup, sources: list[Path], target: Path) -> bool:
 
 
 def _solved(
-    setup: Setup, plan: Plan, stacks: list[Stack], main: Stack
+    setup: Setup, plan: Plan, stacks: list[Stack], main: Stack, announce: Callable[[], None]
 ) -> Iterator[tuple[Part, np.ndarray]]:
     """The pages of each part's result, as the output stores them."""
     result, missing, is_void = plan.result, 0, True
@@ -107,6 +106,8 @@ def _solved(
             alpha = opacity if stack is main else alpha
             images.append(setup.tensor(to_float(pixels)))
             del pixels
+        # Only now, as a file that cannot be read gets no line but its error.
+        announce()
         if has_numbers:
             answer, is_void = plan.solve(images, part).movedim(1, -1).cpu().numpy(), False
         else:
