@@ -138,7 +138,9 @@ class Balance:
         most = _LIMIT ** (2 / _TRUST)
         ratio = safe_divide((y_way + y_floor) / omega, (x_way + x_floor) * omega, most)
         change = (_BIAS**2 * ratio).clamp(1 / most, most) ** (_TRUST / 2)
-        omega = torch.where(moved, omega * change, omega)
+        # A variable that rests at zero would raise ω at every check, until it overflows.
+        ceiling = torch.finfo(omega.dtype).max ** 0.85 / self.columns.clamp(min=1)
+        omega = torch.where(moved, (omega * change).minimum(ceiling.maximum(omega)), omega)
         if len(self.edges) <= 1:
             return omega
         # A dual at rest, as of a slack constraint, must keep a step that lets it wake up.
