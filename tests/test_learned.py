@@ -132,6 +132,15 @@ def test_it_goes_on_a_users_operator():
     assert psnr(solver(data + regularizer.term(u, found, 0.01), found), GREY) > psnr(by_tv, GREY)
 
 
+@pytest.mark.parametrize("taps", [(1.0,), (0.1, 0.8, 0.1)])
+def test_it_is_as_strong_as_a_mild_operator_needs(taps):
+    A = Blur(torch.outer(*[torch.tensor(taps)] * 2))
+    data = SquaredL2(A @ u - (f := noisy(A(GREY), 0.1)))
+    solver = PrimalDualSolver(tol=1e-3, compile=False)
+    by_tv = max(psnr(solver(data + TV(u, w), f), GREY) for w in (0.02, 0.04, 0.08))
+    assert psnr(models.LearnedRegularizer()(data, f, 0.1), GREY) > by_tv + 0.5
+
+
 def test_gradients_match_finite_differences_and_every_parameter_learns():
     model = plain(models.Denoise(regularizer="learned", learnable=True)).double()
     f, direction = noisy(GREY[..., :12, :12].double(), 0.1).requires_grad_(), rand(1, 1, 12, 12)

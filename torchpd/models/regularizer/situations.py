@@ -59,4 +59,6 @@ def blurred_and_solved_longer(
 ) -> Situation:
     """Solves longer than those of the training can follow the data further under faint noise."""
     easing = safe_divide(5 * noise, contrast).clamp(0.05, 1) ** 0.16
-    return blurred(noise * easing, contrast, kernel_norm)
+    # A blur that is milder than any in the training lets more of the noise through.
+    mildness = (kernel_norm / (3 * SHAKE) * torch.ones_like(noise)).clamp(min=1).sqrt()
+    return blurred(noise * easing * mildness, contrast, kernel_norm)

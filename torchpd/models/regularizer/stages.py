@@ -9,15 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpd import _tensors
 from torchpd._precision import full_precision
-from torchpd._tensors import refuse
+from torchpd._tensors import refuse, safe_sqrt, sample_sum
 from torchpd.expressions import Expression, Variable
 from torchpd.models.base import Weight, positive
 from torchpd.models.regularizer.network import SCHEDULES, Reweighting
-from torchpd.models.regularizer.situations import Situation, blurred_and_solved_longer
+from torchpd.models.regularizer.situations import SHAKE, Situation, blurred_and_solved_longer
 from torchpd.models.statistics import levels
 from torchpd.solvers import ForwardBackwardSolver
-from torchpd.terms import Term
+from torchpd.terms import SquaredL2, Term
+from torchpd.terms.base import Objective
+from torchpd.terms.bound import BoundTerm
 
 
 class LearnedRegularizer(nn.Module):
@@ -27,6 +30,11 @@ class LearnedRegularizer(nn.Module):
     `data` is an energy of `Variable("u")`, such as `SquaredL2(A @ u - f)` for an `A` whose norm
     is about one. `noise` is the standard deviation of that in `f`. The start should look like the
     answer. Without a `solver`, the terms have to suit `ForwardBackwardSolver`.
+
+    Examples:
+        >>> u, f = Variable("u"), 0.5 + 0.1 * torch.randn(1, 1, 16, 16)
+        >>> bool(LearnedRegularizer()(SquaredL2(u - f), x0=f, noise=0.1).std() < 0.05)
+        True
     """
 
     def __init__(self, learnable: bool = False) -> None:
@@ -38,12 +46,16 @@ class LearnedRegularizer(nn.Module):
     def forward(
         self, data: Any, x0: Tensor, noise: Weight, solver: nn.Module | None = None
     ) -> Tensor:
-        return self.solve(data, {"u": x0}, _general(x0, noise), solver)["u"]
+        return self.solve(data, {"u": x0}, _general(x0, noise, data), solver)["u"]
 
-    def term(self, u: Expression, guide: Tensor, noise: Weight) -> Term:
-        """The convex term of the last solve, for a `guide` that is a good answer already."""
+    def term(self, u: Expression, guide: Tensor, noise: Weight, data: Any = None) -> Term:
+        """The convex term of the last solve, for a `guide` that is a good answer already.
+
+        Without the `data` terms, its strength is that for a usual blur.
+        """
         with full_precision():
-            return self.network(guide, _general(guide, noise), len(SCHEDULES["blur"]) - 1).term(u)
+            situation = _general(guide, noise, data)
+            return self.network(guide, situation, len(SCHEDULES["blur"]) - 1).term(u)
 
     def solve(
         self,
@@ -71,12 +83,26 @@ class LearnedRegularizer(nn.Module):
         return x
 
 
-def _general(image: Tensor, noise: Weight) -> Situation:
+def _general(image: Tensor, noise: Weight, data: Any) -> Situation:
     if not isinstance(image, Tensor) or image.ndim != 4 or not image.is_floating_point():
         raise ValueError("the learned regulariser needs real floats of shape (B, C, H, W)")
     refuse(noise < 0, "noise must not be negative", wait=False)
     contrast = levels(image).contrast
-    return blurred_and_solved_longer(noise * torch.ones_like(contrast), contrast)
+    passed = _passed(data, image.detach())
+    return blurred_and_solved_longer(noise * torch.ones_like(contrast), contrast, passed)
+
+
+def _passed(data: Any, image: Tensor) -> Tensor | float:
+    """How much of white noise the squares among the terms see: for a blur, its kernel's norm."""
+    parts = data.parts() if isinstance(data, Objective) else ()
+    squares = [part for part in parts if isinstance(part.term, SquaredL2)]
+    if not squares:
+        return SHAKE
+    probe, total = _tensors.noise(image), torch.zeros_like(image.flatten(1)[:, 0])
+    for part in squares:
+        operator = part.term.expression.operators({"u": probe})["u"]
+        total = total + BoundTerm(part, z := operator(probe)).total(z)
+    return safe_sqrt(2 * total / sample_sum(probe.square()))
 
 
 @functools.cache
