@@ -6,5 +6,16 @@ docs/architecture.md follows a function through these modules.
 from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, plain
+from torchpd.fusion.lines import Lines, transposed_pair
 
-__all__ = ["Correlation", "Engine", "Foreign", "FourierFilter", "Opaque", "fused", "plain"]
+__all__ = [
+    "Correlation",
+    "Engine",
+    "Foreign",
+    "FourierFilter",
+    "Lines",
+    "Opaque",
+    "fused",
+    "plain",
+    "transposed_pair",
+]

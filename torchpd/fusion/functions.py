@@ -26,11 +26,15 @@ def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Tensor:
-        if is_transformed() or getattr(_thread, "is_plain", False):
+        if is_plain():
             return function(*args, **kwargs)
         return Engine((args, kwargs), args[0]).call(unpacked)["result"]
 
     return run
+
+
+def is_plain() -> bool:
+    return is_transformed() or getattr(_thread, "is_plain", False)
 
 
 @contextmanager

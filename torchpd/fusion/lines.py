@@ -1,0 +1,90 @@
+"""Sums of resampled lines. Both directions of a projection are such sums, so neither scatters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpd._tensors import is_transformed
+from torchpd.fusion import devices
+from torchpd.fusion.functions import is_plain
+
+Map = Callable[[Tensor], Tensor]
+# The samples that torch takes at once: few enough for a CPU's cache, and enough to fill a GPU.
+_CPU_SAMPLES, _GPU_SAMPLES = 2**17, 2**24
+
+
+class Lines(NamedTuple):
+    """Maps `(..., lines, n)` to `(..., rows, length)`.
+
+    Entry `j` of row `r` adds up, over `i`, line `first[r] + i` around `start + step * j`. An entry
+    at a distance `d` from there counts `gain * (1 - sharpness * d)`, down to zero.
+    """
+
+    #: `(rows, terms, 4)`: start, step, gain, and a sharpness of at least one.
+    table: Tensor
+    first: Tensor
+    length: int
+
+    def apply(self, x: Tensor, may_fuse: bool) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self.apply(x.real, may_fuse), self.apply(x.imag, may_fuse))
+        # Places are clamped to the line's ends, beyond which they meet these zeros.
+        padded = F.pad(x.reshape(-1, *x.shape[-2:]), (1, 2))
+        is_ordinary = type(x) in (Tensor, nn.Parameter) and x.dtype == self.table.dtype
+        is_float = x.dtype in (torch.float32, torch.float64)
+        if may_fuse and x.is_cpu and is_ordinary and is_float and not devices.missing(x.device):
+            from torchpd.fusion.cpu import lines
+
+            sums = lines.sums(padded, self.table, self.first, self.length)
+        else:
+            size = len(padded) * self.table.shape[1] * self.length
+            rows = max(1, (_CPU_SAMPLES if x.is_cpu else _GPU_SAMPLES) // size)
+            chunks = zip(self.table.split(rows), self.first.split(rows), strict=True)
+            sums = torch.cat([_sums(padded, *chunk, self.length) for chunk in chunks], 1)
+        return sums.reshape(*x.shape[:-2], *sums.shape[1:])
+
+
+def _sums(padded: Tensor, table: Tensor, first: Tensor, length: int) -> Tensor:
+    width, (start, step, gain, sharpness) = padded.shape[-1], table[..., None].unbind(2)
+    along = torch.arange(length, dtype=table.dtype, device=table.device)
+    place = torch.addcmul(start + 1, step, along).clamp(0, width - 2)
+    whole = place.detach().nan_to_num().floor()
+    lines = first[:, None] + torch.arange(table.shape[1], device=first.device)
+    index = (whole.long() + width * lines[..., None]).flatten()
+    flat, distance = padded.flatten(1), place - whole
+    left, right = (flat.index_select(1, index + k).unflatten(1, place.shape) for k in (0, 1))
+    near, far = ((gain - gain * sharpness * d).relu() for d in (distance, 1 - distance))
+    return torch.addcmul(left * near, right, far).sum(2)
+
+
+def transposed_pair(forth: Lines, back: Lines, into: Map) -> tuple[Map, Map]:
+    """`forth` after `into`, and `back`, which must be each other's transposes.
+
+    Each is then the other's derivative, so autograd stores no weights.
+    """
+    is_learned = torch.is_grad_enabled() and forth.table.requires_grad
+    may_fuse = not (is_plain() or is_learned)
+    maps = (lambda x: forth.apply(into(x), may_fuse), lambda y: back.apply(y, may_fuse))
+    if is_learned or is_transformed():
+        return maps
+    return lambda x: _Linear.apply(x, *maps), lambda y: _Linear.apply(y, *maps[::-1])
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Map, transposed: Map) -> Tensor:
+        ctx.maps = function, transposed
+        return function(x)
+
+    @staticmethod
+    def backward(ctx: Any, y: Tensor) -> tuple[Tensor | None, ...]:
+        return _Linear.apply(y, *ctx.maps[::-1]), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, x: Tensor, *_: None) -> Tensor:
+        return _Linear.apply(x, *ctx.maps)

@@ -1,0 +1,98 @@
+"""Parallel-beam tomography."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd._tensors import Shape, as_data, cast, has_float64, hold, real_dtype, refuse
+from torchpd.fusion import Lines, transposed_pair
+from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
+
+
+class Radon(PlannedOperator):
+    """`y(t, θ) = ∫ x(p) δ(t - p₁ cos θ + p₂ sin θ) dp`, with `p₁` across and `p₂` down, in pixels.
+
+    It maps `(B, C, H, W)` to `(B, C, detectors, angles)`, for `angles` in degrees. The geometry is
+    that of `skimage.transform.radon(circle=False)`: there are `ceil(√2 max(H, W))` detectors, and
+    pixel `(H // 2, W // 2)` projects to `detectors // 2`. A ray is interpolated linearly in each
+    row or column that it crosses, which is Joseph's method. No matrix is stored. Without a
+    `shape`, the adjoint gives a square.
+
+    Examples:
+        >>> A = Radon(torch.arange(0, 180, 30))
+        >>> sinogram = A(torch.ones(1, 1, 8, 8))
+        >>> sinogram.shape, sinogram[0, 0, 6, 0]
+        (torch.Size([1, 1, 12, 6]), tensor(8.))
+    """
+
+    angles: Tensor
+
+    def __init__(self, angles: Any) -> None:
+        super().__init__()
+        angles = as_data(list(angles) if isinstance(angles, range) else angles, "angles")
+        if not isinstance(angles, Tensor) or angles.ndim != 1 or not len(angles):
+            raise ValueError(
+                "angles must be a list of degrees; for n views, write torch.arange(n) * 180 / n"
+            )
+        refuse(angles.is_complex() or ~angles.isfinite(), "angles must be real and finite")
+        hold(self, "angles", angles)
+
+    def plan(self, x: Tensor) -> Plan:
+        detectors, (height, width) = self._output_shape(x)[-2], x.shape[-2:]
+        side, dtype = max(height, width), real_dtype(x)
+        exact = x.new_zeros((), dtype=torch.float64 if has_float64(x.device) else dtype)
+        turn = cast(self.angles, exact, "the angles of Radon")[:, None].deg2rad()
+        across, down, lines = turn.cos(), -turn.sin(), torch.arange(side, device=x.device)
+        # Pixel (row, column) projects to detector `origin + down * row + across * column`.
+        origin = detectors // 2 - down * (height // 2) - across * (width // 2)
+        is_level = down.abs() > across.abs()
+        along, between = torch.where(is_level, down, across), torch.where(is_level, across, down)
+        gain = 1 / along.abs()
+
+        def table(*columns: Tensor) -> Tensor:
+            return torch.stack(torch.broadcast_tensors(*columns), -1).to(dtype)
+
+        rays = table(-(origin + between * lines) / along, 1 / along, gain, torch.ones_like(gain))
+        pixels = table(origin + down * lines[:height], across, gain, gain).transpose(0, 1)
+
+        def rows_and_columns(image: Tensor) -> Tensor:
+            square = F.pad(image, (0, side - width, 0, side - height))
+            return torch.cat([square, square.mT], -2)
+
+        project, smear = transposed_pair(
+            Lines(rays, side * is_level[:, 0].long(), detectors),
+            Lines(pixels.contiguous(), 0 * lines[:height], width),
+            rows_and_columns,
+        )
+        plan = Plan(lambda x: project(x).mT.contiguous(), lambda y: smear(y.mT))
+        return plan.opaque("projection")
+
+    def _output_shape(self, x: Tensor) -> Shape:
+        require_spatial(self, x, 2)
+        return (*x.shape[:-2], _detectors(max(x.shape[-2:])), len(self.angles))
+
+    def input_shape(self, shape: Shape) -> Shape:
+        side = math.floor(shape[-2] / math.sqrt(2))
+        return (*shape[:-2], side, side)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        require_spatial(self, y, 2)
+        wanted = self._output_shape(self._input_like(y, shape))
+        if y.shape[-2:] != wanted[-2:]:
+            raise ValueError(
+                f"a sinogram of shape {tuple(y.shape)} does not suit Radon, which gives {wanted}: "
+                "ceil(√2 max(H, W)) detectors, and then the angles"
+            )
+        return super().adjoint(y, shape)
+
+    def absolute(self, power: float = 1) -> Operator | None:
+        return self if power == 1 else None
+
+
+def _detectors(side: int) -> int:
+    return math.ceil(math.sqrt(2) * side)
