@@ -14,6 +14,7 @@ from torchpd._tensors import (
     cast,
     fits,
     hold,
+    magnitude,
     per_sample,
     sample_max,
     with_rank,
@@ -173,6 +174,10 @@ class Composition(PlannedOperator):
         outer, inner = self.outer.identity_factor(), self.inner.identity_factor()
         return outer * inner if outer and inner else None
 
+    def orthogonal_factor(self) -> float | None:
+        outer, inner = self.outer.orthogonal_factor(), self.inner.orthogonal_factor()
+        return outer * inner if outer and inner else None
+
     def reach(self) -> Reach | None:
         outer, inner = self.outer.reach(), self.inner.reach()
         if outer is None or inner is None:
@@ -254,6 +259,18 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     if isinstance(inner, Identity):
         return outer
     return inner if isinstance(outer, Identity) else Composition(outer, inner)
+
+
+def tight_norm_bound(operator: Operator, x: Tensor) -> Scalar:
+    """As `norm_bound`, on which trained networks rest, but exact for a factor that enlarges."""
+    if type(operator) is Composition:
+        middle = blank_output(operator.inner, x)
+        return tight_norm_bound(operator.outer, middle) * tight_norm_bound(operator.inner, x)
+    if type(operator) is not Multiply or fits((factor := operator._factor(x)).shape, x.shape):
+        return operator.norm_bound(x)
+    factor = with_rank(factor, x.ndim)
+    grown = tuple(axis for axis, size in enumerate(x.shape) if factor.shape[axis] > size)
+    return sample_max(magnitude(factor, grown))
 
 
 def _is_uniform(bound: Scalar) -> bool:

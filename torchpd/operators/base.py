@@ -65,6 +65,13 @@ class Operator(nn.Module):
     """A linear map that acts on each sample of a batch alone. Subclasses need only `forward`.
 
     Where a method takes `x`, only its shape, dtype and device matter.
+
+    Examples:
+        >>> class Cumulative(Operator):
+        ...     def forward(self, x):
+        ...         return x.cumsum(-1)
+        >>> Cumulative().adjoint(torch.ones(1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     # Makes NumPy hand `array * operator` over to `__rmul__`.
@@ -147,6 +154,10 @@ class Operator(nn.Module):
     def identity_factor(self) -> float | None:
         """`c`, if this is `c` times the identity for a real `c` other than zero."""
         return None
+
+    def orthogonal_factor(self) -> float | None:
+        """`c`, if this is `c` times an orthogonal or unitary map: `AᵀA = AAᵀ = c²`."""
+        return self.identity_factor()
 
     def reach(self) -> Reach | None:
         """How far the operator reads, or None if it is not local."""

@@ -24,7 +24,7 @@ _FILTERS: dict[str, list[tuple[float, tuple[int, ...]]]] = {
 
 
 class Fourier(PlannedOperator):
-    """The unitary FFT over the last `ndim` axes."""
+    """The unitary FFT over the last `ndim` axes: `y(k) = Σ x(p) exp(-2πi k·p / n) / √n`."""
 
     def __init__(self, ndim: int = 2) -> None:
         super().__init__()
@@ -40,6 +40,9 @@ class Fourier(PlannedOperator):
         )
 
     def norm_bound(self, x: Tensor) -> float:
+        return 1.0
+
+    def orthogonal_factor(self) -> float:
         return 1.0
 
 

@@ -16,6 +16,7 @@ from torchpd._tensors import (
     with_rank,
 )
 from torchpd.expressions import Values
+from torchpd.operators.algebra import tight_norm_bound
 from torchpd.solvers.methods.base import Distances, Method, Response, Tensors
 from torchpd.solvers.problem.shapes import Link, Problem, Summand, total
 from torchpd.solvers.problem.splitting import split
@@ -36,11 +37,11 @@ class ForwardBackward(Method):
     def __init__(self, problem: Problem, equilibrates: bool = False) -> None:
         if problem.domain.is_split:
             raise ValueError("ForwardBackwardSolver cannot run on slabs; PrimalDualSolver can")
-        super().__init__(problem, *split(problem, spectral=False))
+        super().__init__(problem, *split(problem, rotated=True))
         self.equilibrates = equilibrates
         loads = {name: per_sample(problem.zeros, x) for name, x in problem.x0.items()}
         for summand in self.duals:
-            if not (summand.function.can("gradient") and summand.function.can("lipschitz")):
+            if not summand.is_smooth:
                 raise ValueError(
                     f"ForwardBackwardSolver cannot take {summand.describe()}: it has no gradient, "
                     "and no exact prox jointly with the other terms. PrimalDualSolver can."
@@ -63,7 +64,7 @@ class ForwardBackward(Method):
         if self.equilibrates and not link.is_structured:
             rows, columns = equilibrated(summand, link, x)
             return rows.flatten(), columns
-        norm = link.operator.norm_bound(x)
+        norm = tight_norm_bound(link.operator, x)
         return norm, per_sample(norm, x) if isinstance(norm, Tensor) else norm
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:

@@ -72,6 +72,10 @@ class Summand:
     def function(self) -> Term:
         return self.term.function
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.function.can("gradient") and self.function.can("lipschitz")
+
     def argument(self, values: Values) -> Tensor:
         z = total(link.forward(values[link.name]) for link in self.links)
         return z if self.target is None else z - self.target

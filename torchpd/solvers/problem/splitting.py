@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, blend, inner, safe_divide, sample_sum, squared_norm
+from torchpd._tensors import Shape, blend, inner, per_sample, safe_divide, sample_sum, squared_norm
 from torchpd.expressions import Values
 from torchpd.fusion import FourierFilter
 from torchpd.solvers.problem.shapes import Problem, Summand, total
@@ -27,7 +27,7 @@ class Bare:
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
         """The prox, and the step that is left for the terms after this one."""
-        step = self.summand.weight(steps) * tau
+        step = self.summand.weight(steps) * self.to_step(tau)
         step = step if self.factor == 1 else step * self.factor**2
         if self.curvature and self.slope is None:
             step = step if self.curvature == 1 else step * self.curvature
@@ -48,9 +48,44 @@ class Bare:
         z = z if self.factor == 1 else z / self.factor
         return z if self.centre is None else z + self.centre
 
+    def to_step(self, tau: Tensor) -> Tensor:
+        return tau
+
+    def to_dual(self, p: Tensor) -> Tensor:
+        """The term's dual whose pull on `x` is `p`."""
+        return p / self.factor
+
     def conjugate(self, p: Tensor) -> Tensor:
-        values = sample_sum(self.summand.term.conjugate(p / self.factor))
+        values = sample_sum(self.summand.term.conjugate(self.to_dual(p)))
         return values if self.centre is None else values + sample_sum(inner(p, self.centre))
+
+
+class Rotated(Bare):
+    """A term of an orthogonal operator. With one step per sample, its prox turns along."""
+
+    def __init__(self, summand: Summand, factor: float, x: Tensor) -> None:
+        super().__init__(summand, factor)
+        (self.link,), self.axes = summand.links, tuple(range(1, x.ndim))
+        self.curvature = self.slope = None
+        if summand.target is not None:
+            target = summand.target.to(summand.like.dtype).expand(summand.like.shape)
+            self.centre = self.link.adjoint(target) / factor**2
+
+    def describe(self) -> str:
+        return f"{self.summand.describe()} by its exact prox"
+
+    def to_argument(self, x: Tensor) -> Tensor:
+        return self.summand.argument({self.link.name: x})
+
+    def from_argument(self, z: Tensor) -> Tensor:
+        x = self.link.adjoint(z if self.factor == 1 else z / self.factor**2)
+        return x if self.centre is None else x + self.centre
+
+    def to_step(self, tau: Tensor) -> Tensor:
+        return per_sample(tau, self.summand.like)
+
+    def to_dual(self, p: Tensor) -> Tensor:
+        return self.link.forward(p) / self.factor**2
 
 
 class Spectral:
@@ -136,7 +171,7 @@ class PrimalGroup:
         first = self.members[0]
         if self.polynomials or not isinstance(first, Bare) or first.summand.function.is_constraint:
             return ones
-        return first.summand.term.feasible_share(p / first.factor)
+        return first.summand.term.feasible_share(first.to_dual(p))
 
     def subgradients(self, x: Tensor, pull: Tensor, tau: Tensor) -> dict[Summand, Tensor]:
         """A dual for each member, such that together they take up the `pull` of the other terms."""
@@ -149,8 +184,8 @@ class PrimalGroup:
             elif summand.function.can("gradient"):
                 found[summand] = term.weight * term.gradient(z)
             else:
-                sigma = (tau * member.factor**2).reciprocal()
-                wanted = sigma * z - pull / member.factor
+                sigma = (member.to_step(tau) * member.factor**2).reciprocal()
+                wanted = sigma * z - member.to_dual(pull)
                 found[summand] = term.conjugate_prox(wanted, sigma, term.weight)
             pull = pull + link.adjoint(found[summand])
         return found
@@ -169,14 +204,16 @@ class PrimalGroup:
         return x
 
 
-def split(problem: Problem, spectral: bool) -> tuple[dict[str, PrimalGroup], list[Summand]]:
+def split(
+    problem: Problem, spectral: bool = False, rotated: bool = False
+) -> tuple[dict[str, PrimalGroup], list[Summand]]:
     """The primal group of each variable, and the terms that are left."""
-    groups = {name: _group(problem, name, spectral) for name in problem.x0}
+    groups = {name: _group(problem, name, spectral, rotated) for name in problem.x0}
     kept = {member.summand.index for group in groups.values() for member in group.members}
     return groups, [summand for summand in problem.summands if summand.index not in kept]
 
 
-def _group(problem: Problem, name: str, spectral: bool) -> PrimalGroup:
+def _group(problem: Problem, name: str, spectral: bool, rotated: bool) -> PrimalGroup:
     x = problem.x0[name]
     own = [
         summand
@@ -197,6 +234,8 @@ def _group(problem: Problem, name: str, spectral: bool) -> PrimalGroup:
     )
     if main is None and not intervals and spectral:
         main = next(filter(None, (_spectral(s, x) for s in own)), None)
+    if rotated and not intervals and (main is None or main.summand.is_smooth):
+        main = next(filter(None, (_rough(s, x) for s in own)), main)
     axes = main.axes if main else ()
     polynomials = [
         b
@@ -204,6 +243,16 @@ def _group(problem: Problem, name: str, spectral: bool) -> PrimalGroup:
         if b.curvature == 0 or (b.curvature and _is_uniform(b.summand.term.weight, axes))
     ]
     return PrimalGroup(polynomials, main, [] if axes else intervals)
+
+
+def _rough(summand: Summand, x: Tensor) -> Bare | None:
+    """A term that has no gradient step, if it has an exact prox."""
+    operator = summand.links[0].operator
+    if summand.is_smooth or not (factor := operator.orthogonal_factor()):
+        return None
+    if operator.identity_factor():
+        return None if summand.function.polynomial() else Bare(summand, factor)
+    return Rotated(summand, factor, x)
 
 
 def _spectral(summand: Summand, x: Tensor) -> Spectral | None:

@@ -1,0 +1,127 @@
+"""Orthogonal wavelet transforms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpd._tensors import Shape, require_choice
+from torchpd.operators.base import Plan, PlannedOperator, require_spatial
+
+# A product with a small banded matrix is several times faster than filtering with a stride.
+_BLOCK = 16
+
+
+class Wavelet(PlannedOperator):
+    """An orthogonal, periodic wavelet transform. The coefficients have the input's shape.
+
+    `name` is one of PyWavelets, such as `"haar"`, `"db4"` or `"sym8"`. The layout is that of
+    `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))`, with the coarsest
+    band in the first corner. Sizes must be multiples of `2 ** levels`.
+
+    Examples:
+        >>> W, x = Wavelet("db2", levels=2), torch.rand(1, 1, 8, 8)
+        >>> torch.allclose(W.adjoint(W(x)), x, atol=1e-6)
+        True
+    """
+
+    def __init__(self, name: str, levels: int, ndim: int = 2) -> None:
+        super().__init__()
+        require_choice("ndim", ndim, (1, 2, 3))
+        if not isinstance(levels, (int, np.integer)) or levels < 1:
+            raise ValueError(f"levels must be a whole number of at least 1, not {levels!r}")
+        self.name, self.levels, self.ndim = name, int(levels), ndim
+        self._low_pass = _low_pass(name)
+
+    def extra_repr(self) -> str:
+        return f"{self.name!r}, levels={self.levels}, ndim={self.ndim}"
+
+    def plan(self, x: Tensor) -> Plan:
+        sizes = self._output_shape(x)[-self.ndim :]
+        corners = [tuple(n >> level for n in sizes) for level in range(self.levels)]
+        # Filling needs no copy from the host, for which a GPU would wait.
+        low = torch.stack([x.real.new_full((), tap) for tap in self._low_pass])
+        high = low.flip(0) * (torch.arange(len(low), device=x.device) % 2 * 2 - 1)
+        banks = {n: _bank(torch.stack([low, high]), n) for n in set().union(*corners)}
+
+        def transform(way: str, corners: list[Shape], x: Tensor) -> Tensor:
+            x = x.clone(memory_format=torch.contiguous_format)
+            for corner in corners:
+                window: Any = (..., *map(slice, corner))
+                part = x[window]
+                for axis, size in enumerate(corner, -len(corner)):
+                    part = _along(getattr(banks[size], way), axis, part)
+                x[window] = part
+            return x
+
+        return Plan(
+            partial(transform, "forward", corners), partial(transform, "adjoint", corners[::-1])
+        ).opaque("wavelet transform")
+
+    def _output_shape(self, x: Tensor) -> Shape:
+        require_spatial(self, x, self.ndim)
+        if any(n % 2**self.levels for n in x.shape[-self.ndim :]):
+            raise ValueError(
+                f"Wavelet with {self.levels} levels needs sizes that are multiples of "
+                f"{2**self.levels}, not {tuple(x.shape[-self.ndim :])}; use fewer levels, or pad"
+            )
+        return tuple(x.shape)
+
+    def norm_bound(self, x: Tensor) -> float:
+        return 1.0
+
+    def orthogonal_factor(self) -> float:
+        return 1.0
+
+
+def _along(function: Callable[[Tensor], Tensor], axis: int, x: Tensor) -> Tensor:
+    x = x.movedim(axis, 0).contiguous()
+    return function(x.flatten(1)).reshape(x.shape).movedim(0, axis)
+
+
+def _low_pass(name: str) -> tuple[float, ...]:
+    import pywt
+
+    if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"{name!r} is not in pywt.wavelist(kind='discrete'); try 'db4'")
+    taps = pywt.Wavelet(name).dec_lo
+    overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
+    if not np.allclose(overlaps, np.eye(len(overlaps))[0], rtol=0, atol=1e-9):
+        raise ValueError(f"the wavelet {name!r} is not orthogonal; haar, db, sym and coif are")
+    return tuple(taps)
+
+
+def _bank(filters: Tensor, size: int) -> Plan:
+    """One level along the first axis of `(size, rest)`. Both ways gather, so neither scatters."""
+    taps, block, device = filters.shape[1], math.gcd(size, _BLOCK), filters.device
+    span = partial(torch.arange, device=device)
+
+    def entries(coefficients: Tensor, samples: Tensor) -> Tensor:
+        tap = 2 * coefficients[:, None] + taps // 2 - samples
+        return (filters[:, tap.clamp(0, taps - 1)] * ((tap >= 0) & (tap < taps))).flatten(0, 1)
+
+    starts, half = span(0, size, block)[:, None], size // 2
+    # What a block of coefficients reads, and what a block of samples does.
+    samples = span(1 - taps // 2, block + taps // 2 - 1)
+    coefficients = span(-(taps // 4), block // 2 + taps // 4)
+    analysis, synthesis = entries(span(block // 2), samples), entries(coefficients, span(block)).T
+    around, low = ((starts + samples) % size).flatten(), (starts // 2 + coefficients) % half
+    both = torch.cat([low, low + half], 1).flatten()
+
+    def blocks(matrix: Tensor, index: Tensor, x: Tensor) -> Tensor:
+        windows = x.index_select(0, index).unflatten(0, (len(starts), -1))
+        if not x.is_complex():
+            return matrix @ windows
+        parts = matrix @ torch.view_as_real(windows).flatten(2)
+        return torch.view_as_complex(parts.unflatten(2, (-1, 2)))
+
+    def analyse(x: Tensor) -> Tensor:
+        return blocks(analysis, around, x).unflatten(1, (2, -1)).transpose(0, 1)
+
+    return Plan(analyse, partial(blocks, synthesis, both))
