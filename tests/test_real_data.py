@@ -117,3 +117,11 @@ def test_stereo_fills_a_plain_area_at_a_negative_disparity():
     left, right = scene[:, 5:133] + noise[0], scene[:, :128] + noise[1]
     found = models.Stereo(3, min_disparity=-8)(left, right)
     assert ((found + 5).abs() < 1.5).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("count", [2, 6000])
+def test_a_clipped_neighbour_changes_nothing(count):
+    kernel = torch.ones(3, 3) / 9
+    f = Blur(kernel)(photo(size=12)) + 0.01 * torch.randn(12, 12)
+    model = models.Deconvolve(0.01, solver=PrimalDualSolver(count, None))
+    assert_close(model(torch.cat([f, f.clamp(max=f.median())]), kernel)[:1], model(f, kernel))

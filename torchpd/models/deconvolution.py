@@ -20,7 +20,7 @@ from torchpd.models.noise import Noise
 from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Restoration, flux_gain, shot_noise
 from torchpd.models.statistics import Levels, filling
-from torchpd.operators import Blur
+from torchpd.operators import Blur, Multiply, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
 from torchpd.terms import NonNegative
 
@@ -36,7 +36,7 @@ _NEAR_CEILING = 0.01
 class _Grid(NamedTuple):
     """Where the scene lies. `margins` extend the image to it, in the order of `F.pad`."""
 
-    blur: Blur
+    blur: Operator
     margins: list[int]
     #: Whether the blur gives the whole scene, of which the image is the middle.
     wraps: bool = False
@@ -48,14 +48,29 @@ class _Grid(NamedTuple):
         return F.pad(scene, [-width for width in self.margins])
 
 
+class _Gate(Multiply):
+    """A mask that, where it is empty, leaves the other steps as if it were not there.
+
+    So a sample gets one answer, whatever its neighbours hold and whether or not the host may look.
+    """
+
+    def absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        size = self._factor(x).abs().clamp(min=1e-6)
+        return size, size
+
+
 class Deconvolve(Restoration):
     """`fidelity(Blur(kernel) @ u + background, f) + weight * regularizer(u)`.
 
     It has the options of `Denoise`. By default the scene continues past the frame, unknown, so
     the border does not ring. Any boundary of `Blur` can be named instead. The kernel is used as
-    given: it should sum to one. `background` is in the image's own units. `nonnegative` keeps
-    `u` from falling below zero, as the Poisson fidelity always does. In a clipped highlight,
-    the blurred scene may be any brighter than `f`.
+    given: it should sum to one. A `VaryingBlur` may take its place. `background` is in the image's
+    own units. `nonnegative` keeps `u` from falling below zero, as the Poisson fidelity always
+    does. In a clipped highlight, the blurred scene may be any brighter than `f`.
+
+    Examples:
+        >>> Deconvolve()(torch.rand(3, 16, 16), torch.ones(3, 3) / 9).shape
+        torch.Size([3, 16, 16])
     """
 
     background: Weight
@@ -83,8 +98,12 @@ class Deconvolve(Restoration):
         self, f: Any, kernel: Any, known: Any = None, *, slab: Slab | None = None
     ) -> Tensor:
         image = as_image(f, "f", self.ndim, known, self._may_wait)
-        kernel, f = self._kernel(kernel, image), image.pixels
-        background, grid = self._background(image), self._grid(kernel, f.shape[2:], slab)
+        f, background = image.pixels, self._background(image)
+        if isinstance(kernel, VaryingBlur):
+            kernel, grid = self._varying(kernel)
+        else:
+            kernel = self._kernel(kernel, image)
+            grid = self._grid(kernel, f.shape[2:], slab)
         rule = partial(self._rule, f, kernel, background, slab)
         balance = self._balance(image, rule, True, slab)
         if (found := balance.situation) is not None:
@@ -104,7 +123,7 @@ class Deconvolve(Restoration):
             light, prediction = f - background, prediction + grid.like_blurred(background)
         start = {"u": F.pad(light, grid.margins, "replicate")}
         if (clipped := self._clipped(f, slab)) is not None:
-            prediction = prediction - grid.like_blurred(clipped) * excess
+            prediction = prediction + _Gate(-grid.like_blurred(clipped)) @ excess
             rules.append(NonNegative(excess))
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
             trust = (1 - clipped) * (1 if trust is None else trust)
@@ -124,6 +143,20 @@ class Deconvolve(Restoration):
             )
         return as_kernel(kernel, "kernel", self.ndim, self._may_wait)
 
+    def _varying(self, given: VaryingBlur) -> tuple[Tensor, _Grid]:
+        """Its kernels as if they were those of channels, over which the weight averages."""
+        if self.ndim != 2:
+            raise ValueError(f"VaryingBlur is for 2-D images, but the model has ndim={self.ndim}")
+        boundary = "valid" if self.boundary == "unknown" else self.boundary
+        if given.boundary not in ("reflect", boundary):
+            raise ValueError(
+                f"the VaryingBlur has the boundary {given.boundary!r}, but Deconvolve uses its "
+                f"own, {self.boundary!r}; name the boundary there"
+            )
+        kernels = as_kernel(given.kernels, "kernels", 2, self._may_wait)
+        extra = [(k - 1) * (boundary == "valid") for k in kernels.shape[2:]]
+        return kernels.flatten(0, 1), _Grid(VaryingBlur(kernels, boundary), _margins(extra))
+
     def _background(self, image: Image) -> Tensor | None:
         background, f = self.background, image.pixels
         if not isinstance(background, Tensor) and background == 0:
@@ -140,8 +173,8 @@ class Deconvolve(Restoration):
         wraps = growth > _MOST_GROWTH and self.ndim == 3 and not (slab or self._is_pinned)
         # Half a kernel keeps the frame's light from wrapping into it. Both sides share the rest.
         extra = [fast_length(n + k // 2) - n if wraps else k - 1 for n, k in axes]
-        margins = [width for more in reversed(extra) for width in (more // 2, (more + 1) // 2)]
-        return _Grid(Blur(kernel, "circular" if wraps else "valid", self.ndim), margins, wraps)
+        blur = Blur(kernel, "circular" if wraps else "valid", self.ndim)
+        return _Grid(blur, _margins(extra), wraps)
 
     def _clipped(self, f: Tensor, slab: Slab | None) -> Tensor | None:
         if self._is_pinned:
@@ -175,6 +208,10 @@ class Deconvolve(Restoration):
         if is_counted:
             return safe_divide(slope * level * scene.contrast, scene.brightness.abs())
         return slope * level * scene.contrast * noise.correlation**0.27
+
+
+def _margins(extra: list[int]) -> list[int]:
+    return [width for more in reversed(extra) for width in (more // 2, (more + 1) // 2)]
 
 
 def _norm(kernel: Tensor, f: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Linear maps. They know nothing of variables, terms or solvers."""
+"""Linear maps, each with its exact adjoint."""
 
 from torchpd.operators.algebra import Identity, Multiply
 from torchpd.operators.base import Operator
@@ -15,8 +15,11 @@ from torchpd.operators.differential import (
 from torchpd.operators.downsample import Downsample
 from torchpd.operators.linear_map import LinearMap
 from torchpd.operators.matrix import Matrix
+from torchpd.operators.radon import Radon
 from torchpd.operators.transforms import Fourier, Framelet
+from torchpd.operators.varying_blur import VaryingBlur
 from torchpd.operators.warp import Warp
+from torchpd.operators.wavelet import Wavelet
 
 __all__ = [
     "Blur",
@@ -34,6 +37,9 @@ __all__ = [
     "Matrix",
     "Multiply",
     "Operator",
+    "Radon",
     "SymmetricGradient",
+    "VaryingBlur",
     "Warp",
+    "Wavelet",
 ]
