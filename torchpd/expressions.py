@@ -12,6 +12,7 @@ from torchpd._tensors import Scalar, as_data, blank, cast, fits, hold, working_d
 from torchpd.operators import Identity, Multiply, Operator
 from torchpd.operators.algebra import compose
 from torchpd.operators.base import blank_output
+from torchpd.operators.reshaping import Expand, Reshape, SumOver, Unsqueeze
 from torchpd.operators.selection import Block, Select
 
 Values = Mapping[str, Tensor]
@@ -48,6 +49,22 @@ class Expression(nn.Module):
 
     def is_known(self, values: Values) -> bool:
         return all(name in values for name in self.names())
+
+    def reshape(self, *sizes: Any) -> Expression:
+        """As in torch. The first size is the batch's, and may be -1 beside another -1."""
+        return Applied(Reshape(_unpacked(sizes)), self)
+
+    def unsqueeze(self, dim: int) -> Expression:
+        """With a new axis of size one."""
+        return Applied(Unsqueeze(dim), self)
+
+    def expand(self, *sizes: Any) -> Expression:
+        """Repeated along axes of size one. It takes a size, or -1, for each axis."""
+        return Applied(Expand(_unpacked(sizes)), self)
+
+    def sum(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> Expression:
+        """Along one axis or several; by default, over each sample."""
+        return Applied(SumOver(dim, keepdim), self)
 
     def __add__(self, other: Any) -> Expression:
         return Added(self, other) if isinstance(other, Expression) else Shifted(self, other, 1)
@@ -97,7 +114,13 @@ class Expression(nn.Module):
 
 
 class Variable(Expression):
-    """An unknown. It has no shape of its own, and is equal to any variable of its name."""
+    """An unknown. It has no shape of its own, and is equal to any variable of its name.
+
+    Examples:
+        >>> u = Variable("u")
+        >>> (2 * u - 1).sum(1)({"u": torch.ones(1, 3)})
+        tensor([3.])
+    """
 
     def __new__(cls, name: str) -> Variable:
         # Unpickling may hash a variable before it restores its attributes.
@@ -307,6 +330,10 @@ def cat(expressions: Sequence[Expression], dim: int = 1) -> Expression:
     if dim == 0:
         raise ValueError("cat cannot join along dim=0: samples are independent")
     return Concatenated(expressions, dim)
+
+
+def _unpacked(sizes: tuple[Any, ...]) -> Sequence[int]:
+    return sizes[0] if len(sizes) == 1 and isinstance(sizes[0], Sequence) else sizes
 
 
 def _merged(parts: list[dict[str, Operator]]) -> dict[str, Operator]:
