@@ -41,6 +41,14 @@ class Cone:
         """The Euclidean norm of each row."""
         return self.cp.abs(self.z[:, 0]) if self.z.shape[1] == 1 else self.cp.norm(self.z, axis=1)
 
+    def magnitudes(self) -> Any:
+        """The absolute value of each entry, a row per pointwise value."""
+        if not self.is_complex:
+            return self.cp.abs(self.z)
+        cp, count = self.cp, self.z.shape[1] // 2
+        parts = [cp.vec(self.z[:, k : k + count], order="C") for k in (0, count)]
+        return cp.reshape(cp.norm(cp.vstack(parts), axis=0), (-1, count), order="C")
+
     def require(self, *constraints: Any) -> None:
         self.constraints += constraints
 

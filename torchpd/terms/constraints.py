@@ -13,7 +13,7 @@ from torchpd._tensors import Scalar, inner, magnitude, refuse, safe_divide
 from torchpd.expressions import Expression
 from torchpd.terms.base import Dim, Term
 from torchpd.terms.cone import Cone
-from torchpd.terms.geometry import indicator, project_ball, simplex_threshold
+from torchpd.terms.geometry import indicator, project_ball, project_diamond, simplex_threshold
 
 
 class Constraint(Term):
@@ -127,15 +127,20 @@ class Simplex(Constraint):
 
 
 class Ball(Constraint):
-    """`‖e‖₂ <= radius`, over the whole sample or along `dim`."""
+    """`‖e‖ₚ <= radius`, over the whole sample or along `dim`, for `p` 2 or 1."""
 
     accepts_complex = True
     pointwise_data = ("radius",)
     radius: Tensor
+    p = 2
 
-    def __init__(self, expression: Expression, radius: Scalar = 1.0, dim: Dim = None) -> None:
+    def __init__(
+        self, expression: Expression, radius: Scalar = 1.0, dim: Dim = None, p: int = 2
+    ) -> None:
         super().__init__(expression, dim=dim, radius=radius)
-        self.is_global = dim is None
+        if p not in (1, 2):
+            raise ValueError(f"p of Ball must be 1 or 2, not {p!r}; Box bounds the maximum")
+        self.is_global, self.p = dim is None, p
         self._check(wait=False)
 
     def prepare(self, z: Tensor, wait: bool) -> None:
@@ -143,16 +148,19 @@ class Ball(Constraint):
 
     def project(self, z: Tensor) -> Tensor:
         radius = self.radius.clamp(max=torch.finfo(self.radius.dtype).max ** 0.4)
-        return project_ball(z, radius, self.axes(z))
+        return (project_ball if self.p == 2 else project_diamond)(z, radius, self.axes(z))
 
     def conjugate(self, y: Tensor) -> Tensor:
-        norm = magnitude(y, self.axes(y))
+        axes = self.axes(y)
+        is_largest = self.p == 1 and axes
+        norm = magnitude(y).amax(axes, keepdim=True) if is_largest else magnitude(y, axes)
         return torch.where(norm == 0, 0, self.radius * norm)
 
     def conic(self, cone: Cone) -> Any:
         radius = cone.per_row(self.radius)
         if len(rows := np.flatnonzero(np.isfinite(radius))):
-            cone.require(cone.norms()[rows] <= radius[rows])
+            norms = cone.norms() if self.p == 2 else cone.cp.sum(cone.magnitudes(), axis=1)
+            cone.require(norms[rows] <= radius[rows])
         return 0.0
 
     def _check(self, wait: bool) -> None:

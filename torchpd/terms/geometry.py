@@ -18,6 +18,24 @@ def project_ball(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
     return y * _ball_factor(y, radius, axes)
 
 
+def project_diamond(z: Tensor, radius: Tensor, axes: Shape) -> Tensor:
+    """The nearest point whose magnitudes along `axes` sum to at most `radius`."""
+    if not axes:
+        return project_ball(z, radius, axes)
+    sizes = magnitude(z)
+    # Far from the ball, the threshold would lose the digits that matter.
+    below = sizes - sizes.detach().amax(axes, keepdim=True)
+    if len(axes) == 1:
+        threshold = simplex_threshold(below, radius, axes[0])
+    else:
+        last = tuple(range(-len(axes), 0))
+        flat, total = (x.movedim(axes, last).flatten(last[0]) for x in (below, radius))
+        threshold = simplex_threshold(flat, total, flat.ndim - 1)
+        threshold = threshold.reshape([1 if a in axes else n for a, n in enumerate(z.shape)])
+    shrunk = z * safe_divide((below - threshold).clamp(min=0), sizes)
+    return torch.where(sizes.sum(axes, keepdim=True) <= radius, z, shrunk)
+
+
 def shrink(z: Tensor, amount: Tensor, axes: Shape) -> Tensor:
     """`z` with its norm along `axes` reduced by `amount`, down to zero."""
     return z - project_ball(z, amount, axes)

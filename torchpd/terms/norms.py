@@ -75,9 +75,7 @@ class LInf(Term):
         return indicator(y.abs().sum(self.axes(y), keepdim=True) - 1)
 
     def conic(self, cone: Cone) -> Any:
-        entries = cone.cp.reshape(cone.z, (1 + cone.is_complex, -1), order="C")
-        sizes = cone.cp.norm(entries, axis=0) if cone.is_complex else cone.cp.abs(entries)
-        return cone.weight[0] * cone.cp.max(sizes)
+        return cone.weight[0] * cone.cp.max(cone.magnitudes())
 
 
 class Huber(Term):
