@@ -3,7 +3,10 @@
 A builder gets `t`, which makes a tensor of a shape with values in (0, 1).
 """
 
+import warnings
+
 import numpy as np
+import pywt
 import scipy.ndimage as ndi
 import scipy.signal
 import torch
@@ -76,6 +79,45 @@ def scipy_bank(A, x):
     return np.array([[respond(sample, filters) for filters in A.weight.numpy()] for sample in x])
 
 
+def by_pywavelets(A, x):
+    axes = tuple(range(-A.ndim, 0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Level value")
+        bands = pywt.wavedecn(x, A.name, "periodization", A.levels, axes)
+    return pywt.coeffs_to_array(bands, axes=axes)[0]
+
+
+def by_joseph(A, plane):
+    """Each ray, interpolated by SciPy where it crosses the rows, or else the columns."""
+    count = int(np.ceil(S * max(plane.shape)))
+    rays, found = np.arange(count)[:, None] - count // 2, []
+    for angle in np.deg2rad(A.angles.numpy()):
+        image, across, down = plane, np.cos(angle), -np.sin(angle)
+        if abs(down) > abs(across):
+            image, across, down = plane.T, down, across
+        rows = np.arange(len(image)) + 0 * rays
+        columns = (rays - down * (rows - len(image) // 2)) / across + image.shape[1] // 2
+        samples = ndi.map_coordinates(image, [rows, columns], order=1, mode="grid-constant")
+        found.append(samples.sum(1) / abs(across))
+    return np.transpose(found)
+
+
+def by_shares(A, plane):
+    """The sum of whole-image convolutions of each PSF's share of the extended image."""
+    kernels = A.kernels.numpy()
+    widths = [((k - 1) // 2, k // 2) for k in kernels.shape[2:]]
+    modes = {"reflect": "symmetric", "circular": "wrap", "zero": "constant", "replicate": "edge"}
+    x = plane if A.boundary == "valid" else np.pad(plane, widths, modes[A.boundary])
+    shares = []
+    for size, (before, after), count in zip(x.shape, widths, kernels.shape, strict=False):
+        centres = (np.arange(count) + 0.5) * (size - before - after) / count - 0.5 + before
+        shares.append([np.interp(np.arange(size), centres, one) for one in np.eye(count)])
+    return sum(
+        scipy.signal.convolve(np.outer(shares[0][i], shares[1][j]) * x, kernels[i, j], "valid")
+        for i, j in np.ndindex(kernels.shape[:2])
+    )
+
+
 def sparse(t):
     indices = torch.tensor([[0, 0, 2, 2, 4], [1, 7, 3, 3, 47]])
     return torch.sparse_coo_tensor(indices, t(5) - 0.5, (5, 48), check_invariants=True)
@@ -85,8 +127,8 @@ def dense_product(A, x):
     return x.reshape(len(x), -1) @ A.matrix.to_dense().numpy().T
 
 
-def selection(key):
-    return u[key].operators({})["u"]
+def linear_part(expression):
+    return expression.operators({})["u"]
 
 
 def block(t):
@@ -167,6 +209,16 @@ OPERATORS = {
     "framelet": (lambda t: op.Framelet(), IMAGE, planes(scipy_framelet)),
     "framelet cubic": (lambda t: op.Framelet("cubic", 2, lowpass=False), (1, 1, 4, 5), None),
     "fourier": (lambda t: op.Fourier(), IMAGE, lambda A, x: np.fft.fft2(x, norm="ortho")),
+    "radon": (lambda t: op.Radon(360 * t(3)), IMAGE, planes(by_joseph)),
+    "wavelet": (lambda t: op.Wavelet("db3", 2), (2, 2, 4, 8), by_pywavelets),
+    "varying blur": (lambda t: op.VaryingBlur(t(2, 2, 2, 3) - 0.3), IMAGE, planes(by_shares)),
+    "reshape": (lambda t: linear_part(u.reshape(-1, 3, -1)), IMAGE, lambda A, x: x),
+    "sum over axes": (lambda t: linear_part(u.sum((1, -1))), IMAGE, lambda A, x: x.sum((1, 3))),
+    "new axis": (
+        lambda t: linear_part(u.unsqueeze(2).expand(-1, -1, 3, -1, -1)),
+        IMAGE,
+        lambda A, x: np.stack([x] * 3, 2),
+    ),
     "identity": (lambda t: op.Identity(), IMAGE, lambda A, x: x),
     "multiply": (lambda t: op.Multiply(t(4, 6) - 0.5), IMAGE, lambda A, x: A.factor.numpy() * x),
     "multiply wider": (
@@ -196,9 +248,9 @@ OPERATORS = {
         IMAGE,
         planes(lambda A, x: 3 * x - ndi.laplace(x, mode="nearest")),
     ),
-    "slice": (lambda t: selection(np.s_[:, 1, ::2]), IMAGE, lambda A, x: x[:, 1, ::2]),
+    "slice": (lambda t: linear_part(u[:, 1, ::2]), IMAGE, lambda A, x: x[:, 1, ::2]),
     "repeated index": (
-        lambda t: selection((slice(None), (t(3) < 0).long())),
+        lambda t: linear_part(u[:, (t(3) < 0).long()]),
         IMAGE,
         lambda A, x: x[:, [0, 0, 0]],
     ),
@@ -240,6 +292,7 @@ TERMS = {
     "Equal": lambda t, e, w: w * tm.Equal(e, t(*SMALL), t(3, 4) > 0.5),
     "Simplex": lambda t, e, w: w * tm.Simplex(e, dim=-1),
     "Ball": lambda t, e, w: w * tm.Ball(e, 1 + t(2)),
+    "Ball 1-norm": lambda t, e, w: w * tm.Ball(e, 1 + t(2), p=1),
     "SecondOrderCone": lambda t, e, w: w * tm.SecondOrderCone(e, dim=2),
     "TV": lambda t, e, w: tm.TV(e, w),
     "TV anisotropic": lambda t, e, w: tm.TV(e, w, isotropic=False),
@@ -252,4 +305,4 @@ TERMS = {
     "Prior": lambda t, e, w: w * tm.Prior(e, lambda z: (z + z.mean(-1, keepdim=True)) / 2),
 }
 CONVEX = [name for name in TERMS if name != "Prior"]
-GLOBAL = ("L2", "LInf", "Quadratic", "Ball")
+GLOBAL = ("L2", "LInf", "Quadratic", "Ball", "Ball 1-norm")

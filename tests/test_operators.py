@@ -26,7 +26,8 @@ def test_contract(name):
         np.testing.assert_allclose(flat(y), np.ravel(reference(A, x.numpy())), atol=1e-12)
     np.testing.assert_allclose(A.sparse_matrix(x) @ flat(x), flat(y), atol=1e-12)
     assert A(x.float()).dtype.to_real() == torch.float32
-    assert A.input_shape(tuple(y.shape)) in (None, shape) or "matrix" in name or "wider" in name
+    is_guess = any(word in name for word in ("matrix", "wider", "radon"))
+    assert is_guess or A.input_shape(tuple(y.shape)) in (None, shape)
     back = A.adjoint(y, shape=shape)
     with torch.no_grad():
         assert_close(A.plan(x).forward(x), y)
