@@ -1,5 +1,6 @@
-"""The examples in their quick mode, and every Python block of the README and docs/."""
+"""The examples in their quick mode, and all code in the README, docs/ and docstrings."""
 
+import doctest
 import re
 import runpy
 import sys
@@ -8,8 +9,10 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchpd
+
 ROOT = Path(__file__).parent.parent
-HELPERS = {"common", "scenes", "training", "widefield"}
+HELPERS = {"common", "scanners", "scenes", "training", "widefield"}
 EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -17,6 +20,8 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if BLOCK.search(page.read_text())
 ]
+MODULES = (torchpd, torchpd.operators, torchpd.terms, torchpd.models)
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 @pytest.fixture
@@ -65,6 +70,13 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), names)
     assert all(x.isfinite().all() for x in names.values() if isinstance(x, torch.Tensor))
+
+
+@pytest.mark.parametrize("name", [name for name, x in PUBLIC.items() if ">>>" in x.__doc__])
+def test_the_example_of_a_docstring(name):
+    names = {**PUBLIC, "torch": torch}
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    assert doctest.DocTestRunner().run(examples).failed == 0
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -26,6 +26,11 @@ class OpticalFlow(Model):
     It gives `(B, 2, H, W)` in pixels, x first. Comparing gradients ignores changes of lighting.
     TV is weaker at the edges of `f1`. A median follows each warp, and a median guided by `f1`
     each level. `penalty="l2"` squares the data term.
+
+    Examples:
+        >>> frame = torch.rand(1, 32, 32)
+        >>> OpticalFlow()(frame, frame.roll(1, -1))[0].median().round()
+        tensor(1.)
     """
 
     def __init__(

@@ -26,6 +26,11 @@ class Inpaint(Model):
     the framelets' Huber norm as a share of the image's range, TGV's ratio of second to first
     order, or a factor on the contrast that the learned one takes for an edge. For TV only a
     per-pixel weight has an effect.
+
+    Examples:
+        >>> f = torch.tensor([[1.0, 1.0, 1.0], [1.0, 9.0, 1.0]])
+        >>> Inpaint(regularizer="tv")(f, known=f < 9)[1].round()
+        tensor([1., 1., 1.])
     """
 
     def __init__(

@@ -187,6 +187,11 @@ class Denoise(Restoration):
     weight is a factor on the noise that it finds. `weight=None` follows the noise, also where
     that differs between channels and levels. `spacing` is the size of a voxel, per axis. Pixels
     where `known` is false are filled in.
+
+    Examples:
+        >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
+        >>> bool(Denoise()(noisy).std() < 0.03)
+        True
     """
 
     def forward(self, f: Any, known: Any = None, *, slab: Slab | None = None) -> Tensor:

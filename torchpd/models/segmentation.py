@@ -26,6 +26,11 @@ class Segment(Model):
 
     `edges`, `(B, 1, H, W)`, multiplies the weight per pixel; see `edge_weights`. `weight=None`
     follows the noise in the costs. Take `argmax(1)` for labels.
+
+    Examples:
+        >>> f = torch.tensor([[0.1, 0.2, 0.8, 0.9]]).repeat(4, 1)
+        >>> Segment(0.01)(costs_from_means(f, [0.0, 1.0])).argmax(0)[0]
+        tensor([0, 0, 1, 1])
     """
 
     def __init__(

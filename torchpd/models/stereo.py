@@ -35,6 +35,11 @@ class Stereo(Model):
     probabilities lie on the simplex. They are solved for as their cumulative sums,
     `above[k] = P(d > min_disparity + k)`, in which the linear distance is plain TV. Coarser
     grids give the start, and so fill areas without texture.
+
+    Examples:
+        >>> left = torch.rand(1, 16, 32)
+        >>> Stereo(max_disparity=4)(left, left.roll(-3, -1)).median().round()
+        tensor(3.)
     """
 
     min_disparity: int

@@ -134,6 +134,10 @@ class SuperResolve(Camera):
     `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV. Left out, it is the first with
     the automatic weight, which follows the noise, and the second with a given one. `"learned"` is
     for photographs; its weight is a factor on the noise that it assumes.
+
+    Examples:
+        >>> SuperResolve(scale=2)(torch.rand(3, 8, 8)).shape
+        torch.Size([3, 16, 16])
     """
 
     def forward(self, f: Any) -> Tensor:

@@ -12,7 +12,7 @@ from torchpd.operators.padding import BOUNDARIES, extension
 
 
 class Convolution(PlannedOperator):
-    """Filters `(out, in, *k)`, applied as `conv2d` applies them: without flipping.
+    """`yₒ(p) = Σ weight[o, i, q] xᵢ(p + q)` for filters `(out, in, *k)`, as `conv2d` has it.
 
     The output keeps the input's size, as with `padding="same"`, unless `boundary="valid"`.
     The boundaries are those of `Blur`.

@@ -144,7 +144,12 @@ class Differential(PlannedOperator):
 
 
 class Gradient(Differential):
-    """Forward differences: `(B, C, *spatial)` to `(B, C, ndim, *spatial)`."""
+    """Forward differences `x[i + 1] - x[i]`: `(B, C, *spatial)` to `(B, C, ndim, *spatial)`.
+
+    Examples:
+        >>> Gradient(ndim=1)(torch.tensor([[[1.0, 2.0, 4.0]]]))
+        tensor([[[[1., 2., 0.]]]])
+    """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         return None, self.ndim, partials

@@ -38,6 +38,11 @@ class ConicSolver(Solver):
         backend: Any solver that cvxpy finds installed, such as `"MOSEK"`.
         max_unknowns: Samples with more unknowns are refused at once.
         **options: Settings of the back end.
+
+    Examples:
+        >>> u, f = Variable("u"), torch.tensor([[0.9, 0.3]])
+        >>> ConicSolver()(SquaredL2(u - f) + Simplex(u), f).round(decimals=3)
+        tensor([[0.8000, 0.2000]])
     """
 
     def __init__(

@@ -22,6 +22,12 @@ class PrimalDualSolver(FirstOrderSolver):
             None, and is implicit otherwise.
         compile: Whether to fuse the iteration into kernels. `"auto"` does wherever there are
             kernels for the device; `True` raises where there are none.
+
+    Examples:
+        >>> u, f = Variable("u"), torch.tensor([[[0.0, 0.0, 1.0, 1.0]]])
+        >>> energy = SquaredL2(u - f) + TV(u, 0.2, ndim=1)
+        >>> PrimalDualSolver()(energy, x0=f).round(decimals=1)
+        tensor([[[0.1000, 0.1000, 0.9000, 0.9000]]])
     """
 
     _routes_kind = PrimalDualRoutes

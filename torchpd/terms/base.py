@@ -109,6 +109,17 @@ class Term(Objective):
 
     `dim` names the axes along which `h` couples entries. Keyword `data` become attributes
     that broadcast against the argument; in the methods they are tensors of its precision.
+
+    Examples:
+        >>> class Hinge(Term):
+        ...     def value(self, z):
+        ...         return z.relu()
+        ...
+        ...     def prox(self, z, step):
+        ...         return z - z.relu().minimum(step)
+        >>> u, f = Variable("u"), torch.tensor([[-1.0, 3.0]])
+        >>> PrimalDualSolver()(SquaredL2(u - f) + Hinge(u), f).round(decimals=1)
+        tensor([[-1.,  2.]])
     """
 
     weight: Scalar

@@ -16,6 +16,10 @@ class TV(Term):
 
     Anisotropic TV sums the absolute differences instead. With `delta` the norm is smoothed as
     in `Huber`. A per-pixel weight has the shape of the image, `(B, 1, *spatial)`.
+
+    Examples:
+        >>> TV(Variable("u"), 0.5)(torch.tensor([[[[0.0, 4.0], [0.0, 4.0]]]]))
+        tensor([4.])
     """
 
     delta: Scalar | None

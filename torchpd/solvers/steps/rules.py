@@ -41,6 +41,13 @@ class LearnedSteps(nn.Module):
 
     With `terms`, the number of terms that `explain` lists, each weight also gets a factor per
     iteration. Iterations past `iterations` use the automatic values.
+
+    Examples:
+        >>> u, f = Variable("u"), torch.rand(2, 1, 8, 8)
+        >>> layer = PrimalDualSolver(5, tol=None, steps=LearnedSteps(5))
+        >>> layer(SquaredL2(u - f) + TV(u, 0.1), f).square().sum().backward()
+        >>> all(step.grad is not None for step in layer.parameters())
+        True
     """
 
     def __init__(self, iterations: int, terms: int = 0) -> None:
