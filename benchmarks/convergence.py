@@ -143,7 +143,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--energies", type=int, default=1000)
     parser.add_argument("--gradients", type=int, default=50)
-    parser.add_argument("--first", type=int, default=0, help="the seed of the first energy")
+    # The stopping rule was developed on the seeds before these.
+    parser.add_argument("--first", type=int, default=5000, help="the seed of the first energy")
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         if options.energies:

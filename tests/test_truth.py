@@ -52,6 +52,12 @@ def test_seeded_energies(seed):
     assert draw.error(solution.x) <= 2e-4
 
 
+@pytest.mark.filterwarnings("ignore::torchpd.ConvergenceWarning")
+def test_a_ridge_that_is_lost_in_rounding_proves_nothing():
+    draw = Draw(4990)
+    assert draw.error(draw.solve()[0].x) <= 2e-4
+
+
 @pytest.mark.filterwarnings("ignore::torchpd.PrecisionWarning")
 def test_a_huge_start_that_no_term_sees():
     """Whether float32 can hold this answer depends on the processor's rounding."""

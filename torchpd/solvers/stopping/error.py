@@ -97,7 +97,10 @@ def measure(method: Method, point: Tensors, steps: Tensors) -> Tensors:
         if group.curvature is None:
             add("strong", zeros + torch.inf)
         else:
-            add("strong", domain.weighted_sum(squared_norm(p), 0.5 / group.curvature))
+            # A parabola so slight that its prox is lost in rounding is missing from the slope.
+            lost = x[name] * (torch.finfo(p.dtype).eps / 2 / steps[f"tau/{name}"])
+            squares = squared_norm(p) + squared_norm(lost)
+            add("strong", domain.weighted_sum(squares, 0.5 / group.curvature))
     return _combined(domain, sums)
 
 
