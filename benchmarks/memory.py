@@ -36,13 +36,14 @@ def forward() -> float:
     return peak_memory(lambda: solve(f)) * 2**20 / f.nbytes
 
 
-def command(side: str) -> list[float]:
+def command(side: str, regularizer: str) -> list[float]:
     """The picture is tiled, so that it is equally hard at any size."""
     with tempfile.TemporaryDirectory() as folder:
         for size in (64, int(side)):
             image = noisy(camera(512).repeat(1, 1, 7, 7)[0, 0, :size, :size])
             iio.imwrite(f"{folder}/in.tif", (255 * image.clamp(0, 1)).byte().numpy())
-            line = ["denoise", f"{folder}/in.tif", "-o", f"{folder}/out.tif", "--regularizer=tv"]
+            line = ["denoise", f"{folder}/in.tif", "-o", f"{folder}/out.tif"]
+            line += ["--regularizer", regularizer]
             seconds, megabytes = timed(lambda line=line: peak_memory(lambda: main(line)))
     return [seconds, megabytes]
 
@@ -81,7 +82,8 @@ sizes = {"1 megapixel": 1000, "10 megapixels": 3163}
 table(
     ["`torchpd denoise`", "seconds", "MB"],
     [
-        [name, *(f"{x:,.1f}" for x in in_new_process(__file__, "command", side))]
+        [f"{name}, {kind}", *(f"{x:,.1f}" for x in in_new_process(__file__, "command", side, kind))]
+        for kind in ("tv", "learned")
         for name, side in sizes.items()
     ],
 )

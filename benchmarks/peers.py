@@ -10,6 +10,7 @@ from functools import partial
 import deepinv
 import numpy as np
 import odl
+import peers_scanners
 import pylops
 import pyproximal
 import scipy.fft
@@ -73,6 +74,8 @@ def deep_inverse(problem: Problem) -> Runs:
         solver = deepinv.optim.FISTA(fidelity, prior, problem.weight, 0.95 * step, max_iter=n)
         return {"u": solver(problem.f, physics)}
 
+    if problem.kind == "mri":
+        return peers_scanners.resonance_by_deepinv(problem)
     if problem.kind == "sparse":
         return {"FISTA": fista}
     taus = TAUS["rof"] if problem.kind == "rof" else ()
@@ -80,6 +83,8 @@ def deep_inverse(problem: Problem) -> Runs:
 
 
 def py_proximal(problem: Problem) -> Runs:
+    if problem.kind in ("ct", "mri"):
+        return peers_scanners.tomography_by_pyproximal(problem) if problem.kind == "ct" else {}
     kind, f, weight = problem.kind, problem.f.numpy().ravel(), problem.weight
     shape, size = problem.f.shape, f.size
 
@@ -186,7 +191,9 @@ class _OdlProx(odl.Operator):
 
 
 def operator_discretization(problem: Problem) -> Runs:
-    if problem.kind in ("labels", "sparse"):
+    if problem.kind == "ct":
+        return peers_scanners.tomography_by_odl(problem)
+    if problem.kind in ("labels", "sparse", "mri"):
         return {}
     settings = [(tau, None) for tau in TAUS[problem.kind]]
     if problem.kind == "rof":

@@ -1,7 +1,9 @@
 """The problems of speed.py: float32 data, and the energy that judges every library's answer."""
 
+import runpy
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 import skimage.data
 import torch
@@ -10,8 +12,10 @@ from common import camera, noisy
 from torch import Tensor
 
 from torchpd import Variable
-from torchpd.operators import Blur, Gradient, Matrix, SymmetricGradient
-from torchpd.terms import L1, L21, TV, Linear, Simplex, SquaredL2
+from torchpd.operators import Blur, Fourier, Gradient, Matrix, Radon, SymmetricGradient, Wavelet
+from torchpd.terms import L1, L21, TV, Linear, NonNegative, Simplex, SquaredL2
+
+WAVELET, LEVELS = "db2", 4
 
 
 @dataclass
@@ -19,15 +23,26 @@ class Problem:
     kind: str
     f: Tensor
     weight: float
-    #: The kernel, or the matrix.
+    #: The kernel, the matrix, the angles, or the coils' maps.
     operator: Tensor = field(default_factory=lambda: torch.empty(0))
 
-    def to(self, *where: object) -> "Problem":
-        return Problem(self.kind, self.f.to(*where), self.weight, self.operator.to(*where))
+    def to(self, where: str | torch.dtype) -> "Problem":
+        if isinstance(where, torch.dtype) and self.f.is_complex():
+            where = where.to_complex()
+        return Problem(self.kind, self.f.to(where), self.weight, self.operator.to(where))
+
+    @property
+    def sampled(self) -> Tensor:
+        """The rows of k-space that were measured."""
+        return self.f[0, 0, :, :1] != 0
 
     def start(self) -> dict[str, Tensor]:
         if self.kind == "labels":
             return {"u": torch.full_like(self.f, 1 / self.f.shape[1])}
+        if self.kind == "ct":
+            return {"u": self.f.new_zeros(Radon(self.operator).input_shape(self.f.shape))}
+        if self.kind == "mri":
+            return {"u": (self.operator.conj() * Fourier().adjoint(self.f)).sum(1, keepdim=True)}
         return {} if self.kind == "sparse" else {"u": self.f}
 
     def energy(self):
@@ -47,6 +62,11 @@ class Problem:
                 return SquaredL2(u - f) + L21(first, weight, dim=2) + L21(second, 2 * weight, dim=2)
             case "labels":
                 return Linear(u, f) + Simplex(u) + variation
+            case "ct":
+                return SquaredL2(Radon(self.operator) @ u - f) + variation + NonNegative(u)
+            case "mri":
+                data = SquaredL2(self.sampled * (Fourier() @ (self.operator * u)) - f)
+                return data + L1(Wavelet(WAVELET, LEVELS) @ u, weight)
         return SquaredL2(Matrix(self.operator) @ u - f) + L1(u, weight)
 
 
@@ -94,6 +114,20 @@ def sparse(m: int) -> Problem:
     return Problem("sparse", noisy(x @ A.T, 0.005), 0.02, A)
 
 
+def scanner(name: str):
+    return runpy.run_path(Path(__file__).parents[1] / "examples/scanners.py")[name]
+
+
+def tomography(size: int) -> Problem:
+    sinogram, angles = scanner("tomography")(size, views=40)
+    return Problem("ct", sinogram, size**2 / 10_000, angles)
+
+
+def resonance(size: int) -> Problem:
+    samples, maps, _ = scanner("resonance")(size)
+    return Problem("mri", samples, 3e-3, maps)
+
+
 # name: (the problem, a small version on which the peers' settings are tuned)
 PROBLEMS = {
     name: (partial(build, size), partial(build, small))
@@ -108,5 +142,7 @@ PROBLEMS = {
         ("4 labels 256²", labels, 256, 32),
         ("ROF 128³", volume, 128, 24),
         ("sparse 500×1000", sparse, 500, 500),
+        ("CT 128², 40 views", tomography, 128, 128),
+        ("MRI 256², 8 coils", resonance, 256, 64),
     ]
 }

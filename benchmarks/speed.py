@@ -27,14 +27,18 @@ TARGET = 1e-4
 PATIENCE = 1.5
 
 
+def solver_for(problem: Problem) -> type:
+    return ForwardBackwardSolver if problem.kind in ("sparse", "mri") else PrimalDualSolver
+
+
 def judge(problem: Problem) -> Callable[[dict], float]:
     """The relative error of an answer, against a solve that is a hundred times tighter."""
     exact = problem.to(torch.float64)
-    solver = PrimalDualSolver(100_000, TARGET / 100)
+    solver = solver_for(problem)(100_000, TARGET / 100)
     energy, reference = exact.energy(), solver(problem.energy(), problem.start())
 
     def value(x: dict) -> float:
-        return energy({name: v.double().cpu() for name, v in x.items()}).sum().item()
+        return energy({name: v.to("cpu", exact.f.dtype) for name, v in x.items()}).sum().item()
 
     best = value(reference)
     return lambda x: max(value(x) / best - 1, 1e-9)
@@ -74,7 +78,7 @@ def tuned(runs: dict[str, Callable], error_of: Callable) -> tuple[str, int]:
 
 
 def ours(problem: Problem, n: int | None) -> dict:
-    kind = ForwardBackwardSolver if problem.kind == "sparse" else PrimalDualSolver
+    kind = solver_for(problem)
     solver = kind() if n is None else kind(n, None)
     return solver(problem.energy(), problem.start())
 
