@@ -44,7 +44,7 @@ def least_squares(A, y):
 
 
 # Beyond the first few, each of these has once been stopped too early.
-@pytest.mark.parametrize("seed", [*range(5, 12), 74, 80, 219, 319, 556, 1116, 1345])
+@pytest.mark.parametrize("seed", [*range(5, 12), 74, 80, 219, 319, 556, 1116, 1345, 5393])
 def test_seeded_energies(seed):
     draw = Draw(seed)
     solution, _ = draw.solve()

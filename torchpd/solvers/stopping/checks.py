@@ -25,6 +25,8 @@ _FAR = 1e4
 _CHANGES, _DOUBT, _SHORTEST_PLATEAU = 8, 1 / 30, 15
 # After this many checks within rounding and without progress, a sample has stalled.
 _PATIENCE, _IDLE = 3, 0.7
+# Rounding that may keep an error at this many times a usual `tol` is too coarse for an estimate.
+_COARSE, _USUAL = 128, 1e-4
 
 
 def blank_records(zeros: Tensor) -> Tensors:
@@ -84,6 +86,9 @@ def judge(
     else:
         # Only steps that adapt speed up a part that lags behind, and so reveal it.
         is_sure = is_stuck | (calm >= 2) | (is_near & method.adapts)
+    if error.dtype != torch.float64:
+        # An estimate far below the rounding may be luck. The sample stalls, and goes on in float64.
+        is_sure = is_sure & (eps * sensitivity <= _COARSE * tol.clamp(min=_USUAL))
     solved = (error <= tol) & (is_sure | (bound <= tol))
     is_idle = (error >= _IDLE * memory["error"]) & (sums["push"] >= _IDLE**2 * memory["push"])
     idle = torch.where(is_noise, memory["idle"] + is_idle, 0)
