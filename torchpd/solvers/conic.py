@@ -52,6 +52,7 @@ class ConicSolver(Solver):
         self.backend, self.max_unknowns, self.options = backend.upper(), max_unknowns, options
 
     def solve(self, energy: Objective, x0: Start = None) -> Solution:
+        """The minimiser with its diagnosis."""
         parts = list(energy.parts())
         given = starting_values(parts, x0)
         unknowns = sum(x[0].numel() for x in given.values())

@@ -16,7 +16,7 @@ class PrimalDualSolver(FirstOrderSolver):
     Args:
         max_iter: The most iterations of one call.
         tol: The relative distance to the optimal energy at which a sample stops. With None,
-            exactly `max_iter` iterations run, and a GPU is never waited for.
+            exactly `max_iter` iterations run, and a GPU is not waited for.
         steps: `"auto"`, `FixedSteps`, `DiagonalSteps` or `LearnedSteps`.
         gradient: `"unrolled"`, `"checkpoint"` or `"implicit"`. `"auto"` unrolls when `tol` is
             None, and is implicit otherwise.

@@ -66,10 +66,12 @@ class Solution:
 
     @property
     def converged(self) -> Tensor:
+        """Whether each sample reached `tol`."""
         return self._codes == Status.CONVERGED.code
 
     @property
     def status(self) -> list[Status]:
+        """Why each sample stopped."""
         return statuses(self._codes)
 
 
