@@ -11,8 +11,9 @@ import torch.nn.functional as F
 from common import camera, noisy
 from torch import Tensor
 
-from torchpd import Variable
-from torchpd.operators import Blur, Fourier, Gradient, Matrix, Radon, SymmetricGradient, Wavelet
+# calls.py also imports this file under the first release, which lacks Radon and Wavelet.
+from torchpd import Variable, operators
+from torchpd.operators import Blur, Fourier, Gradient, Matrix, SymmetricGradient
 from torchpd.terms import L1, L21, TV, Linear, NonNegative, Simplex, SquaredL2
 
 WAVELET, LEVELS = "db2", 4
@@ -40,7 +41,7 @@ class Problem:
         if self.kind == "labels":
             return {"u": torch.full_like(self.f, 1 / self.f.shape[1])}
         if self.kind == "ct":
-            return {"u": self.f.new_zeros(Radon(self.operator).input_shape(self.f.shape))}
+            return {"u": self.f.new_zeros(operators.Radon(self.operator).input_shape(self.f.shape))}
         if self.kind == "mri":
             return {"u": (self.operator.conj() * Fourier().adjoint(self.f)).sum(1, keepdim=True)}
         return {} if self.kind == "sparse" else {"u": self.f}
@@ -63,10 +64,12 @@ class Problem:
             case "labels":
                 return Linear(u, f) + Simplex(u) + variation
             case "ct":
-                return SquaredL2(Radon(self.operator) @ u - f) + variation + NonNegative(u)
+                return (
+                    SquaredL2(operators.Radon(self.operator) @ u - f) + variation + NonNegative(u)
+                )
             case "mri":
                 data = SquaredL2(self.sampled * (Fourier() @ (self.operator * u)) - f)
-                return data + L1(Wavelet(WAVELET, LEVELS) @ u, weight)
+                return data + L1(operators.Wavelet(WAVELET, LEVELS) @ u, weight)
         return SquaredL2(Matrix(self.operator) @ u - f) + L1(u, weight)
 
 
