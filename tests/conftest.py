@@ -32,3 +32,8 @@ def _seeded():
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     return torch.device(request.param)
+
+
+def pytest_sessionfinish():
+    """A worker that still walks its recordings five seconds after the end is interrupted."""
+    gc.freeze()
