@@ -19,7 +19,7 @@ from torchpd.terms import TV, SquaredL2
 
 GREY = photo(size=64)
 COLOUR = torch.tensor(skimage.data.astronaut()[None, 90:138, 180:228]).permute(0, 3, 1, 2) / 255
-KERNEL = torch.eye(7) / 7
+KERNEL, GRAIN = torch.eye(7) / 7, Blur(gaussian(5, 0.7).float())
 
 
 def noisy(x, sigma):
@@ -35,6 +35,7 @@ def burst(x):
 TASKS = {
     "faint noise": (models.Denoise, lambda x: (noisy(x, 0.03),)),
     "strong noise": (models.Denoise, lambda x: (noisy(x, 0.2),)),
+    "grain": (models.Denoise, lambda x: (x + 0.1 * GRAIN(torch.randn_like(x)),)),
     "counts": (
         partial(models.Denoise, fidelity="poisson"),
         lambda x: (torch.poisson(60 * x) / 60,),

@@ -60,6 +60,7 @@ class Reweighting(nn.Module):
         shifts = _PACE * (shifts + own["by_stage"][task, stage])
         scale, ceiling = _usual(situation)
         scale, ceiling = scale * shifts[:, 0].exp(), ceiling * shifts[:, 1].exp()
+        ceiling = ceiling * situation.sharpness
 
         taps = frame.tight_taps(own["mixture"])
         planes = frame.mirrored_planes(guide).forward(guide / per_sample(scale, guide))
@@ -77,7 +78,7 @@ class Reweighting(nn.Module):
         grey, brightness, colour = _PACE * own["plane_shares"][task] + 2
         share = torch.stack([brightness - 2, colour, colour] if is_colour else [grey]).sigmoid()
         knee = 0.2 * (_PACE * own["knees"][task, stage]).exp()
-        return Ridges(taps, curvature, ceiling, share, scale, knee)
+        return Ridges(taps, curvature, ceiling, share, scale / situation.sharpness, knee)
 
 
 def _usual(situation: Situation) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,8 @@ class Situation(NamedTuple):
     hardness: Tensor
     #: `(B, 1, H, W)`: one where pixels are missing.
     holes: Tensor | None = None
+    #: Narrows the Huber norms' quadratic part, and keeps their slope.
+    sharpness: Tensor | float = 1.0
 
 
 def noisy(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
@@ -50,8 +52,12 @@ def sampled(noise: Tensor, contrast: Tensor, scale: int) -> Situation:
 
 
 def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
-    """Real grain is stronger and less smooth than its correlation says of the simulated one."""
-    return noisy(noise * correlation**0.33, contrast, correlation**0.37)
+    """Real grain is stronger and less smooth than its correlation says of the simulated one.
+
+    Its blotches excite small filters only faintly, so faint responses have to count for more.
+    """
+    situation = noisy(noise * correlation**0.33, contrast, correlation**0.37)
+    return situation._replace(sharpness=correlation**0.6)
 
 
 def blurred_and_solved_longer(
