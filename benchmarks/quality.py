@@ -1,13 +1,24 @@
 """The models at their defaults, beside scikit-image and OpenCV. See docs/quality.md."""
 
 import argparse
+import subprocess
+import sys
 from pathlib import Path
 
 import torch
 from quality_motion import clips, flow, noisy_bursts, one_frame, stereo
 from quality_restoration import camera_noise, deconvolution, denoising, inpainting, microscopy
 
-restoration = (denoising, camera_noise, deconvolution, microscopy, inpainting)
+
+def scanners(data: Path | None) -> None:
+    """The examples print their scores."""
+    for name in ("sparse_view_ct", "multi_coil_mri"):
+        subprocess.run(
+            [sys.executable, Path(__file__).parents[1] / f"examples/{name}.py"], check=True
+        )
+
+
+restoration = (denoising, camera_noise, deconvolution, microscopy, scanners, inpainting)
 tasks = {f.__name__: f for f in (*restoration, one_frame, noisy_bursts, clips, flow, stereo)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", type=Path, help="a folder as docs/quality.md describes it")
