@@ -57,7 +57,7 @@ class Arithmetic:
             return f.compare(_COMPARISONS[op], *operands)
         match op:
             case "select":
-                return f.select(*operands)
+                return self._select(*operands)
             case "not":
                 return f.binary("xor", x, constant(1, "i1"))
             case "neg":
@@ -86,6 +86,15 @@ class Arithmetic:
 
     def _call(self, name: str, x: Value, *more: Value) -> Value:
         return self.f.pure(self.f.intrinsic(name, x.type, x, *more), x.base, x.lanes, x)
+
+    def _select(self, condition: Value, a: Value, b: Value) -> Value:
+        """A row's mask is made of bits, once. Without AVX-512, flags are widened at each use."""
+        f = self.f
+        if condition.lanes >= a.lanes or a.base == "i1" or b.name != constant(0, b.base).name:
+            return f.select(condition, a, b)
+        bits = _FORMATS[a.base].bits
+        kept = f.binary("and", f.convert("bitcast", a, bits), f.convert("sext", condition, bits))
+        return f.convert("bitcast", kept, a.base)
 
     def _extreme(self, loses: str, a: Value, b: Value) -> Value:
         """The comparison passes on a NaN in `a`. One in `b` takes a second look, which is
