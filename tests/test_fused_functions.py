@@ -123,3 +123,33 @@ def test_unknown_calls_stay_in_torch_between_the_kernels():
 
     x = torch.rand(2, 3, 4, 6)
     assert_close(Engine(None, x).call(function, {"x": x}), function(None, {"x": x}))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(2, 3, 6, 7), (1, 2, 1, 8)])
+def test_complex_calls_write_only_over_what_is_spent(shape, ndim, dtype):
+    unitary = {"dim": tuple(range(-ndim, 0)), "norm": "ortho"}
+
+    def function(root, v):
+        x, y = v["x"], v["y"]
+        twice, viewed, returned = x * y, x + y, x - y
+        view = viewed[..., :1]
+        return {
+            "chain": torch.fft.ifftn(y - x * torch.fft.fftn(x * y, **unitary), **unitary) * y,
+            "unscaled": torch.fft.fftn(x * y, dim=unitary["dim"]),
+            "strided": torch.fft.fftn(x.mT * y.mT, **unitary),
+            "twice": twice * x + twice,
+            "viewed": viewed * x + view,
+            "returned": returned,
+            "later": returned * x,
+            "size": 2 * x.abs(),
+            "keyword": (x * x).add(other=y, alpha=2),
+        }
+
+    given = {"x": torch.randn(shape, dtype=dtype), "y": torch.randn(shape[-2:], dtype=dtype)}
+    before, engine = {key: x.clone() for key, x in given.items()}, Engine(None, given["x"])
+    with torch.no_grad():
+        for _ in range(2):
+            assert_agree(engine.call(function, given).values(), function(None, before).values())
+    assert_close(given, before, rtol=0, atol=0)

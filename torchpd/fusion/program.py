@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from torchpd.fusion.devices import Backend
 from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate, pointwise
 from torchpd.fusion.lowering import Lowered, lower
 from torchpd.fusion.memory import Memory
+from torchpd.fusion.overwriting import overwriting
 
 
 class Step(NamedTuple):
@@ -49,10 +51,11 @@ class Program:
         alike = original.alike if original else feeds.items()
         axes = Axes(order, leaves, alike, original.axes if original else None)
         parts = cut(order, leaves, outputs, axes)
+        readers = Counter([*inputs, *outputs, *(x for node in order for x in node.operands)])
         runs = [
             KernelStep(lower(part, axes, feeds if len(parts) == 1 else None), axes, backend)
             if isinstance(part, Group)
-            else TorchStep(part, backend.device)
+            else TorchStep(part, backend.device, readers)
             for part in parts
         ]
         produced = (node for run in runs for node in run.outputs)
@@ -107,13 +110,16 @@ class Program:
 
 
 class TorchStep:
-    def __init__(self, node: Node, device: torch.device) -> None:
+    def __init__(self, node: Node, device: torch.device, readers: Mapping[Node, int]) -> None:
         self.node, self.device = node, device
         self.inputs, self.outputs = node.operands, (node,)
+        self._overwriting = overwriting(node, readers, device)
 
     def __call__(self, operands: list[Any], memory: Memory | None) -> tuple[Any]:
         node = self.node
-        if node.op == "call":
+        if self._overwriting and not torch.is_grad_enabled():
+            result: Any = self._overwriting(*operands)
+        elif node.op == "call":
             result = node.detail(operands)
         elif node.op == "item":
             result = operands[0][node.detail]

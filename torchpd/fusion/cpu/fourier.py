@@ -1,4 +1,4 @@
-"""Real FFTs through the MKL that torch has loaded, with plans and spectra that are kept.
+"""FFTs through the MKL that torch has loaded, with plans and spectra that are kept.
 
 torch plans each transform anew, and takes fresh pages for it, which more than doubles its time.
 """
@@ -19,8 +19,8 @@ from torchpd.fusion.cpu.threads import torch_library
 
 # The constants of mkl_dfti.h.
 _TRANSFORMS, _STORAGE, _PLACEMENT, _INPUT_STRIDES, _OUTPUT_STRIDES = 7, 10, 11, 12, 13
-_INPUT_DISTANCE, _OUTPUT_DISTANCE = 14, 15
-_REAL, _COMPLEX_COMPLEX, _NOT_IN_PLACE = 33, 39, 44
+_FORWARD_SCALE, _BACKWARD_SCALE, _INPUT_DISTANCE, _OUTPUT_DISTANCE = 4, 5, 14, 15
+_COMPLEX, _REAL, _COMPLEX_COMPLEX, _NOT_IN_PLACE = 32, 33, 39, 44
 
 
 def is_available() -> bool:
@@ -47,6 +47,18 @@ class Filter:
         return result
 
 
+class Unitary:
+    """Over the last `ndim` axes of contiguous complex tensors like `x`, and in their place."""
+
+    def __init__(self, x: Tensor, ndim: int) -> None:
+        grid = x.shape[-ndim:]
+        self._plan = _Plan(x.dtype, x.shape[:-ndim].numel(), grid, grid, grid)
+
+    def __call__(self, x: Tensor, inverse: bool) -> Tensor:
+        self._plan.run("Backward" if inverse else "Forward", x)
+        return x
+
+
 class _Plan:
     def __init__(
         self,
@@ -57,29 +69,31 @@ class _Plan:
         target: Sequence[int],
     ) -> None:
         self._handle = handle = ctypes.c_void_p()
-        create = f"CreateDescriptor_{'d' if dtype == torch.float64 else 's'}"
+        create = f"CreateDescriptor_{'d' if dtype.to_real() == torch.float64 else 's'}"
+        head = ctypes.byref(handle), _COMPLEX if dtype.is_complex else _REAL
         if len(grid) == 1:
-            _call(f"{create}_1d", ctypes.byref(handle), _REAL, ctypes.c_long(grid[0]))
+            _call(f"{create}_1d", *head, ctypes.c_long(grid[0]))
         else:
-            _call(
-                f"{create}_md", ctypes.byref(handle), _REAL, ctypes.c_long(len(grid)), _longs(grid)
-            )
+            _call(f"{create}_md", *head, ctypes.c_long(len(grid)), _longs(grid))
         weakref.finalize(self, _call, "FreeDescriptor", ctypes.byref(handle))
         settings = {
-            _PLACEMENT: _NOT_IN_PLACE,
-            _STORAGE: _COMPLEX_COMPLEX,
             _TRANSFORMS: ctypes.c_long(count),
             _INPUT_STRIDES: _strides(source),
             _OUTPUT_STRIDES: _strides(target),
             _INPUT_DISTANCE: ctypes.c_long(math.prod(source)),
             _OUTPUT_DISTANCE: ctypes.c_long(math.prod(target)),
         }
+        if dtype.is_complex:
+            scale = ctypes.c_double(math.prod(grid) ** -0.5)
+            settings |= {_FORWARD_SCALE: scale, _BACKWARD_SCALE: scale}
+        else:
+            settings |= {_PLACEMENT: _NOT_IN_PLACE, _STORAGE: _COMPLEX_COMPLEX}
         for key, value in settings.items():
             _call("SetValue", handle, key, value)
         _call("CommitDescriptor", handle)
 
-    def run(self, direction: str, source: Tensor, target: Tensor) -> None:
-        addresses = (ctypes.c_void_p(x.data_ptr()) for x in (source, target))
+    def run(self, direction: str, *tensors: Tensor) -> None:
+        addresses = (ctypes.c_void_p(x.data_ptr()) for x in tensors)
         _call(f"Compute{direction}", self._handle, *addresses)
 
 
