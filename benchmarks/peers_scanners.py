@@ -21,7 +21,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 from torchpd.operators import Radon
 
 # τ, and the share of the bound on τσ‖K‖² that goes to the gradient.
-STEPS = ((0.002, 0.5), (0.002, 0.3), (0.002, 0.7), (0.0013, 0.5), (0.003, 0.5))
+STEPS = tuple((tau, share) for tau in (0.0013, 0.002, 0.0008, 0.0005) for share in (0.5, 0.3, 0.7))
 
 
 def projection_matrix(problem: Problem) -> tuple[scipy.sparse.csr_array, float]:
