@@ -60,6 +60,12 @@ def cast(value: Any, like: Tensor, name: str) -> Tensor:
     return value.to(like.device, real.to_complex() if value.is_complex() else real)
 
 
+def given_sizes(arguments: Sequence[Any]) -> Shape:
+    """As torch takes them: one by one, or as one sequence."""
+    is_one = len(arguments) == 1 and isinstance(arguments[0], Sequence)
+    return tuple(arguments[0] if is_one else arguments)
+
+
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether `shape` broadcasts to `target` without enlarging it."""
     return len(shape) <= len(target) and all(

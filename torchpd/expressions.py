@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import Scalar, as_data, blank, cast, fits, hold, working_dtype
+from torchpd._tensors import Scalar, as_data, blank, cast, fits, given_sizes, hold, working_dtype
 from torchpd.operators import Identity, Multiply, Operator
 from torchpd.operators.algebra import compose
 from torchpd.operators.base import blank_output
@@ -52,7 +52,7 @@ class Expression(nn.Module):
 
     def reshape(self, *sizes: Any) -> Expression:
         """As in torch. The first size is the batch's, and may be -1 beside another -1."""
-        return Applied(Reshape(_unpacked(sizes)), self)
+        return Applied(Reshape(given_sizes(sizes)), self)
 
     def unsqueeze(self, dim: int) -> Expression:
         """With a new axis of size one."""
@@ -60,7 +60,7 @@ class Expression(nn.Module):
 
     def expand(self, *sizes: Any) -> Expression:
         """Repeated along axes of size one. It takes a size, or -1, for each axis."""
-        return Applied(Expand(_unpacked(sizes)), self)
+        return Applied(Expand(given_sizes(sizes)), self)
 
     def sum(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> Expression:
         """Along one axis or several; by default, over each sample."""
@@ -330,10 +330,6 @@ def cat(expressions: Sequence[Expression], dim: int = 1) -> Expression:
     if dim == 0:
         raise ValueError("cat cannot join along dim=0: samples are independent")
     return Concatenated(expressions, dim)
-
-
-def _unpacked(sizes: tuple[Any, ...]) -> Sequence[int]:
-    return sizes[0] if len(sizes) == 1 and isinstance(sizes[0], Sequence) else sizes
 
 
 def _merged(parts: list[dict[str, Operator]]) -> dict[str, Operator]:

@@ -16,6 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd._tensors import given_sizes
 from torchpd.fusion import graph
 from torchpd.fusion.graph import Node, Operand, Unknown, pointwise, where
 from torchpd.fusion.ties import CLAMP_PASSES_TIES
@@ -159,13 +160,9 @@ def _real(x: Node) -> Node:
     return x
 
 
-def _sizes(sizes: Sequence[Any]) -> tuple[int, ...]:
-    return tuple(sizes[0] if len(sizes) == 1 and isinstance(sizes[0], Sequence) else sizes)
-
-
 def _define_filled(name: str, value: float) -> None:
     _define(f"{name}_like", lambda x, dtype=None: graph.full(x.shape, value, dtype or x.dtype))
-    _define(f"new_{name}", lambda x, *sizes: graph.full(_sizes(sizes), value, x.dtype))
+    _define(f"new_{name}", lambda x, *sizes: graph.full(given_sizes(sizes), value, x.dtype))
 
 
 _define_filled("zeros", 0)
@@ -211,7 +208,7 @@ def _completed(x: Node, sizes: Sequence[int]) -> list[int]:
 def _reshape(x: Node, *sizes: Any) -> Node:
     sources: list[int | None] = []
     axis = 0
-    for size in _completed(x, _sizes(sizes)):
+    for size in _completed(x, given_sizes(sizes)):
         while axis < x.ndim and x.shape[axis] == 1 != size:
             axis += 1
         matches = axis < x.ndim and x.shape[axis] == size
@@ -235,7 +232,7 @@ def _unsqueeze(x: Node, dim: int) -> Node:
 
 @_entry("expand broadcast_to")
 def _expand(x: Node, *sizes: Any) -> Node:
-    wanted = _sizes(sizes)
+    wanted = given_sizes(sizes)
     own = (1,) * (len(wanted) - x.ndim) + x.shape
     _refuse_if(len(own) != len(wanted))
     return graph.expand(x, [a if b == -1 else b for a, b in zip(own, wanted, strict=True)])
@@ -303,7 +300,7 @@ def _diff(x: Node, n: int = 1, dim: int = -1) -> Node:
 
 _define("squeeze", lambda x, dim: _without(x, [_axis(dim, x.ndim)]))
 _define("expand_as", lambda x, other: graph.expand(x, other.shape))
-_define("sum_to_size", lambda x, *sizes: graph.sum_to(x, _sizes(sizes)))
+_define("sum_to_size", lambda x, *sizes: graph.sum_to(x, given_sizes(sizes)))
 _define("cat", lambda pieces, dim=0: graph.cat(pieces, _axis(dim, pieces[0].ndim)))
 _define(
     "stack",
