@@ -1,5 +1,6 @@
 """The fused path against the plain one, for each emitter, between guard values."""
 
+import itertools
 import random
 
 import pytest
@@ -8,6 +9,7 @@ from cases import OPERATORS, SMALL, TERMS, u
 from emitters import Leaves, assert_agree, assert_same_as_plain
 from model_table import MODELS
 from reference import rand
+from scipy import signal
 from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
@@ -114,25 +116,41 @@ def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    ("build", "passes"),
+    ("build", "way"),
     [
-        (lambda t: t(2, 1, 25, 1) * t(2, 1, 1, 23), 2),
-        (lambda t: t(11, 1) * t(1, 13) + 1e-4 * t(11, 13), 1),
-        (lambda t: t(15, 27) * torch.eye(15, 27), 1),
-        (lambda t: 0 * t(7, 7), 1),
-        (lambda t: t(29, 29), 0),
+        (lambda t: t(2, 1, 25, 1) * t(2, 1, 1, 23), correlation.Separable),
+        (lambda t: t(11, 1) * t(1, 13) + 1e-4 * t(11, 13), correlation.Direct),
+        (lambda t: t(15, 27) * torch.eye(15, 27), correlation.Direct),
+        (lambda t: 0 * t(7, 7), correlation.Direct),
+        (lambda t: t(29, 29), type(None)),
     ],
     ids=["separable", "nearly separable", "sparse", "zero", "dense and large"],
 )
-def test_separable_and_sparse_kernels(build, passes, dtype, monkeypatch):
+def test_separable_and_sparse_kernels(build, way, dtype, monkeypatch):
     # Where FFTs take over depends on the width of the processor's vectors.
-    lanes = correlation._block(correlation.target.host(), dtype)[0]
+    lanes = correlation.target.host().bits // (8 * dtype.itemsize)
     monkeypatch.setattr(correlation, "_MOST_READS_PER_LANE", 320 // lanes)
     kernel, f = build(lambda *size: torch.rand(size, dtype=dtype)), strided((2, 3, 33, 70), dtype)
-    assert len(correlation.planned(f, kernel, (0, 0))) == passes
+    assert isinstance(correlation.planned(f, kernel, (0, 0)), way)
     blur = op.Blur(kernel / 100, "valid")
     energy = SquaredL2(blur @ u - blur(f.flip(-1))) + TV(u, 0.01)
     assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("mode", ["valid", "full"])
+@pytest.mark.parametrize("size", [(9, 11), (10, 64), (15, 75), (37, 150)])
+def test_separable_correlations_against_scipy(size, mode, dtype, emitter, threads):
+    threads(3)
+    x, taps = strided((2, 2, *size), dtype), torch.rand(2, 1, 9, 1) * torch.rand(2, 1, 1, 11)
+    exact = taps.double().sum(-1, keepdim=True), taps.double().sum(-2, keepdim=True)
+    column, row = (factor.to(dtype) for factor in exact)
+    found = correlation.Separable(x, column, row, (8, 10) if mode == "full" else (0, 0))(x)
+    for b, c in itertools.product(range(2), repeat=2):
+        expected = signal.correlate2d(x[b, c].double(), (exact[0] * exact[1])[b, 0], mode)
+        error = (found[b, c] - torch.from_numpy(expected)).abs().max()
+        assert error <= 16 * torch.finfo(dtype).eps * abs(expected).max()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -76,7 +76,7 @@ class Correlation(Opaque):
     ) -> None:
         super().__init__(function, label)
         self._taps, self._margins = taps, margins
-        self._planned: dict[Shape, Sequence[Callable[[Tensor], Tensor]]] = {}
+        self._planned: dict[Shape, Callable[[Tensor], Tensor] | None] = {}
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors
@@ -87,9 +87,7 @@ class Correlation(Opaque):
             from torchpd.fusion.cpu import correlation
 
             self._planned[x.shape] = correlation.planned(x, self._taps, self._margins)
-        for one_pass in self._planned[x.shape] or [self.function]:
-            x = one_pass(x)
-        return x
+        return (self._planned[x.shape] or self.function)(x)
 
 
 class FourierFilter(Opaque):

@@ -1,0 +1,92 @@
+"""Sums over taps, for a block of results that stays in registers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
+from torchpd.fusion.cpu.ir import Function, Value, type_name
+from torchpd.fusion.cpu.target import Target
+
+ROWS = 4
+
+
+def block_width(host: Target, dtype: torch.dtype) -> int:
+    """The sums take half of the registers."""
+    return host.bits // (8 * dtype.itemsize) * (2 if host.bits == 256 else 4)
+
+
+class Blocks:
+    """Writes the loops. A block is a list of vectors, row by row."""
+
+    def __init__(self, f: Function, host: Target, dtype: torch.dtype) -> None:
+        self.f, self.base = f, "float" if dtype == torch.float32 else "double"
+        self._math = Arithmetic(f, host.features)
+        self._lanes, self._width = host.bits // (8 * dtype.itemsize), block_width(host, dtype)
+
+    @contextmanager
+    def rows(self, shares: Value, planes: Value, height: Value) -> Iterator[tuple[Value, Value]]:
+        """The plane and first row of each block. A plane's last block overlaps its neighbour.
+
+        A thread draws a whole share, as successive blocks read mostly the same rows.
+        """
+        f = self.f
+        per_plane = f.binary("udiv", f.add(height, ROWS - 1), ROWS)
+        count = f.binary("mul", planes, per_plane)
+        with f.claiming(f.arguments, shares) as share:
+            start, stop = (
+                f.binary("udiv", f.binary("mul", count, edge), shares)
+                for edge in (share, f.add(share, 1))
+            )
+            with f.loop(start, stop) as block:
+                row = f.binary("mul", f.binary("urem", block, per_plane), ROWS)
+                yield f.binary("udiv", block, per_plane), f.smaller(row, f.add(height, -ROWS))
+
+    @contextmanager
+    def columns(self, width: Value) -> Iterator[Value]:
+        with self.f.loop(0, width, self._width) as column:
+            yield self.f.smaller(column, self.f.add(width, -self._width))
+
+    def sums(
+        self, taps: Value, products: Callable[[Value], Iterable[tuple[Value, Value]]]
+    ) -> list[Value]:
+        """`products` gives, for one tap, two factors for each vector of the block."""
+        zero = self.f.splat(constant(0, self.base), self._lanes)
+        totals = [zero] * (ROWS * self._width // self._lanes)
+        with self.f.loop(0, taps, carried=totals) as tap:
+            for k, factors in enumerate(products(tap)):
+                product = self._math.apply("mul", self.base, *factors)
+                totals[k] = self._math.apply("add", self.base, totals[k], product)
+        return totals
+
+    def shared(self, x: Value, weights: Value, tap: Value) -> Iterator[tuple[Value, Value]]:
+        """The products of one row of the input with a weight for each row of the block."""
+        values, first = self.vectors(x), self.at(weights, self.f.times(tap, ROWS))
+        for row in range(ROWS):
+            weight = self.number(self.at(first, row))
+            yield from ((weight, value) for value in values)
+
+    def at(self, pointer: Value, count: Value | int) -> Value:
+        return self.f.offset(pointer, count, self.base)
+
+    def number(self, address: Value) -> Value:
+        return self.f.here(f"load {self.base}, {address}", self.base)
+
+    def vectors(self, row: Value) -> list[Value]:
+        kind = type_name(self.base, self._lanes)
+        return [
+            self.f.here(f"load {kind}, {address}, align 1", self.base, self._lanes)
+            for address in self._along(row)
+        ]
+
+    def store(self, block: list[Value], corner: Value, stride: Value) -> None:
+        rows = (self.at(corner, self.f.times(stride, row)) for row in range(ROWS))
+        addresses = (address for row in rows for address in self._along(row))
+        for total, address in zip(block, addresses, strict=True):
+            self.f.do(f"store {total}, {address}, align 1")
+
+    def _along(self, row: Value) -> list[Value]:
+        return [self.at(row, column) for column in range(0, self._width, self._lanes)]
