@@ -67,3 +67,5 @@ class Kernel(NamedTuple):
     stages: tuple[Stage, ...]
     #: If the kernel can repeat itself: each output, with the input that it replaces if any.
     feeds: tuple[tuple[int, int | None], ...] = ()
+    #: Whether it runs in every iteration, so that it is worth a longer compile.
+    is_iterated: bool = False

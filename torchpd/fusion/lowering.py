@@ -40,9 +40,11 @@ class Lowered(NamedTuple):
         return list(array("q", array("d", self.numbers).tobytes()))
 
 
-def lower(group: Group, axes: Axes, feeds: Mapping[Node, Node] | None = None) -> Lowered:
+def lower(
+    group: Group, axes: Axes, feeds: Mapping[Node, Node] | None, is_iterated: bool
+) -> Lowered:
     """`feeds` gives, for each result, the input that it replaces in the next iteration."""
-    return _Lowering(group, axes).run(feeds)
+    return _Lowering(group, axes).run(feeds, is_iterated)
 
 
 class _Lowering:
@@ -62,7 +64,7 @@ class _Lowering:
         self.outer = len(self.sizes) - self.inner
         self.numbers: dict[str, int] = {}
 
-    def run(self, feeds: Mapping[Node, Node] | None) -> Lowered:
+    def run(self, feeds: Mapping[Node, Node] | None, is_iterated: bool) -> Lowered:
         places = sorted(dict.fromkeys(self.places.values()), key=lambda place: place[0])
         stages = tuple(self._stage(place) for place in places)
         roles = {
@@ -71,7 +73,7 @@ class _Lowering:
             **dict.fromkeys(self.temporaries, "temporary"),
         }
         buffers = tuple(Buffer(role, _TYPES[x.dtype], x.ndim) for x, role in roles.items())
-        kernel = Kernel(self.outer, self.inner, buffers, len(self.numbers), stages)
+        kernel = Kernel(self.outer, self.inner, buffers, len(self.numbers), stages, (), is_iterated)
         if feeds and self.is_field and "total" not in roles.values():
             kernel = kernel._replace(feeds=self._feeds(feeds, stages))
         numbers = [float.fromhex(text) for text in self.numbers]

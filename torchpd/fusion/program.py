@@ -32,6 +32,7 @@ class Original(NamedTuple):
 
     axes: Axes
     alike: list[tuple[Node, Node]]
+    is_iterated: bool = False
 
 
 class Program:
@@ -52,8 +53,11 @@ class Program:
         axes = Axes(order, leaves, alike, original.axes if original else None)
         parts = cut(order, leaves, outputs, axes)
         readers = Counter([*inputs, *outputs, *(x for node in order for x in node.operands)])
+        is_iterated = repeats or (original is not None and original.is_iterated)
         runs = [
-            KernelStep(lower(part, axes, feeds if len(parts) == 1 else None), axes, backend)
+            KernelStep(
+                lower(part, axes, feeds if len(parts) == 1 else None, is_iterated), axes, backend
+            )
             if isinstance(part, Group)
             else TorchStep(part, backend.device, readers)
             for part in parts
@@ -200,7 +204,8 @@ class KernelStep:
             self.inputs, _chosen(self.inputs, wanted), seeds
         )
         inputs, outputs = [*self.inputs, *seeds.values()], list(found.values())
-        original = Original(self._axes, [*seeds.items(), *found.items()])
+        alike = [*seeds.items(), *found.items()]
+        original = Original(self._axes, alike, self.lowered.kernel.is_iterated)
         program = Program(inputs, outputs, self.backend, original=original)
 
         def pull_back(tensors: list[Tensor]) -> list[Tensor | None]:

@@ -162,7 +162,7 @@ class Launch:
 
 
 def effort(kernel: Kernel) -> int:
-    """LLVM's level 1 takes four times as long as level 0, for code that is up to half as fast
-    again. That pays where a short kernel repeats in the cache; others wait for memory anyway."""
+    """LLVM's level 1 takes twice as long as level 0, for code that is up to twice as fast. That
+    pays for a short kernel of the iteration; a long one waits for memory anyway."""
     length = sum(len(stage.code) for stage in kernel.stages)
-    return int(bool(kernel.feeds) and length <= _LONGEST_OPTIMISED)
+    return int(kernel.is_iterated and kernel.inner > 0 and length <= _LONGEST_OPTIMISED)
