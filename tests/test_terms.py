@@ -94,7 +94,7 @@ def test_tgv_evaluates_to_its_minimum():
     assert_close(energy(best.x), best.energy, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("labels", [2, 5, 12, 40])
+@pytest.mark.parametrize("labels", [1, 2, 5, 12, 24, 40])
 def test_simplex_projection(labels):
     x = PrimalDualSolver()(SquaredL2(u - (f := 3 * randn(1, labels, 6))) + Simplex(u), f)
     assert_close(x, ConicSolver()(SquaredL2(u - f) + Simplex(u), f), atol=1e-3, rtol=0)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torchpd._tensors import Shape, magnitude, safe_divide, safe_sqrt, squared_norm
 
 # Up to this many entries, a loop over a group beats a sort.
-_SMALL_GROUP = 12
+_SMALL_GROUP = 24
 
 
 def project_ball(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
@@ -48,14 +50,14 @@ def simplex_threshold(z: Tensor, total: Tensor | float, axis: int) -> Tensor:
         counts = torch.arange(1, size + 1, device=z.device).reshape(-1, *(1,) * (z.ndim - 1 - axis))
         sums = z.sort(axis, descending=True).values.cumsum(axis)
         return ((sums - total) / counts).amax(axis, keepdim=True)
-    # Michelot's passes: each drops at least one entry until the threshold is exact.
-    threshold = (z.sum(axis, keepdim=True) - total) / size
-    for _ in range(size - 1):
-        kept = (z > threshold).to(z.dtype)
-        count = kept.sum(axis, keepdim=True)
-        mean = ((z * kept).sum(axis, keepdim=True) - total) / count.clamp(min=1)
-        threshold = torch.where(count > 0, mean, threshold)
-    return threshold
+    # The largest sums of 1, 2, … entries, as the entries come in one by one.
+    first, *others = (z.narrow(axis, k, 1) for k in range(size))
+    largest = [first]
+    for entry in others:
+        with_it = [entry, *(x + entry for x in largest)]
+        largest = [*map(torch.maximum, largest, with_it), with_it[-1]]
+    means = ((x - total) * (1 / count) for count, x in enumerate(largest, 1))
+    return functools.reduce(torch.maximum, means)
 
 
 def indicator(excess: Tensor, scale: Tensor | float = 1.0) -> Tensor:
