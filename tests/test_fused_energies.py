@@ -14,7 +14,8 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
-from torchpd.fusion.cpu import correlation
+from torchpd.fusion import engine
+from torchpd.fusion.cpu import correlation, launch
 from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Huber, Linear, Simplex, SquaredL2
 
@@ -255,6 +256,19 @@ def test_threads_change_nothing_but_the_rounding_of_sums(shape, threads):
         assert torch.equal(fixed(energy, f), expected[0])
         assert_close(found := adaptive(energy, f), expected[1])
         assert torch.equal(adaptive(energy, f), found)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 61, 20), (1, 1, 37, 4, 5)])
+def test_the_pace_of_the_wavefront_changes_nothing(shape, threads, monkeypatch):
+    f, ndim, found = torch.rand(shape), len(shape) - 2, []
+    energy = SquaredL2(u - f) + TGV(u, 0.1, ndim=ndim) + L1(op.Laplacian(ndim) @ u, 0.01)
+    threads(2)
+    for pace in (1, 3, 7, 15):
+        engine._recordings.cache_clear()
+        monkeypatch.setattr(launch, "_LONGEST_PACE", pace)
+        found.append(PrimalDualSolver(40, None, DiagonalSteps())(energy, f))
+    assert_agree(found[:1], [PrimalDualSolver(40, None, DiagonalSteps(), compile=False)(energy, f)])
+    assert all(torch.equal(x, found[0]) for x in found)
 
 
 def test_results_and_states_outlive_the_memory_that_a_solve_reuses():

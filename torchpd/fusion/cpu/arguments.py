@@ -6,15 +6,16 @@ from torchpd.fusion.cpu.wavefront import Wavefront
 from torchpd.fusion.kernel import Access, Kernel
 
 # Two counters from which the threads draw, then the settings of the launch.
-NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS = range(5)
+NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS, PACE = range(6)
 # Scratch memory: the rings by thread and iteration, and each task's share of the totals.
-RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS, SIZES = range(5, 10)
+RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS, SIZES = range(6, 11)
 
 
 class Arguments:
     """After the sizes come the numbers, then an address and strides for each tensor and ring.
 
-    A ring's address counts from the start of its iteration's rings.
+    A ring's address counts from the start of its iteration's rings. After its strides comes the
+    mask that wraps its rows around.
     """
 
     def __init__(self, kernel: Kernel) -> None:
@@ -26,11 +27,11 @@ class Arguments:
         for position, buffer in enumerate(kernel.buffers):
             for table, has_one in (
                 (self.tensors, buffer.role != "temporary"),
-                (self.rings, position in self.wavefront.depths),
+                (self.rings, position in self.wavefront.ages),
             ):
                 if has_one:
                     table[position] = self.length
-                    self.length += 1 + buffer.ndim
+                    self.length += 1 + buffer.ndim + (table is self.rings)
         #: What the kernel accumulates, in the order of a task's partial results.
         self.totals: dict[Access, str] = {
             access: op

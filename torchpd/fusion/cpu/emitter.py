@@ -122,15 +122,16 @@ class _Work(_Emitter):
         first = f.add(top, -max(front.above), f.times(repeats, -front.more_above))
         last = f.add(bottom, max(front.below), f.times(repeats, front.more_below))
         last = f.add(f.smaller(last, height), max(front.lags), f.times(repeats, front.lag))
-        with f.loop(f.larger(first, 0), last) as leading, self._iterations():
+        pace = self.word(word.PACE)
+        with f.loop(f.larger(first, 0), last, pace) as leading, self._iterations():
             later = f.add(repeats, f.times(self.iteration, -1)) if self.kernel.feeds else 0
             for k, stage in enumerate(stages):
-                row = f.add(leading, -front.lags[k], f.times(self.iteration, -front.lag))
+                due = f.add(leading, -front.lags[k], f.times(self.iteration, -front.lag))
                 start = f.add(top, -front.above[k], f.times(later, -front.more_above))
                 stop = f.add(bottom, front.below[k], f.times(later, front.more_below))
-                exists = f.compare("icmp ult", row, self._extent(stage, self.rows))
-                with f.when(f.binary("and", exists, self._between(start, row, stop))):
-                    self.at[self.rows] = row = f.here(f"freeze {row}", "i64")
+                start, stop = f.larger(start, 0), f.smaller(stop, self._extent(stage, self.rows))
+                with f.loop(f.larger(start, due), f.smaller(stop, f.add(due, pace))) as row:
+                    self.at[self.rows] = row
                     has_margin = front.above[k] or front.below[k]
                     self._row(stage, self._between(top, row, bottom) if has_margin else None)
 
@@ -300,7 +301,8 @@ class _Work(_Emitter):
         iteration = self.iteration if ring == buffer else f.add(self.iteration, -1)
         skipped = f.times(iteration, self.word(word.ITERATION_BYTES))
         start = f.offset(self.rings, f.add(self.word(layout.rings[ring]), skipped), "i8")
-        mask, in_ring = layout.wavefront.depths[ring] - 1, strides(layout.rings[ring])
+        in_ring = strides(layout.rings[ring])
+        mask = self.word(layout.rings[ring] + 1 + len(in_ring))
         if buffer not in layout.tensors:
             return start, in_ring, mask
         end = f.add(self.word(word.ITERATIONS), -1) if ring == buffer else 0

@@ -147,7 +147,7 @@ class Function:
 
     @contextmanager
     def loop(
-        self, start: Integer, stop: Integer, step: int = 1, carried: list[Value] | None = None
+        self, start: Integer, stop: Integer, step: Integer = 1, carried: list[Value] | None = None
     ) -> Iterator[Value]:
         """In the body, `carried` holds the values so far, which it replaces by the next ones.
         A loop that carries values has to run at least once."""
@@ -165,7 +165,7 @@ class Function:
             f"{f'br label %body{k}' if carried else enter}\nbody{k}:"
         )
         tail = (
-            f"br label %latch{k}\nlatch{k}:\n%next{k} = add {index}, {step}\n"
+            f"br label %latch{k}\nlatch{k}:\n%next{k} = add {index}, {integer(step).name}\n"
             f"%more{k} = icmp slt i64 %next{k}, {stop.name}\n"
             f"br i1 %more{k}, label %body{k}, label %after{k}\nafter{k}:"
         )
@@ -180,13 +180,6 @@ class Function:
                 f"{x.name} = phi {x.type} [{first.name}, %before{k}], [{last.name}, %latch{k}]"
                 for x, first, last in ends
             ]
-
-    @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
-        k = next(self._serials)
-        head = f"br {condition}, label %then{k}, label %after{k}\nthen{k}:"
-        with self._block(head, f"br label %after{k}\nafter{k}:"):
-            yield
 
     @contextmanager
     def claiming(self, counter: Value, stop: Value) -> Iterator[Value]:

@@ -24,9 +24,10 @@ from torchpd.fusion.memory import Memory, Results
 _LEAST_SHARED, _MOST_PER_LAUNCH = 2**19, 2**33
 # The rings of a thread should fit its cache, but even a larger cache beats main memory.
 _RING_BYTES, _LARGE_RING_BYTES = 2**18, 2**23
-_FEW_ITERATIONS, _MOST_ITERATIONS = 4, 16
+_FEW_ITERATIONS, _MOST_ITERATIONS = 8, 16
 # A band is this many times as high as the margins that it computes in vain.
 _BAND_TO_MARGIN = 8
+_ENTRIES_PER_PACE, _LONGEST_PACE = 512, 15
 _LINE = 64
 _LONGEST_OPTIMISED = 600
 
@@ -49,7 +50,7 @@ class Launch:
         nodes = [*lowered.inputs, *lowered.outputs, *lowered.temporaries]
         for buffer, first in layout.tensors.items():
             self._put(first + 1, strides_of(nodes[buffer].shape))
-        self._ring_bytes = 0
+        self._ring_bytes, self._words[word.PACE] = 0, _pace(lowered)
         for buffer, first in layout.rings.items():
             self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
         self._words[word.ITERATION_BYTES] = self._ring_bytes
@@ -147,18 +148,25 @@ class Launch:
         kernel = self.lowered.kernel
         stores = (a for stage in kernel.stages for a in stage.accesses("store"))
         loops = [index.loop for index in next(a for a in stores if a.buffer == buffer).indices]
+        depth = self.arguments.wavefront.depth(buffer, self._words[word.PACE])
         strides = [0] * (len(shape) - 1) + [1]
         length = (math.ceil(shape[-1] * itemsize / _LINE) | 1) * _LINE // itemsize
         for axis, loop in reversed(list(enumerate(loops[:-1]))):
             if loop is None or loop >= kernel.outer:
                 is_ring = loop == kernel.outer
                 strides[axis] = length
-                length *= self.arguments.wavefront.depths[buffer] if is_ring else shape[axis]
-        self._put(first, [self._ring_bytes, *strides])
+                length *= depth if is_ring else shape[axis]
+        self._put(first, [self._ring_bytes, *strides, depth - 1])
         self._ring_bytes += length * itemsize
 
     def _put(self, first: int, values: Sequence[int]) -> None:
         self._words[first : first + len(values)] = array("q", values)
+
+
+def _pace(lowered: Lowered) -> int:
+    """One less than a power of two, as a ring usually holds one more row."""
+    entries = math.prod(lowered.sizes[lowered.kernel.outer + 1 :])
+    return min(2 ** max(1, _ENTRIES_PER_PACE // entries).bit_length() - 1, _LONGEST_PACE)
 
 
 def effort(kernel: Kernel) -> int:

@@ -2,7 +2,8 @@
 
 A row is one position of the first inner loop: a plane, in a volume. When the front is at row
 `r`, stage `s` of iteration `k` computes row `r - lags[s] - k * lag`. What passes between them
-lives in rings of a few rows, which stay in the cache.
+lives in rings of a few rows, which stay in the cache. Where rows are short, the front moves on by
+several at once, its pace, so that they share the work of finding their buffers.
 
 Each thread takes a band of rows. It also computes the margins of its neighbours' rows that its
 own need, so that threads never wait for each other, and their number changes no result.
@@ -40,12 +41,16 @@ class Wavefront:
         self.below, self.more_below = _margins(within, carried, count, 1)
 
         ringed = [k for k, buffer in enumerate(kernel.buffers) if buffer.role == "temporary"]
-        #: The rows of each ring: a power of two.
-        self.depths = dict.fromkeys((*ringed, *(output for output, _ in kernel.feeds)), 1)
+        #: For each ring, by how many rows its last reader is behind its writer.
+        self.ages = dict.fromkeys((*ringed, *(output for output, _ in kernel.feeds)), 0)
         for reader, writer, buffer, offset, is_carried in reads:
-            if buffer in self.depths:
+            if buffer in self.ages:
                 age = self.lags[reader] + self.lag * is_carried - self.lags[writer] - offset
-                self.depths[buffer] = max(self.depths[buffer], 1 << age.bit_length())
+                self.ages[buffer] = max(self.ages[buffer], age)
+
+    def depth(self, ring: int, pace: int) -> int:
+        """Its number of rows: a power of two."""
+        return 1 << (self.ages[ring] + pace - 1).bit_length()
 
 
 def _reads(kernel: Kernel) -> list[_Read]:
