@@ -7,6 +7,7 @@ from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, plain
 from torchpd.fusion.lines import Lines, transposed_pair
+from torchpd.fusion.resampling import Pooling, warped
 
 __all__ = [
     "Correlation",
@@ -15,7 +16,9 @@ __all__ = [
     "FourierFilter",
     "Lines",
     "Opaque",
+    "Pooling",
     "fused",
     "plain",
     "transposed_pair",
+    "warped",
 ]

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from torchpd.fusion.lowering import Lowered
 from torchpd.fusion.memory import Memory
@@ -56,6 +57,18 @@ def missing(device: torch.device) -> str | None:
         return FAULTS[device]
     library = EMITTERS[device.type][1]
     return None if _is_installed(library) else f"{library} is missing (pip install {library})"
+
+
+def suits_loops(*tensors: Tensor) -> bool:
+    """Whether the CPU's hand-written kernels, which have no derivatives, can take these."""
+    return all(
+        type(x) in (Tensor, nn.Parameter)
+        and x.is_cpu
+        and x.dtype in (torch.float32, torch.float64)
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and unpack_dual(x).tangent is None
+        for x in tensors
+    ) and not missing(tensors[0].device)
 
 
 def distrust(device: torch.device, fault: str) -> None:

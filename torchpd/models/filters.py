@@ -26,6 +26,8 @@ _MOST_SHRINKING = 16
 
 def grey(image: Tensor) -> Tensor:
     """Luma as in ITU-R BT.601, or the mean of any other number of channels."""
+    if image.shape[1] == 1:
+        return image
     if image.shape[1] != 3:
         return image.mean(1, keepdim=True)
     return 0.299 * image[:, :1] + 0.587 * image[:, 1:2] + 0.114 * image[:, 2:]

@@ -61,7 +61,9 @@ class OpticalFlow(Model):
         weight = self.current_weight(lambda: _WEIGHTS[self.penalty])
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, f1)
-        weights = weight * f1.new_ones(1, 1, *f1.shape[2:])
+        weights = weight * f1.new_ones(1, 1, 1, 1)
+        is_map = weights.shape[2:] != (1, 1)
+        weights = weights * f1.new_ones(f1.shape[2:]) if is_map else weights
         # The squared residual is this much smaller than the absolute one. Undoing that lets
         # one pair of steps serve both.
         gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
@@ -71,7 +73,9 @@ class OpticalFlow(Model):
             first, second = filters.shrink(f1, size), filters.shrink(f2, size)
             features = _features(first), _features(second)
             edges = filters.edge_weights(first, 5.0).clamp(min=0.05)
-            smoothness = TV(v, gain * edges * filters.shrink(weights, size))
+            smoothness = TV(
+                v, edges * (gain * (filters.shrink(weights, size) if is_map else weights))
+            )
             flow = filters.resize_flow(flow, size)
             for _ in range(self.warps):
                 data = BrightnessConstancy(v, *features, gain, flow, self.penalty, blend=0.5)

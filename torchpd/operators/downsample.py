@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Shape, require_choice
+from torchpd.fusion import Pooling
 from torchpd.operators.base import Bounds, Operator, Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.padding import zero_pad
 
@@ -36,18 +37,14 @@ class Downsample(PlannedOperator):
     def plan(self, x: Tensor) -> Plan:
         self._output_shape(x)
         axes = [self._along(x, axis) for axis in range(-self.ndim, 0)]
-
-        def forward(x: Tensor) -> Tensor:
-            for plan in axes:
-                x = plan.forward(x)
-            return x
-
-        def adjoint(y: Tensor) -> Tensor:
-            for plan in reversed(axes):
-                y = plan.adjoint(y)
-            return y
-
-        return Plan(forward, adjoint)
+        if self.mode != "average":
+            return _in_turn(axes)
+        if self.ndim == 1:
+            return axes[0].opaque("Downsample")
+        plane = _in_turn(axes[-2:])
+        forward = Pooling(plane.forward, "Downsample", self.factor, False)
+        adjoint = Pooling(plane.adjoint, "adjoint of Downsample", self.factor, True)
+        return _in_turn([*axes[:-2], Plan(forward, adjoint)])
 
     def input_shape(self, shape: Shape) -> Shape:
         return (*shape[: -self.ndim], *(size * self.factor for size in shape[-self.ndim :]))
@@ -107,6 +104,20 @@ class _AbsoluteBicubic(Downsample):
         return sources, weights.abs()
 
 
+def _in_turn(plans: list[Plan]) -> Plan:
+    def forward(x: Tensor) -> Tensor:
+        for plan in plans:
+            x = plan.forward(x)
+        return x
+
+    def adjoint(y: Tensor) -> Tensor:
+        for plan in reversed(plans):
+            y = plan.adjoint(y)
+        return y
+
+    return Plan(forward, adjoint)
+
+
 def _average_plan(axis: int, factor: int) -> Plan:
     """Sums of strided views, which torch takes several times faster than a short `mean`."""
 
@@ -117,8 +128,7 @@ def _average_plan(axis: int, factor: int) -> Plan:
     def repeat(y: Tensor) -> Tensor:
         return torch.stack([y / factor] * factor, axis).flatten(axis - 1, axis)
 
-    plan = Plan(average, repeat)
-    return plan.opaque("Downsample") if axis == -1 else plan
+    return Plan(average, repeat)
 
 
 def cubic(distance: Tensor, a: float) -> Tensor:

@@ -10,11 +10,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import Shape, as_data, cast, hold, require_choice
+from torchpd.fusion import warped
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.downsample import cubic
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+# The taps' weights in powers of the position's fraction. The cubic ones are Keys' with a = -3/4.
+_POLYNOMIALS = {
+    "bilinear": ((-1.0, 1.0), (1.0, 0.0)),
+    "bicubic": (
+        (-0.75, 1.5, -0.75, 0.0),
+        (1.25, -2.25, 0.0, 1.0),
+        (-1.25, 1.5, 0.75, 0.0),
+        (0.75, -0.75, 0.0, 0.0),
+    ),
+}
 
 
 class Warp(PlannedOperator):
@@ -45,7 +57,11 @@ class Warp(PlannedOperator):
         # grid_sample takes no complex input and has no second derivative.
         if x.is_complex() or (torch.is_grad_enabled() and (x.requires_grad or flow.requires_grad)):
             return super().forward(x)
-        (across, down), (height, width) = _positions(flow), x.shape[-2:]
+        height, width = x.shape[-2:]
+        found = warped(x.reshape(len(x), -1, height, width), flow, _POLYNOMIALS[self.mode])
+        if found is not None:
+            return found.reshape(x.shape)
+        across, down = _positions(flow)
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
         # On a CPU, grid_sample has one thread per sample, so a lone one's planes are shared out.
         samples = len(x) if len(x) > 1 else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())

@@ -79,6 +79,13 @@ class Arithmetic:
             return self.f.select(x, constant(1, base), constant(0, base))
         return self.f.convert("fpext" if base == "double" else "fptrunc", x, base)
 
+    def narrowed(self, x: Value, op: str, lanes: int) -> Value:
+        """Folds the halves of a vector until it has this many lanes."""
+        while x.lanes > lanes:
+            half = x.lanes // 2
+            x = self.apply(op, x.base, *(self.f.part(x, k, half) for k in (0, half)))
+        return x
+
     def _do(self, op: str, *operands: Value | float) -> Value:
         base = next(x.base for x in operands if isinstance(x, Value))
         values = (x if isinstance(x, Value) else constant(x, base) for x in operands)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
-from torchpd.fusion.cpu.ir import Function, Value, type_name
+from torchpd.fusion.cpu.ir import Function, Value
 from torchpd.fusion.cpu.target import Target
 
 ROWS = 4
@@ -28,22 +28,13 @@ class Blocks:
         self._lanes, self._width = host.bits // (8 * dtype.itemsize), block_width(host, dtype)
 
     @contextmanager
-    def rows(self, shares: Value, planes: Value, height: Value) -> Iterator[tuple[Value, Value]]:
-        """The plane and first row of each block. A plane's last block overlaps its neighbour.
-
-        A thread draws a whole share, as successive blocks read mostly the same rows.
-        """
+    def rows(self, threads: Value, planes: Value, height: Value) -> Iterator[tuple[Value, Value]]:
+        """The plane and first row of each block. A plane's last block overlaps its neighbour."""
         f = self.f
         per_plane = f.binary("udiv", f.add(height, ROWS - 1), ROWS)
-        count = f.binary("mul", planes, per_plane)
-        with f.claiming(f.arguments, shares) as share:
-            start, stop = (
-                f.binary("udiv", f.binary("mul", count, edge), shares)
-                for edge in (share, f.add(share, 1))
-            )
-            with f.loop(start, stop) as block:
-                row = f.binary("mul", f.binary("urem", block, per_plane), ROWS)
-                yield f.binary("udiv", block, per_plane), f.smaller(row, f.add(height, -ROWS))
+        with f.sharing(threads, f.binary("mul", planes, per_plane)) as block:
+            row = f.binary("mul", f.binary("urem", block, per_plane), ROWS)
+            yield f.binary("udiv", block, per_plane), f.smaller(row, f.add(height, -ROWS))
 
     @contextmanager
     def columns(self, width: Value) -> Iterator[Value]:
@@ -73,14 +64,10 @@ class Blocks:
         return self.f.offset(pointer, count, self.base)
 
     def number(self, address: Value) -> Value:
-        return self.f.here(f"load {self.base}, {address}", self.base)
+        return self.f.load(address, self.base)
 
     def vectors(self, row: Value) -> list[Value]:
-        kind = type_name(self.base, self._lanes)
-        return [
-            self.f.here(f"load {kind}, {address}, align 1", self.base, self._lanes)
-            for address in self._along(row)
-        ]
+        return [self.f.load(address, self.base, self._lanes) for address in self._along(row)]
 
     def store(self, block: list[Value], corner: Value, stride: Value) -> None:
         rows = (self.at(corner, self.f.times(stride, row)) for row in range(ROWS))

@@ -102,7 +102,7 @@ class _Work(_Emitter):
                 f.do(f"store {start}, {self.totals[access]}")
             self._sweep(band)
             for number, (access, op) in enumerate(totals.items()):
-                total = self._narrowed(self._running(access), op, 1)
+                total = self.math.narrowed(self._running(access), _FOLDS[op], 1)
                 f.do(f"store {total}, {self.partial(task, number)}")
         return f
 
@@ -243,20 +243,14 @@ class _Work(_Emitter):
             masks.append(self._inside(Index(self.columns, 0, self.stage.growths[self.columns])))
         for mask in filter(None, masks):
             x = f.select(mask, x, constant(_STARTS[op], x.base))
-        x = self.math.cast(self._narrowed(f.splat(x, self.lanes), op, self.total_lanes), "double")
+        x = self.math.narrowed(f.splat(x, self.lanes), _FOLDS[op], self.total_lanes)
+        x = self.math.cast(x, "double")
         total = self.math.apply(_FOLDS[op], "double", self._running(access), x)
         f.do(f"store {total}, {self.totals[access]}")
 
     def _running(self, access: Access) -> Value:
         kind = type_name("double", self.total_lanes)
         return self.f.here(f"load {kind}, {self.totals[access]}", "double", self.total_lanes)
-
-    def _narrowed(self, x: Value, op: str, lanes: int) -> Value:
-        """Folds the halves of a vector until it has this many lanes."""
-        while x.lanes > lanes:
-            half = x.lanes // 2
-            x = self.math.apply(_FOLDS[op], x.base, *(self.f.part(x, k, half) for k in (0, half)))
-        return x
 
     def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
         """Also the index along which it reads a vector, if it does."""

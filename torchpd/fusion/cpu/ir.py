@@ -73,6 +73,9 @@ class Function:
         self.do(f"{value.name} = {text}")
         return value
 
+    def load(self, address: Value, base: str, lanes: int = 1) -> Value:
+        return self.here(f"load {type_name(base, lanes)}, {address}, align 1", base, lanes)
+
     def do(self, text: str) -> None:
         self._blocks[-1][0].append(text)
 
@@ -194,6 +197,18 @@ class Function:
         )
         with self._block(head, f"br label %draw{k}\nafter{k}:"):
             yield index
+
+    @contextmanager
+    def sharing(self, threads: Value, count: Value) -> Iterator[Value]:
+        """A loop up to `count`, of which a thread draws one stretch at a time. The first argument
+        is the counter."""
+        with self.claiming(self.arguments, threads) as share:
+            start, stop = (
+                self.binary("udiv", self.binary("mul", count, edge), threads)
+                for edge in (share, self.add(share, 1))
+            )
+            with self.loop(start, stop) as index:
+                yield index
 
     @contextmanager
     def _block(self, head: str, tail: str) -> Iterator[None]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpd.fusion import memory
 from torchpd.fusion.cpu import compiler, target, threads
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
-from torchpd.fusion.cpu.ir import Function, Value, module, type_name
+from torchpd.fusion.cpu.ir import Function, Value, module
 from torchpd.fusion.cpu.target import Target
 
 _POINTERS = ("x", "table", "first", "y")
@@ -55,7 +55,7 @@ def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
             x = f.offset(at["x"], f.times(line, at["width"]), base)
             entry = f.offset(at["table"], f.times(f.add(f.times(row, at["terms"]), term), 4), base)
             start, step, gain, sharpness = (
-                f.here(f"load {base}, {f.offset(entry, k, base)}", base) for k in range(4)
+                f.load(f.offset(entry, k, base), base) for k in range(4)
             )
             slope, end = do("mul", gain, sharpness), f.convert("sitofp", last, base)
             with f.loop(0, at["length"], lanes) as column:
@@ -64,7 +64,7 @@ def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
                 index = f.convert("fptosi", f.select(do("lt", place, end), place, end), "i32")
                 distance = do("sub", place, f.convert("sitofp", index, base))
                 address = f.offset(y, column, base)
-                total = f.here(f"load {type_name(base, lanes)}, {address}, align 1", base, lanes)
+                total = f.load(address, base, lanes)
                 distances = distance, do("sub", one, distance)
                 for value, d in zip(_neighbours(f, x, index, base), distances, strict=True):
                     weight = positive(do("sub", gain, do("mul", d, slope)))
@@ -76,7 +76,7 @@ def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
 def _neighbours(f: Function, x: Value, index: Value, base: str) -> list[Value]:
     """The entries at each index and after it. Loading pairs beats two gathers."""
     places = (f.convert("zext", f.part(index, k, 1), "i64") for k in range(index.lanes))
-    parts = [f.here(f"load <2 x {base}>, {f.offset(x, k, base)}, align 1", base, 2) for k in places]
+    parts = [f.load(f.offset(x, k, base), base, 2) for k in places]
     while len(parts) > 2:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [_shuffled(f, a, b, range(2 * a.lanes)) for a, b in pairs]
