@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpd.fusion import devices, recording
+from torchpd.fusion import devices, memory, recording
 from torchpd.fusion.calls import Opaque
 from torchpd.fusion.functions import is_plain
 
@@ -23,6 +23,14 @@ class Pooling(Opaque):
     ) -> None:
         super().__init__(function, label)
         self._factor, self._is_transposed = factor, is_transposed
+
+    def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
+        (x,), factor = tensors, self._factor
+        sizes = (n * factor if self._is_transposed else n // factor for n in x.shape[-2:])
+        shape = (*x.shape[:-2], *sizes)
+        if recording.active():
+            like = recording.unrecorded(lambda: memory.blank(shape, x.dtype, x.device), x)
+        return super().__call__(x, like=like)
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors
