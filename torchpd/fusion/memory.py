@@ -33,10 +33,10 @@ class Memory:
         self._given[id(x)] = x
         return x
 
-    def scratch(self, size: int, device: torch.device) -> Tensor:
+    def scratch(self, like: Tensor) -> Tensor:
         """Bytes that are a kernel's own for as long as it runs."""
-        if self._scratch is None or len(self._scratch) < size:
-            self._scratch = allocate(blank((size,), torch.uint8, device))
+        if self._scratch is None or self._scratch.nbytes < like.nbytes:
+            self._scratch = allocate(like)
         return self._scratch
 
     def release(self, tensors: Iterable[Tensor]) -> None:
@@ -63,6 +63,10 @@ class Results:
     def __call__(self, memory: Memory | None) -> list[Tensor]:
         make = torch.empty_like if self._is_small else memory.take if memory else allocate
         return list(map(make, self._blanks))  # type: ignore[arg-type]
+
+
+def scratch_like(like: Tensor, memory: Memory | None) -> Tensor:
+    return memory.scratch(like) if memory else allocate(like)
 
 
 def blank(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._precision import full_precision
-from torchpd._tensors import Shape, per_sample, safe_divide, safe_sqrt
+from torchpd._tensors import Shape, has_values, per_sample, safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.fusion import fused
 from torchpd.models.inputs import as_image
@@ -141,7 +141,8 @@ def _graininess(tiles: Tensor) -> tuple[Tensor, Tensor]:
 
 def _bands(tiles: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor, Tensor | float]:
     """Each tile's level, its coarse, middle and fine power, and how much of it is known."""
-    cosines, bands = _cosines(tiles.shape[3:], tiles)
+    build = _kept_cosines if tiles.is_cpu and has_values(tiles) else _cosines
+    cosines, bands = build(tiles.shape[3:], tiles.dtype, tiles.device)
     values = tiles.flatten(3)
     if known is None:
         level = values.mean(3)
@@ -153,11 +154,11 @@ def _bands(tiles: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor, Tensor 
     return level, safe_divide(powers.movedim(3, 0), share), _ramp(share, 0.05, 1) ** 2
 
 
-def _cosines(tile: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
+def _cosines(tile: Shape, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """An orthonormal basis as columns, and the columns that average each band of it."""
     bases, frequencies = [], []
     for n in [n for n in tile if n > 1] or [1]:
-        k = torch.arange(n, dtype=like.dtype, device=like.device)
+        k = torch.arange(n, dtype=dtype, device=device)
         bases.append(F.normalize(torch.cos((k[:, None] + 0.5) * k * (math.pi / n)), dim=0))
         frequencies.append(k / n)
     grid = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).flatten(1)
@@ -166,7 +167,11 @@ def _cosines(tile: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
     bands = [(radius > 0) & (radius < 0.2), (radius > 0.26) & (radius < 0.47), is_fine]
     # A tile that is too small for a band lends it the fine one.
     bands = [band | (is_fine & ~band.any()) for band in bands]
-    return functools.reduce(torch.kron, bases), F.normalize(torch.stack(bands, 1).to(like), 1, 0)
+    return functools.reduce(torch.kron, bases), F.normalize(torch.stack(bands, 1).to(dtype), 1, 0)
+
+
+# What is made in inference mode could not serve a later call with gradients.
+_kept_cosines = functools.lru_cache(maxsize=16)(torch.inference_mode(False)(_cosines))
 
 
 def _knots(level: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

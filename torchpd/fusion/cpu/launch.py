@@ -17,7 +17,7 @@ from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.emitter import emit
 from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
-from torchpd.fusion.memory import Memory, Results
+from torchpd.fusion.memory import Memory, Results, blank, scratch_like
 
 # Instructions times entries: below the first, threads cost more than they save; the second takes
 # a few tenths of a second, after which Python gets to see Ctrl-C.
@@ -35,7 +35,7 @@ _LONGEST_OPTIMISED = 600
 class _Setting(NamedTuple):
     words: array
     threads: int
-    scratch_bytes: int
+    scratch: Tensor | None
 
 
 class Launch:
@@ -101,7 +101,7 @@ class Launch:
     ) -> list[Tensor]:
         key = (torch.get_num_threads(), iterations)
         setting = self._settings.get(key) or self._settings.setdefault(key, self._setting(*key))
-        words, device, copies = setting.words[:], self.device, []
+        words, copies = setting.words[:], []
         for first, x, is_across in zip(self._firsts, operands, self._across, strict=False):
             if is_across or not x.is_contiguous() or x.is_neg():
                 copies.append(x := self._strided(x.resolve_neg(), first, words))
@@ -109,8 +109,8 @@ class Launch:
         results = self._results(memory)
         for first, y in zip(self._firsts[len(operands) :], results, strict=True):
             words[first] = y.data_ptr()
-        if setting.scratch_bytes:
-            scratch = (memory or Memory()).scratch(setting.scratch_bytes, device)
+        if setting.scratch is not None:
+            scratch = scratch_like(setting.scratch, memory)
             words[word.RINGS] += scratch.data_ptr()
             words[word.PARTIALS] += scratch.data_ptr()
         address, (work, finish) = words.buffer_info()[0], self._compiled
@@ -140,8 +140,8 @@ class Launch:
         words[word.TASKS], words[word.BANDS] = self._tasks * bands, bands
         words[word.ITERATIONS], words[word.THREAD_BYTES] = iterations, iterations * self._ring_bytes
         words[word.PARTIALS] = count * words[word.THREAD_BYTES]
-        partials = 8 * words[word.TASKS] * len(self.arguments.totals)
-        return _Setting(words, count, words[word.PARTIALS] + partials)
+        size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
+        return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)
 
     def _lay_ring(self, buffer: int, shape: Sequence[int], itemsize: int, first: int) -> None:
         """Rows of an odd number of cache lines spread over all sets of the cache."""

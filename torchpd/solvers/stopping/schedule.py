@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from torch import Tensor
 
 _SHORTEST, _GROWTH, _LONGEST = 5, 0.3, 200
@@ -22,6 +24,7 @@ def next_check(clock: int) -> int:
     return check
 
 
+@functools.lru_cache(maxsize=256)
 def stops(clock: int, averages: bool) -> range:
     """The clocks at which the loop pauses in this interval. The last is its check.
 
