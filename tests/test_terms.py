@@ -13,6 +13,7 @@ from torchpd import ConicSolver, PrimalDualSolver, Variable, cat, terms
 from torchpd.operators import Gradient
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Huber, Simplex, SquaredL2
 from torchpd.terms.base import Weighted
+from torchpd.terms.geometry import simplex_threshold
 from torchpd.testing import check_term
 
 
@@ -99,6 +100,20 @@ def test_simplex_projection(labels):
     x = PrimalDualSolver()(SquaredL2(u - (f := 3 * randn(1, labels, 6))) + Simplex(u), f)
     assert_close(x, ConicSolver()(SquaredL2(u - f) + Simplex(u), f), atol=1e-3, rtol=0)
     assert_close(x.sum(1), torch.ones(1, 6).double())
+
+
+@pytest.mark.parametrize("labels", [3, 24, 25])
+def test_the_threshold_of_a_simplex_and_its_derivatives_at_ties(labels):
+    z, total = randn(2, labels, 3), 1 + rand(2, 1, 1)
+    z[0, :, 0], z[1, :2, 1] = 0.3, 5.0
+    for needs_gradient in (False, True):
+        threshold = simplex_threshold(z.requires_grad_(needs_gradient), total, 1)
+        assert_close((z - threshold).relu().sum(1, keepdim=True), total.expand(2, 1, 3))
+        assert_close(simplex_threshold(z, 0.0, 1), z.amax(1, keepdim=True))
+    inputs = z, total.requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda *given: simplex_threshold(*given, 1), inputs, check_forward_ad=True, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize(

@@ -50,14 +50,15 @@ def simplex_threshold(z: Tensor, total: Tensor | float, axis: int) -> Tensor:
         counts = torch.arange(1, size + 1, device=z.device).reshape(-1, *(1,) * (z.ndim - 1 - axis))
         sums = z.sort(axis, descending=True).values.cumsum(axis)
         return ((sums - total) / counts).amax(axis, keepdim=True)
-    # The largest sums of 1, 2, … entries, as the entries come in one by one.
-    first, *others = (z.narrow(axis, k, 1) for k in range(size))
-    largest = [first]
-    for entry in others:
-        with_it = [entry, *(x + entry for x in largest)]
-        largest = [*map(torch.maximum, largest, with_it), with_it[-1]]
+    largest = _largest_sums(z, axis)
     means = ((x - total) * (1 / count) for count, x in enumerate(largest, 1))
-    return functools.reduce(torch.maximum, means)
+    threshold = functools.reduce(torch.maximum, means)
+    if not (z.requires_grad or (isinstance(total, Tensor) and total.requires_grad)):
+        return threshold
+    # The same from the entries that are kept, whose derivative is far shorter.
+    is_dropped = (z <= threshold) & (z < largest[0])
+    count = (~is_dropped).to(z.dtype).sum(axis, keepdim=True)
+    return (torch.where(is_dropped, 0, z).sum(axis, keepdim=True) - total) / count
 
 
 def indicator(excess: Tensor, scale: Tensor | float = 1.0) -> Tensor:
@@ -70,6 +71,16 @@ def positive_root(d: Tensor, c: Tensor) -> Tensor:
     """The root of `x² - d x - c` that is not negative, free of cancellation."""
     spread = safe_sqrt(d * d + 4 * c)
     return torch.where(d >= 0, (d + spread) / 2, safe_divide(2 * c, spread + d.abs()))
+
+
+def _largest_sums(z: Tensor, axis: int) -> list[Tensor]:
+    """Of 1, 2, … entries along `axis`. They are updated as the entries come in one by one."""
+    first, *others = (z.narrow(axis, k, 1) for k in range(z.shape[axis]))
+    largest = [first]
+    for entry in others:
+        with_it = [entry, *(x + entry for x in largest)]
+        largest = [*map(torch.maximum, largest, with_it), with_it[-1]]
+    return largest
 
 
 def _ball_factor(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
