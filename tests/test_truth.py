@@ -243,3 +243,18 @@ def test_a_failure_of_the_conic_back_end_costs_only_its_sample(monkeypatch):
     assert solution.status == [Status.FAILED, Status.CONVERGED]
     assert solution.x[0].isnan().all()
     assert torch.equal(solution.x[1], expected[1])
+
+
+def test_the_gradient_of_a_badly_scaled_ridge_regression():
+    draw = Draw(116)
+    matrix, weight = draw.A.matrix.double(), torch.tensor(draw.weight, dtype=torch.float64)
+    ridge = weight.requires_grad_() / 100 * torch.eye(matrix.shape[1])
+    exact = torch.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ draw.f[0])
+    energy = sum(draw.terms(draw.stored, weight, draw.scale, draw.offset))
+    found = draw.plain(x := draw.solver()(energy, {"u": 0 * draw.truth.to(draw.dtype)}))["u"]
+    assert_close(found.flatten(), exact.detach(), atol=1e-3, rtol=0)
+    slopes = [
+        torch.autograd.grad((z - draw.truth.flatten()).square().sum(), weight)[0]
+        for z in (x["u"].double().flatten() / draw.scale - draw.offset, exact)
+    ]
+    assert_close(*slopes, atol=0, rtol=1e-2)

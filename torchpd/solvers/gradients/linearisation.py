@@ -12,15 +12,18 @@ from torch import Tensor
 
 from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.iteration.relay import Relay
-from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.methods.base import Method, Tensors
 
-_NEAR, _EXACT = 1e-4, 1e-7
+_NEAR, _EXACT, _EXACT_REGRESSION = 1e-4, 1e-7, 1e-9
 #: Beyond this error, a point's derivative is not to be trusted.
 ROUGHEST = 1e-5
 
 
-def aim(tol: float | None) -> float | None:
-    return tol and min(tol, _EXACT)
+def aim(tol: float | None, method: Method) -> float | None:
+    """Under a matrix, a point can be far off at little cost in energy. Beside a stencil such as
+    TV's, further digits would take several times as long."""
+    is_regression = not any(link.is_structured for term in method.duals for link in term.links)
+    return tol and min(tol, _EXACT_REGRESSION if method.duals and is_regression else _EXACT)
 
 
 class Linearisation:

@@ -150,7 +150,8 @@ class FirstOrderSolver(Solver):
         records = needs_gradient and not is_implicit
 
         with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
-            referee = Referee(self.tol, problem.zeros.dtype, aim(self.tol) if is_implicit else None)
+            goal = aim(self.tol, routes.first) if is_implicit else None
+            referee = Referee(self.tol, problem.zeros.dtype, goal)
             relay = Relay(routes, referee, self.compilation, state)
             linearisation = Linearisation(relay) if is_implicit else None
 
