@@ -129,7 +129,7 @@ def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
 )
 def test_separable_and_sparse_kernels(build, way, dtype, monkeypatch):
     # Where FFTs take over depends on the width of the processor's vectors.
-    lanes = correlation.target.host().bits // (8 * dtype.itemsize)
+    lanes = correlation.target.host().lanes(dtype.itemsize)
     monkeypatch.setattr(correlation, "_MOST_READS_PER_LANE", 320 // lanes)
     kernel, f = build(lambda *size: torch.rand(size, dtype=dtype)), strided((2, 3, 33, 70), dtype)
     assert isinstance(correlation.planned(f, kernel, (0, 0)), way)

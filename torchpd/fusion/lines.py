@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpd._tensors import is_transformed
 from torchpd.fusion import devices
@@ -35,9 +35,7 @@ class Lines(NamedTuple):
             return torch.complex(self.apply(x.real, may_fuse), self.apply(x.imag, may_fuse))
         # Places are clamped to the line's ends, beyond which they meet these zeros.
         padded = F.pad(x.reshape(-1, *x.shape[-2:]), (1, 2))
-        is_ordinary = type(x) in (Tensor, nn.Parameter) and x.dtype == self.table.dtype
-        is_float = x.dtype in (torch.float32, torch.float64)
-        if may_fuse and x.is_cpu and is_ordinary and is_float and not devices.missing(x.device):
+        if may_fuse and x.dtype == self.table.dtype and devices.suits_loops(x):
             from torchpd.fusion.cpu import lines
 
             sums = lines.sums(padded, self.table, self.first, self.length)

@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
 from torchpd.fusion.cpu.ir import Function, Value
+from torchpd.fusion.cpu.loops import lane_type
 from torchpd.fusion.cpu.target import Target
 
 ROWS = 4
@@ -16,16 +19,21 @@ ROWS = 4
 
 def block_width(host: Target, dtype: torch.dtype) -> int:
     """The sums take half of the registers."""
-    return host.bits // (8 * dtype.itemsize) * (2 if host.bits == 256 else 4)
+    return host.lanes(dtype.itemsize) * (2 if host.bits == 256 else 4)
+
+
+def by_row(taps: Tensor) -> Tensor:
+    """For each entry that a block reads, what it adds to each row of the block, on a last axis."""
+    return torch.stack([F.pad(taps, (0, 0, row, ROWS - 1 - row)) for row in range(ROWS)], -1)
 
 
 class Blocks:
     """Writes the loops. A block is a list of vectors, row by row."""
 
     def __init__(self, f: Function, host: Target, dtype: torch.dtype) -> None:
-        self.f, self.base = f, "float" if dtype == torch.float32 else "double"
+        self.f, self.base = f, lane_type(dtype)
         self._math = Arithmetic(f, host.features)
-        self._lanes, self._width = host.bits // (8 * dtype.itemsize), block_width(host, dtype)
+        self._lanes, self._width = host.lanes(dtype.itemsize), block_width(host, dtype)
 
     @contextmanager
     def rows(self, threads: Value, planes: Value, height: Value) -> Iterator[tuple[Value, Value]]:

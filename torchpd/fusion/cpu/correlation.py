@@ -8,17 +8,15 @@ Taps that are zero cost nothing, and a separable kernel is taken along one axis 
 from __future__ import annotations
 
 import math
-from array import array
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd.fusion import memory
-from torchpd.fusion.cpu import compiler, target, threads
-from torchpd.fusion.cpu.blocks import ROWS, Blocks, block_width
+from torchpd.fusion.cpu import compiler, loops, target
+from torchpd.fusion.cpu.blocks import ROWS, Blocks, block_width, by_row
 from torchpd.fusion.cpu.ir import Function, Value, module
 from torchpd.fusion.cpu.separable import Separable
 from torchpd.fusion.cpu.target import Target
@@ -29,8 +27,7 @@ _READS_PER_PASS = 40
 # Factors may miss the kernel by this many roundings, which is no more than an FFT does.
 _ROUNDINGS = 8
 _POINTERS = ("x", "offsets", "weights", "y")
-_SIZES = ("height", "width", "x_height", "x_width", "reads")
-_WORDS = ("next", "threads", "planes", *_POINTERS, *_SIZES)
+_SIZES = ("planes", "height", "width", "x_height", "x_width", "reads")
 
 
 class _Table(NamedTuple):
@@ -49,7 +46,7 @@ def planned(x: Tensor, taps: Tensor, margins: tuple[int, int]) -> Callable[[Tens
     missed, whole = (k.abs().sum((-2, -1)) for k in (column * row - exact, exact))
     is_separable = (missed <= _ROUNDINGS * torch.finfo(taps.dtype).eps * whole).all()
     apart = taps.shape[-2] + 2 * taps.shape[-1] if is_separable else math.inf
-    lanes = target.host().bits // (8 * x.dtype.itemsize)
+    lanes = target.host().lanes(x.dtype.itemsize)
     if min(apart, len(table.places)) + _READS_PER_PASS > _MOST_READS_PER_LANE * lanes:
         return None
     if apart < len(table.places):
@@ -58,7 +55,7 @@ def planned(x: Tensor, taps: Tensor, margins: tuple[int, int]) -> Callable[[Tens
 
 
 def _table(taps: Tensor) -> _Table:
-    table = torch.stack([F.pad(taps, (0, 0, row, ROWS - 1 - row)) for row in range(ROWS)], -1)
+    table = by_row(taps)
     is_read = table.reshape(-1, *table.shape[-3:]).any(-1).any(0)
     # The loop over the reads cannot be empty.
     is_read[0, 0] |= ~is_read.any()
@@ -84,26 +81,22 @@ class Direct:
         self._height, self._width = height, width
         self._offsets = table.places[:, 0] * read[1] + table.places[:, 1]
         self._weights = table.weights.expand(*leading, -1, -1).contiguous()
-        self._planes = leading.numel()
-        self._sizes = rows, columns, *read, len(self._offsets)
+        self._sizes = leading.numel(), rows, columns, *read, len(self._offsets)
         self._work = compiler.compiled(x.dtype, host, emit, 1).work
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._padded is not None:
             self._padded[self._inside] = x
         x = x.resolve_neg().contiguous() if self._padded is None else self._padded
-        y, count = memory.allocate(self._whole), torch.get_num_threads()
-        pointers = (tensor.data_ptr() for tensor in (x, self._offsets, self._weights, y))
-        words = array("q", (0, count, self._planes, *pointers, *self._sizes))
-        threads.run(self._work, words.buffer_info()[0], count)
-        is_whole = y.shape[-2:] == (self._height, self._width)
-        return y if is_whole else y[..., : self._height, : self._width]
+        y = memory.allocate(self._whole)
+        loops.run(self._work, (x, self._offsets, self._weights, y), self._sizes)
+        return y[..., : self._height, : self._width]
 
 
 def emit(dtype: torch.dtype, host: Target, name: str) -> str:
     f = Function(f"{name}_work")
     blocks = Blocks(f, host, dtype)
-    at = {key: f.word(k, "ptr" if key in _POINTERS else "i64") for k, key in enumerate(_WORDS)}
+    at = loops.arguments(f, _POINTERS, _SIZES)
 
     def products(tap: Value) -> Iterator[tuple[Value, Value]]:
         position = f.here(f"load i64, {f.offset(at['offsets'], tap, 'i64')}", "i64")

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from array import array
-
 import torch
 from torch import Tensor
 
 from torchpd.fusion import memory
-from torchpd.fusion.cpu import compiler, target, threads
+from torchpd.fusion.cpu import compiler, loops, target
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
 from torchpd.fusion.cpu.ir import Function, Value, module
 from torchpd.fusion.cpu.target import Target
 
 _POINTERS = ("x", "table", "first", "y")
-_WORDS = ("next", "tasks", *_POINTERS, "rows", "terms", "length", "lines", "width")
+_SIZES = ("tasks", "rows", "terms", "length", "lines", "width")
 
 
 def sums(padded: Tensor, table: Tensor, first: Tensor, length: int) -> Tensor:
@@ -24,18 +22,17 @@ def sums(padded: Tensor, table: Tensor, first: Tensor, length: int) -> Tensor:
         memory.blank((len(padded), rows, whole_vectors), padded.dtype, padded.device)
     )
     tensors = [padded.contiguous(), table.contiguous(), first.contiguous(), y.zero_()]
-    sizes = (*table.shape[:2], whole_vectors, *padded.shape[1:])
-    words = array("q", (0, len(padded) * rows, *(x.data_ptr() for x in tensors), *sizes))
+    sizes = (len(padded) * rows, *table.shape[:2], whole_vectors, *padded.shape[1:])
     work = compiler.compiled(("lines", padded.dtype), host, emit, 1).work
-    threads.run(work, words.buffer_info()[0], torch.get_num_threads())
+    loops.run(work, tensors, sizes)
     return y[..., :length].contiguous()
 
 
 def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
     """A task is one row of one plane. It stays in the cache while the lines pass."""
-    f, base = Function(f"{name}_work"), "float" if kernel[1] == torch.float32 else "double"
+    f, base = Function(f"{name}_work"), loops.lane_type(kernel[1])
     lanes, arithmetic = _lanes(host, kernel[1]), Arithmetic(f, host.features)
-    at = {key: f.word(k, "ptr" if key in _POINTERS else "i64") for k, key in enumerate(_WORDS)}
+    at = loops.arguments(f, _POINTERS, _SIZES)
     zero, one, last = constant(0, base), constant(1, base), f.add(at["width"], -2)
     counting = Value(f"<{', '.join(str(constant(k, base)) for k in range(lanes))}>", base, lanes)
 

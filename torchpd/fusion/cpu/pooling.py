@@ -4,39 +4,37 @@ from __future__ import annotations
 
 import functools
 import math
-from array import array
 
 import torch
 from torch import Tensor
 
 from torchpd.fusion import memory
-from torchpd.fusion.cpu import compiler, target, threads
+from torchpd.fusion.cpu import compiler, loops, target
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
 from torchpd.fusion.cpu.ir import Function, module
 from torchpd.fusion.cpu.target import Target
 
 _POINTERS = ("x", "y")
-_WORDS = ("next", "threads", *_POINTERS, "rows", "width")
+_SIZES = ("rows", "width")
 
 
 def pooled(x: Tensor, factor: int, is_transposed: bool) -> Tensor:
     sizes = [n * factor if is_transposed else n // factor for n in x.shape[-2:]]
     y = memory.allocate(memory.blank((*x.shape[:-2], *sizes), x.dtype, x.device))
-    x, count = x.resolve_neg().contiguous(), torch.get_num_threads()
+    x = x.resolve_neg().contiguous()
     *rows, width = (x if is_transposed else y).shape
-    words = array("q", (0, count, x.data_ptr(), y.data_ptr(), math.prod(rows), width))
     kernel = ("pooling", x.dtype, factor, is_transposed)
     work = compiler.compiled(kernel, target.host(), emit, 1).work
-    threads.run(work, words.buffer_info()[0], count)
+    loops.run(work, (x, y), (math.prod(rows), width))
     return y
 
 
 def emit(kernel: tuple[str, torch.dtype, int, bool], host: Target, name: str) -> str:
     """A row of a block is one vector. The rows of all planes follow each other."""
     (_, dtype, factor, is_transposed), f = kernel, Function(f"{name}_work")
-    base = "float" if dtype == torch.float32 else "double"
+    base = loops.lane_type(dtype)
     arithmetic, share = Arithmetic(f, host.features), constant(factor**-2, base)
-    at = {key: f.word(k, "ptr" if key in _POINTERS else "i64") for k, key in enumerate(_WORDS)}
+    at = loops.arguments(f, _POINTERS, _SIZES)
     coarse, fine = (at["x"], at["y"]) if is_transposed else (at["y"], at["x"])
     add, stride = functools.partial(arithmetic.apply, "add", base), f.times(at["width"], factor)
     with f.sharing(at["threads"], at["rows"]) as row, f.loop(0, at["width"]) as column:

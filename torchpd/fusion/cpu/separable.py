@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from array import array
 from collections.abc import Iterator
 
 import torch
@@ -10,14 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd.fusion import memory
-from torchpd.fusion.cpu import compiler, target, threads
-from torchpd.fusion.cpu.blocks import ROWS, Blocks, block_width
+from torchpd.fusion.cpu import compiler, loops, target
+from torchpd.fusion.cpu.blocks import ROWS, Blocks, block_width, by_row
 from torchpd.fusion.cpu.ir import Function, Value, module
 from torchpd.fusion.cpu.target import Target
 
-_POINTERS = ("x", "y", "strips", "column", "row")
-_SIZES = ("height", "width", "x_height", "x_width", "above", "left", "stride", "reads", "taps")
-_WORDS = ("next", "next_thread", "threads", "planes", *_POINTERS, *_SIZES)
+_POINTERS = ("x", "y", "strips", "taken", "column", "row")
+_EXTENTS = ("planes", "height", "width", "x_height", "x_width")
+_SIZES = (*_EXTENTS, "above", "left", "stride", "reads", "taps")
 
 
 class Separable:
@@ -32,13 +31,12 @@ class Separable:
         whole, x_width = (max(self._height, ROWS), max(self._width, least)), max(x.shape[-1], least)
         self._lacking = x_width - x.shape[-1]
         self._whole = memory.blank((*leading, *whole), x.dtype, x.device)
-        by_row = torch.cat([F.pad(column, (0, 0, k, ROWS - 1 - k)) for k in range(ROWS)], -1)
-        self._weights = [w.expand(*leading, -1, -1).contiguous() for w in (by_row, row)]
+        down = by_row(column).flatten(-2)
+        self._weights = [w.expand(*leading, -1, -1).contiguous() for w in (down, row)]
         stride = max(whole[1] + taps[1], x_width + margins[1]) // least * least + least
         self._strip = memory.blank((ROWS + 1, stride), x.dtype, x.device)
-        self._planes = leading.numel()
-        counts = by_row.shape[-2], taps[1]
-        self._sizes = *whole, x.shape[-2], x_width, *margins, stride, *counts
+        extents = leading.numel(), *whole, x.shape[-2], x_width
+        self._sizes = *extents, *margins, stride, down.shape[-2], taps[1]
         self._work = compiler.compiled(("separable", x.dtype), host, emit, 1).work
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -46,20 +44,18 @@ class Separable:
         x = (F.pad(x, (0, self._lacking)) if self._lacking else x).contiguous()
         y = memory.allocate(self._whole)
         strips = memory.allocate(self._strip.expand(count, -1, -1)).zero_()
-        pointers = (tensor.data_ptr() for tensor in (x, y, strips, *self._weights))
-        words = array("q", (0, 0, count, self._planes, *pointers, *self._sizes))
-        threads.run(self._work, words.buffer_info()[0], count)
-        is_whole = y.shape[-2:] == (self._height, self._width)
-        return y if is_whole else y[..., : self._height, : self._width]
+        taken = x.new_zeros((), dtype=torch.long)
+        loops.run(self._work, (x, y, strips, taken, *self._weights), self._sizes, count)
+        return y[..., : self._height, : self._width]
 
 
 def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
     """The margins of a thread's strip stay zero, as does a last row that stands in for the rows
-    outside of the image."""
+    outside of the image. `taken` counts the strips that have a thread."""
     f = Function(f"{name}_work")
     blocks = Blocks(f, host, kernel[1])
-    at = {key: f.word(k, "ptr" if key in _POINTERS else "i64") for k, key in enumerate(_WORDS)}
-    thread = f.here(f"atomicrmw add {f.offset(f.arguments, 1, 'i64')}, i64 1 monotonic", "i64")
+    at = loops.arguments(f, _POINTERS, _SIZES)
+    thread = f.here(f"atomicrmw add {at['taken']}, i64 1 monotonic", "i64")
     first = f.times(thread, ROWS + 1)
     *strip, zeros = (
         blocks.at(at["strips"], f.times(f.add(first, k), at["stride"])) for k in range(ROWS + 1)

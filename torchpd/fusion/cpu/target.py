@@ -23,6 +23,9 @@ class Target(NamedTuple):
         """The width of a vector."""
         return 512 if "avx512bw" in self.features else 256 if "avx" in self.features else 128
 
+    def lanes(self, itemsize: int) -> int:
+        return self.bits // (8 * itemsize)
+
     @property
     def has_cheap_masks(self) -> bool:
         """Before AVX-512, AMD's processors take tens of cycles for a masked store."""

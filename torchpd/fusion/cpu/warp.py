@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-from array import array
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd.fusion import memory
-from torchpd.fusion.cpu import compiler, target, threads
+from torchpd.fusion.cpu import compiler, loops, target
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
 from torchpd.fusion.cpu.ir import Function, Value, module
 from torchpd.fusion.cpu.target import Target
@@ -22,26 +21,24 @@ Taps = tuple[tuple[float, ...], ...]
 _OUTSIDE = 2
 _MARGIN = _OUTSIDE + 2
 _POINTERS = ("x", "flow", "y")
-_WORDS = ("next", "tasks", *_POINTERS, "flow_stride", "planes", "height", "width")
+_SIZES = ("tasks", "flow_stride", "planes", "height", "width")
 
 
 def warped(x: Tensor, flow: Tensor, taps: Taps) -> Tensor:
     """For `x` of shape `(B, planes, H, W)`, and one flow for each sample or for all."""
     padded = F.pad(x, [_MARGIN] * 4, "replicate").contiguous()
     flow, y = flow.resolve_neg().contiguous(), memory.allocate(x)
-    pointers = (tensor.data_ptr() for tensor in (padded, flow, y))
     stride = flow.shape[1:].numel() * (len(flow) > 1)
-    words = array("q", (0, len(x) * x.shape[2], *pointers, stride, *x.shape[1:]))
     work = compiler.compiled(("warp", x.dtype, taps), target.host(), emit, 1).work
-    threads.run(work, words.buffer_info()[0], torch.get_num_threads())
+    loops.run(work, (padded, flow, y), (len(x) * x.shape[2], stride, *x.shape[1:]))
     return y
 
 
 def emit(kernel: tuple[str, torch.dtype, Taps], host: Target, name: str) -> str:
     """A task is one row of a sample. Its planes share each pixel's weights."""
-    f, base = Function(f"{name}_work"), "float" if kernel[1] == torch.float32 else "double"
+    f, base = Function(f"{name}_work"), loops.lane_type(kernel[1])
     arithmetic, taps, lanes = Arithmetic(f, host.features), kernel[2], len(kernel[2])
-    at = {key: f.word(k, "ptr" if key in _POINTERS else "i64") for k, key in enumerate(_WORDS)}
+    at = loops.arguments(f, _POINTERS, _SIZES)
     area, stride = f.times(at["height"], at["width"]), f.add(at["width"], 2 * _MARGIN)
     padded_area = f.times(f.add(at["height"], 2 * _MARGIN), stride)
 
