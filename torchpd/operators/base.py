@@ -249,6 +249,22 @@ class PlannedOperator(Operator):
         return self.plan(self._input_like(y, shape)).adjoint(y)
 
 
+def in_turn(plans: list[Plan]) -> Plan:
+    """One after the other."""
+
+    def forward(x: Tensor) -> Tensor:
+        for plan in plans:
+            x = plan.forward(x)
+        return x
+
+    def adjoint(y: Tensor) -> Tensor:
+        for plan in reversed(plans):
+            y = plan.adjoint(y)
+        return y
+
+    return Plan(forward, adjoint)
+
+
 def blank_output(operator: Operator, x: Tensor) -> Tensor:
     """A tensor like `operator(x)`. It is computed only if its shape cannot be told otherwise."""
     is_ours = isinstance(operator, PlannedOperator) and not is_users(operator)

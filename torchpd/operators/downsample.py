@@ -7,7 +7,15 @@ from torch import Tensor
 
 from torchpd._tensors import Shape, require_choice
 from torchpd.fusion import Pooling
-from torchpd.operators.base import Bounds, Operator, Plan, PlannedOperator, Reach, require_spatial
+from torchpd.operators.base import (
+    Bounds,
+    Operator,
+    Plan,
+    PlannedOperator,
+    Reach,
+    in_turn,
+    require_spatial,
+)
 from torchpd.operators.padding import zero_pad
 
 
@@ -38,13 +46,13 @@ class Downsample(PlannedOperator):
         self._output_shape(x)
         axes = [self._along(x, axis) for axis in range(-self.ndim, 0)]
         if self.mode != "average":
-            return _in_turn(axes)
+            return in_turn(axes)
         if self.ndim == 1:
             return axes[0].opaque("Downsample")
-        plane = _in_turn(axes[-2:])
+        plane = in_turn(axes[-2:])
         forward = Pooling(plane.forward, "Downsample", self.factor, False)
         adjoint = Pooling(plane.adjoint, "adjoint of Downsample", self.factor, True)
-        return _in_turn([*axes[:-2], Plan(forward, adjoint)])
+        return in_turn([*axes[:-2], Plan(forward, adjoint)])
 
     def input_shape(self, shape: Shape) -> Shape:
         return (*shape[: -self.ndim], *(size * self.factor for size in shape[-self.ndim :]))
@@ -102,20 +110,6 @@ class _AbsoluteBicubic(Downsample):
     def _bicubic_taps(self, x: Tensor, size: int) -> tuple[Tensor, Tensor]:
         sources, weights = super()._bicubic_taps(x, size)
         return sources, weights.abs()
-
-
-def _in_turn(plans: list[Plan]) -> Plan:
-    def forward(x: Tensor) -> Tensor:
-        for plan in plans:
-            x = plan.forward(x)
-        return x
-
-    def adjoint(y: Tensor) -> Tensor:
-        for plan in reversed(plans):
-            y = plan.adjoint(y)
-        return y
-
-    return Plan(forward, adjoint)
 
 
 def _average_plan(axis: int, factor: int) -> Plan:

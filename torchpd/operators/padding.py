@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd.operators.base import Plan
+from torchpd.operators.base import Plan, in_turn
 
 BOUNDARIES = ("reflect", "circular", "zero", "replicate", "valid")
 
@@ -27,17 +27,7 @@ def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Pl
         if boundary != "valid" and (before or after)
     ]
 
-    def extend(x: Tensor) -> Tensor:
-        for plan in axes:
-            x = plan.forward(x)
-        return x
-
-    def fold(y: Tensor) -> Tensor:
-        for plan in axes:
-            y = plan.adjoint(y)
-        return y
-
-    plan = Plan(extend, fold)
+    plan = in_turn(axes)
     return plan if boundary == "zero" or not axes else plan.opaque(f"{boundary} boundary")
 
 

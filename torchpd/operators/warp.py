@@ -58,14 +58,14 @@ class Warp(PlannedOperator):
         if x.is_complex() or (torch.is_grad_enabled() and (x.requires_grad or flow.requires_grad)):
             return super().forward(x)
         height, width = x.shape[-2:]
-        found = warped(x.reshape(len(x), -1, height, width), flow, _POLYNOMIALS[self.mode])
-        if found is not None:
+        planes = x.reshape(len(x), -1, height, width)
+        if (found := warped(planes, flow, _POLYNOMIALS[self.mode])) is not None:
             return found.reshape(x.shape)
         across, down = _positions(flow)
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
         # On a CPU, grid_sample has one thread per sample, so a lone one's planes are shared out.
         samples = len(x) if len(x) > 1 else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())
-        planes = x.reshape(samples, -1, height, width)
+        planes = planes.reshape(samples, -1, height, width)
         grid = grid.expand(len(planes), -1, -1, -1)
         return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 
