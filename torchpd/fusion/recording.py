@@ -42,8 +42,6 @@ class Call(NamedTuple):
     label: str
 
     def __call__(self, operands: Sequence[Any]) -> Any:
-        if all(type(argument) is Hole for argument in self.arguments) and not self.keywords:
-            return self.function(*operands)
         arguments, keywords = _replaced(self[1:3], Hole, lambda hole: operands[hole.position])
         return self.function(*arguments, **keywords)
 

@@ -62,8 +62,6 @@ class OpticalFlow(Model):
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, f1)
         weights = weight * f1.new_ones(1, 1, 1, 1)
-        is_map = weights.shape[2:] != (1, 1)
-        weights = weights * f1.new_ones(f1.shape[2:]) if is_map else weights
         # The squared residual is this much smaller than the absolute one. Undoing that lets
         # one pair of steps serve both.
         gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
@@ -73,15 +71,19 @@ class OpticalFlow(Model):
             first, second = filters.shrink(f1, size), filters.shrink(f2, size)
             features = _features(first), _features(second)
             edges = filters.edge_weights(first, 5.0).clamp(min=0.05)
-            smoothness = TV(
-                v, edges * (gain * (filters.shrink(weights, size) if is_map else weights))
-            )
+            smoothness = TV(v, edges * (gain * _at_level(weights, f1, size)))
             flow = filters.resize_flow(flow, size)
             for _ in range(self.warps):
                 data = BrightnessConstancy(v, *features, gain, flow, self.penalty, blend=0.5)
                 flow = filters.median(self.solver(data + smoothness, flow))
             flow = filters.guided_median(flow, first, _visibility(flow, first, second))
         return flow
+
+
+def _at_level(weights: Tensor, frame: Tensor, size: tuple[int, ...]) -> Tensor:
+    if weights.shape[2:] == (1, 1):
+        return weights
+    return filters.shrink(weights * frame.new_ones(frame.shape[2:]), size)
 
 
 def _features(image: Tensor) -> Tensor:
