@@ -15,9 +15,9 @@ from torch.testing import assert_close
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
 from torchpd.fusion import engine
-from torchpd.fusion.cpu import correlation, launch
+from torchpd.fusion.cpu import correlation, launch, trays
 from torchpd.models import filters
-from torchpd.terms import KL, L1, L21, TGV, TV, Box, Huber, Linear, Simplex, SquaredL2
+from torchpd.terms import KL, L1, L21, TGV, TV, Box, Equal, Huber, Linear, Simplex, SquaredL2
 
 EXPECTS_NAN = pytest.mark.filterwarnings("ignore:.*non-finite input")
 pytestmark = [pytest.mark.usefixtures("emitter", "guards"), EXPECTS_NAN]
@@ -269,6 +269,29 @@ def test_the_pace_of_the_wavefront_changes_nothing(shape, threads, monkeypatch):
         found.append(PrimalDualSolver(40, None, DiagonalSteps())(energy, f))
     assert_agree(found[:1], [PrimalDualSolver(40, None, DiagonalSteps(), compile=False)(energy, f)])
     assert all(torch.equal(x, found[0]) for x in found)
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((2, 2, 19, 21), torch.float32), ((1, 5, 19, 4, 5), torch.float64)]
+)
+def test_trays_change_nothing(shape, dtype, threads, monkeypatch):
+    f, ndim, found, sizes = strided(shape, dtype), len(shape) - 2, [], []
+    frame = op.Framelet("cubic", lowpass=False) if ndim == 2 else op.Hessian(3)
+    blur = op.Blur(torch.rand([3] * ndim), "reflect", ndim)
+    energy = Huber(frame @ blur @ u, delta=0.1, dim=(1, 2)) + Equal(u, f, f > 0.5)
+    threads(3)
+    monkeypatch.setattr(
+        launch, "tray_bytes", lambda *a: sizes.append(trays.tray_bytes(*a)) or sizes[-1]
+    )
+    for period, has_trays in ((1, True), (2**40, False)):
+        engine._recordings.cache_clear()
+        monkeypatch.setattr(trays, "_PERIOD", period)
+        sizes.clear()
+        found.append(PrimalDualSolver(7, None)(energy, f))
+        assert any(sizes) == has_trays
+    assert torch.equal(*found)
+    assert_agree(found[:1], [PrimalDualSolver(7, None, compile=False)(energy, f)])
 
 
 def test_results_and_states_outlive_the_memory_that_a_solve_reuses():

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from torchpd.fusion.cpu.trays import crowded_rows
 from torchpd.fusion.cpu.wavefront import Wavefront
 from torchpd.fusion.kernel import Access, Kernel
 
 # Two counters from which the threads draw, then the settings of the launch.
 NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS, PACE = range(6)
 # Scratch memory: the rings by thread and iteration, and each task's share of the totals.
-RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS, SIZES = range(6, 11)
+RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS = range(6, 10)
+# A thread's trays follow its rings. They are not used if their size is zero.
+TRAY_BYTES, SIZES = range(10, 12)
 
 
 class Arguments:
@@ -20,6 +23,7 @@ class Arguments:
 
     def __init__(self, kernel: Kernel) -> None:
         self.wavefront = Wavefront(kernel)
+        self.trays = [crowded_rows(kernel, stage) for stage in kernel.stages]
         self.numbers = SIZES + kernel.outer + kernel.inner
         self.length = self.numbers + kernel.numbers
         self.tensors: dict[int, int] = {}

@@ -12,9 +12,11 @@ from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant, suffix
 from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
 from torchpd.fusion.cpu.target import Target
+from torchpd.fusion.cpu.trays import Row
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
 _STORED = {"i1": "i8", "f32": "float", "f64": "double"}
+_BYTES = {"i8": 1, "float": 4, "double": 8}
 _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
 _LONGEST_TWICE = 300
 
@@ -110,8 +112,8 @@ class _Work(_Emitter):
         f, stages, front = self.f, self.kernel.stages, self.arguments.wavefront
         if self.rows is None:
             with self._iterations():
-                for stage in stages:
-                    self._row(stage, None)
+                for k in range(len(stages)):
+                    self._row(k, None)
             return
         height = f.add(self.sizes[self.rows], max(stage.growths[self.rows] for stage in stages))
         top, bottom = (
@@ -133,7 +135,7 @@ class _Work(_Emitter):
                 with f.loop(f.larger(start, due), f.smaller(stop, f.add(due, pace))) as row:
                     self.at[self.rows] = row
                     has_margin = front.above[k] or front.below[k]
-                    self._row(stage, self._between(top, row, bottom) if has_margin else None)
+                    self._row(k, self._between(top, row, bottom) if has_margin else None)
 
     @contextmanager
     def _iterations(self) -> Iterator[None]:
@@ -143,9 +145,9 @@ class _Work(_Emitter):
                 self.iteration = stack.enter_context(self.f.loop(0, self.word(word.ITERATIONS)))
             yield
 
-    def _row(self, stage: Stage, is_own: Value | None) -> None:
+    def _row(self, k: int, is_own: Value | None) -> None:
         """Only a row's first and last vectors need masks. Margins count towards no total."""
-        f, lanes, columns = self.f, self.lanes, self.columns
+        f, lanes, columns, stage = self.f, self.lanes, self.columns, self.kernel.stages[k]
         self.stage, self.is_own, self.is_edge = stage, is_own, False
         # Addresses and masks recur many times in a stage.
         self._row_address = functools.cache(self._new_row_address)
@@ -166,6 +168,7 @@ class _Work(_Emitter):
         with ExitStack() as stack:
             for loop in range(self.kernel.outer + 1, columns):
                 self.at[loop] = stack.enter_context(f.loop(0, self._extent(stage, loop)))
+            stack.enter_context(self._on_trays(self.arguments.trays[k]))
             if has_middle:
                 with f.loop(first, f.add(middle, first), lanes) as self.at[columns]:
                     self._body()
@@ -173,6 +176,26 @@ class _Work(_Emitter):
                 is_left = f.compare("icmp slt", edge, first)
                 self.at[columns], self.is_edge = f.select(is_left, edge, f.add(edge, middle)), True
                 self._body()
+
+    @contextmanager
+    def _on_trays(self, rows: list[Row]) -> Iterator[None]:
+        f, copies_out = self.f, []
+        self._trays: dict[tuple[int, tuple[Index, ...]], Value] = {}
+        for number, (buffer, indices, growth, is_written) in enumerate(rows):
+            base, size = _STORED[self.kernel.buffers[buffer].dtype], self.word(word.TRAY_BYTES)
+            is_used = f.compare("icmp ne", size, 0)
+            skipped = f.add(self.word(word.ITERATION_BYTES), f.times(size, number))
+            row = self._row_address(buffer, indices, base)
+            tray = f.offset(self.rings, skipped, "i8")
+            length = f.select(is_used, f.times(f.add(self.sizes[-1], growth), _BYTES[base]), 0)
+            self._trays[buffer, indices] = f.select(is_used, tray, row)
+            if is_written:
+                copies_out.append((row, tray, length))
+            else:
+                f.copy(tray, row, length)
+        yield
+        for copy in copies_out:
+            f.copy(*copy)
 
     def _body(self) -> None:
         values: dict[int, Value] = {}
@@ -259,9 +282,8 @@ class _Work(_Emitter):
         if columns is None or not any(is_column):
             return self._row_address(buffer, indices, base), None
         axis = is_column.index(True)
-        row = self._row_address(
-            buffer, (*indices[:axis], Index(None, 0), *indices[axis + 1 :]), base
-        )
+        first = (*indices[:axis], Index(None, 0), *indices[axis + 1 :])
+        row = self._trays.get((buffer, first)) or self._row_address(buffer, first, base)
         start = f.offset(row, self.at[columns], base)
         return f.offset(start, indices[axis].offset, base), indices[axis]
 

@@ -87,6 +87,10 @@ class Function:
         self.declarations[f"declare {result} @{name}({', '.join(x.type for x in operands)})"] = None
         return f"call {result} @{name}({', '.join(map(str, operands))})"
 
+    def copy(self, target: Value, source: Value, size: Value) -> None:
+        is_volatile = Value("false", "i1")
+        self.do(self.intrinsic("llvm.memcpy.p0.p0.i64", "void", target, source, size, is_volatile))
+
     def splat(self, x: Value, lanes: int) -> Value:
         if x.lanes == lanes:
             return x

@@ -15,6 +15,7 @@ from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu import compiler, target, threads
 from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.emitter import emit
+from torchpd.fusion.cpu.trays import tray_bytes
 from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
 from torchpd.fusion.memory import Memory, Results, blank, scratch_like
@@ -54,6 +55,8 @@ class Launch:
         for buffer, first in layout.rings.items():
             self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
         self._words[word.ITERATION_BYTES] = self._ring_bytes
+        crowded = [nodes[row.buffer] for rows in layout.trays for row in rows]
+        self._words[word.TRAY_BYTES] = _staggered(tray_bytes(crowded, kernel.inner))
         self._vector_axes = {
             layout.tensors[buffer]: axis
             for stage in kernel.stages
@@ -138,19 +141,20 @@ class Launch:
         count = count if self._work * iterations >= _LEAST_SHARED else 1
         bands, words = self._bands(count), self._words[:]
         words[word.TASKS], words[word.BANDS] = self._tasks * bands, bands
-        words[word.ITERATIONS], words[word.THREAD_BYTES] = iterations, iterations * self._ring_bytes
+        trays = words[word.TRAY_BYTES] * max(map(len, self.arguments.trays))
+        words[word.ITERATIONS] = iterations
+        words[word.THREAD_BYTES] = iterations * self._ring_bytes + trays
         words[word.PARTIALS] = count * words[word.THREAD_BYTES]
         size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
         return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)
 
     def _lay_ring(self, buffer: int, shape: Sequence[int], itemsize: int, first: int) -> None:
-        """Rows of an odd number of cache lines spread over all sets of the cache."""
         kernel = self.lowered.kernel
         stores = (a for stage in kernel.stages for a in stage.accesses("store"))
         loops = [index.loop for index in next(a for a in stores if a.buffer == buffer).indices]
         depth = self.arguments.wavefront.depth(buffer, self._words[word.PACE])
         strides = [0] * (len(shape) - 1) + [1]
-        length = (math.ceil(shape[-1] * itemsize / _LINE) | 1) * _LINE // itemsize
+        length = _staggered(shape[-1] * itemsize) // itemsize
         for axis, loop in reversed(list(enumerate(loops[:-1]))):
             if loop is None or loop >= kernel.outer:
                 is_ring = loop == kernel.outer
@@ -161,6 +165,11 @@ class Launch:
 
     def _put(self, first: int, values: Sequence[int]) -> None:
         self._words[first : first + len(values)] = array("q", values)
+
+
+def _staggered(size: int) -> int:
+    """Rows of an odd number of cache lines spread over all sets of the cache."""
+    return size and (math.ceil(size / _LINE) | 1) * _LINE
 
 
 def _pace(lowered: Lowered) -> int:
