@@ -1,5 +1,6 @@
 """Kernels in a process: when they compile, their cache, other targets, threads and signals."""
 
+import gc
 import os
 import pickle
 import re
@@ -71,6 +72,25 @@ def test_new_sizes_batches_and_weights_do_not_compile(name, compilations):
         CALLS[name](torch.rand(batch, 1, height, width), weight)
         counts.append(len(compilations))
     assert 0 < counts[0] == counts[1] == counts[2]
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_collector_is_paused_for_a_compile_and_left_as_it_was(
+    is_enabled, compilations, monkeypatch
+):
+    def fail(*arguments):
+        raise OSError(f"collecting: {gc.isenabled()}")
+
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        rof(torch.rand(1, 1, 8, 8))
+        assert gc.isenabled() == is_enabled
+        monkeypatch.setattr(compiler, "build", fail)
+        with pytest.raises(OSError, match="collecting: False"):
+            rof(torch.rand(1, 1, 8, 8, dtype=torch.float64))
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()
 
 
 def test_the_plain_path_compiles_nothing(compilations):

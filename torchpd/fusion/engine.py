@@ -12,6 +12,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
+from torchpd.fusion.collector import collector_paused
 from torchpd.fusion.graph import DTYPES, Node, pointwise
 from torchpd.fusion.inventory import Inventory
 from torchpd.fusion.memory import Memory
@@ -157,6 +158,7 @@ class Engine:
             (self._shared if is_general else self._own)[key] = recorded
         return recorded
 
+    @collector_paused()
     def _record(self, function: Function, arguments: Sequence[Tensors], repeats: bool) -> Recorded:
         positions = self._inventory.positions
         recorder = recording.Recorder(self._device, positions)

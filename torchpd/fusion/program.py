@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpd.fusion import derivative
 from torchpd.fusion.axes import Axes
+from torchpd.fusion.collector import collector_paused
 from torchpd.fusion.cutting import Group, cut
 from torchpd.fusion.devices import Backend
 from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate, pointwise
@@ -176,6 +177,7 @@ class KernelStep:
             [*operands, *(g for g in cotangents if g is not None)]
         )
 
+    @collector_paused()
     def transposed(self, feeds: Mapping[Node, Node]) -> Program:
         """It repeats `a = source + Jᵀa`. It takes `a`, `source` and then this kernel's inputs."""
         seeds, sources = ({y: Node("input", (), y.shape, y.dtype) for y in feeds} for _ in range(2))
@@ -198,6 +200,7 @@ class KernelStep:
         repeats = ", several iterations per sweep" if kernel.feeds and self.launch.repeats else ""
         return f"kernel: {kind} of {lengths} instructions {over}{repeats}"
 
+    @collector_paused()
     def _derive(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> Callable[..., Any]:
         seeds = {y: Node("input", (), y.shape, y.dtype) for y in _chosen(self.outputs, given)}
         found: Mapping[Node, Node] = derivative.pull_back(

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 
 from torchpd.fusion import cache
+from torchpd.fusion.collector import collector_paused
 from torchpd.fusion.cpu.target import Target
 
 # A call through ctypes releases the interpreter's lock.
@@ -53,6 +54,7 @@ def build(text: str, target: Target, effort: int) -> bytes:
     return _machine(target, effort).emit_object(module)
 
 
+@collector_paused()
 def _load(kernel: Hashable, target: Target, emit: Emit, effort: int) -> Compiled:
     key = repr((kernel, target, llvm.llvm_version_info, _emitter_version()))
     name = hashlib.sha256(key.encode()).hexdigest()
