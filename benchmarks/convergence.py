@@ -4,10 +4,12 @@ All settings are the defaults. Optima and central differences come from cvxpy's 
 """
 
 import argparse
+import itertools
 import math
 import multiprocessing
 import statistics
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -17,6 +19,7 @@ from energies import Draw
 from torchpd import ForwardBackwardSolver, PrimalDualSolver, Status
 
 TOL = 1e-4
+STEPS = [1e-3 / 5**k for k in range(6)]
 
 
 class Outcome(NamedTuple):
@@ -47,7 +50,9 @@ def outcome(seed: int) -> Outcome:
 
 class Gradient(NamedTuple):
     draw: str
+    #: Of the derivatives for which central differences settle, and whether that is all of them.
     error: float
+    is_settled: bool
     has_warned: bool
     backward_to_forward: float
 
@@ -68,21 +73,43 @@ def gradient(seed: int) -> Gradient:
                 lambda loss=loss: torch.autograd.grad(loss, (f, weight), materialize_grads=True)
             )
 
-    def exact(f: torch.Tensor, weight: float) -> float:
-        return (draw.minimiser(f, weight, 1e-12)["u"] - draw.truth).square().sum().item() / 2
-
-    along, w, h = scale * found[0].to(draw.f.dtype), draw.weight, 2e-4
-    length = along.norm().item()
-    move = h * draw.f.std() * along / (length or 1)
-    in_data = (exact(draw.f + move, w) - exact(draw.f - move, w)) / (2 * h * draw.f.std().item())
-    in_weight = (exact(draw.f, w * (1 + h)) - exact(draw.f, w * (1 - h))) / (2 * h)
-    # A derivative that happens to be small is measured against its size nearby.
-    floor = 1e-4 * loss.item()
-    nearby = max(abs(in_weight), abs(exact(draw.f, 2 * w) - exact(draw.f, w / 2)) / 1.5, floor)
+    along, w = scale * found[0].to(draw.f.dtype), draw.weight
+    # A count of zero cannot move both ways.
+    along = along * (draw.f > 0) if draw.fidelity == "poisson" else along
+    length, spread = along.norm().item(), draw.f.std().item()
+    move, floor = spread * along / (length or 1), 1e-4 * loss.item()
+    in_data = slope(lambda h: exact_loss(draw, draw.f + h * move, w), floor * spread) / spread
     errors = [abs(length - in_data) / max(abs(in_data), floor)]
     # Under a constraint, the weight of the one other term has no effect to compare with.
-    errors += [abs(w * found[1] - in_weight) / nearby] * (draw.fidelity != "ball")
-    return Gradient(str(draw), float(max(errors)), bool(caught), backward / forward)
+    if draw.fidelity != "ball":
+        # A derivative that happens to be small is measured against its size nearby.
+        nearby = abs(exact_loss(draw, draw.f, 2 * w) - exact_loss(draw, draw.f, w / 2)) / 1.5
+        floor = max(floor, nearby)
+        in_weight = slope(lambda h: exact_loss(draw, draw.f, w * (1 + h)), floor)
+        errors.append(abs(w * found[1].item() - in_weight) / max(abs(in_weight), floor))
+    known = [error for error in errors if not math.isnan(error)]
+    error = max(known, default=0.0) if all(g.isfinite().all() for g in found) else math.inf
+    return Gradient(str(draw), error, len(known) == len(errors), bool(caught), backward / forward)
+
+
+def exact_loss(draw: Draw, f: torch.Tensor, weight: float) -> float:
+    # Where Clarabel falls short of a tolerance, it does far better at a rougher one.
+    for tol in (1e-12, 1e-11, 1e-10, 1e-9):
+        if (solution := draw.by_clarabel(f, weight, tol)).status[0] is Status.CONVERGED:
+            break
+    return (solution.x["u"] - draw.truth).square().sum().item() / 2
+
+
+def slope(function: Callable[[float], float], floor: float) -> float:
+    """The first central difference that the next shorter step confirms, or NaN.
+
+    A step may be too long, for a kink nearby, or too short for Clarabel's accuracy.
+    """
+    differences = ((function(h) - function(-h)) / (2 * h) for h in STEPS)
+    for coarse, fine in itertools.pairwise(differences):
+        if abs(coarse - fine) <= 0.003 * max(abs(coarse), floor):
+            return coarse
+    return math.nan
 
 
 def unique_seeds(count: int) -> list[int]:
@@ -124,11 +151,13 @@ def report_outcomes(outcomes: list[Outcome]) -> None:
 
 def report_gradients(gradients: list[Gradient]) -> None:
     for g in gradients:
-        if g.has_warned or not g.error <= 0.01:
-            print(f"{g.draw}: error {g.error:.1e}{', warned' * g.has_warned}")
+        marks = ", warned" * g.has_warned + ", unsettled" * (not g.is_settled)
+        if marks or not g.error <= 0.01:
+            print(f"{g.draw}: error {g.error:.1e}{marks}")
     silent = [g.error for g in gradients if not g.has_warned]
     row = [
         len(gradients),
+        sum(not g.is_settled for g in gradients),
         len(gradients) - len(silent),
         sum(not error <= 0.01 for error in silent),
         f"{statistics.median(g.error for g in gradients):.1e}",
@@ -136,7 +165,7 @@ def report_gradients(gradients: list[Gradient]) -> None:
         f"{statistics.median(g.backward_to_forward for g in gradients):.2f}",
     ]
     errors = ["off by 1% in silence", "median error", "largest silent error"]
-    table(["gradients", "warned", *errors, "backward / forward, median"], [row])
+    table(["gradients", "unsettled", "warned", *errors, "backward / forward, median"], [row])
 
 
 def main() -> None:

@@ -127,13 +127,13 @@ class Draw:
 
     @functools.cached_property
     def best(self) -> dict[str, Tensor]:
-        return self.minimiser(self.f, self.weight, 1e-10)
+        return self.by_clarabel(self.f, self.weight, 1e-10).x
 
-    def minimiser(self, f: Tensor, weight: float, tol: float) -> dict[str, Tensor]:
-        """In plain units, from Clarabel."""
+    def by_clarabel(self, f: Tensor, weight: float, tol: float) -> Solution:
+        """In plain units."""
         solver = ConicSolver(tol_gap_abs=tol / 100, tol_gap_rel=tol, tol_feas=tol, max_threads=1)
         with warnings.catch_warnings(action="ignore"):
-            return solver(sum(self.terms(f, weight)), {"u": 0 * self.truth})
+            return solver.solve(sum(self.terms(f, weight)), {"u": 0 * self.truth})
 
     def error(self, x: dict[str, Tensor]) -> float:
         """Of the solver's variables, relative to the optimum, or else to `E(0)` or `E(truth)`."""
