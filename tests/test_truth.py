@@ -245,8 +245,9 @@ def test_a_failure_of_the_conic_back_end_costs_only_its_sample(monkeypatch):
     assert torch.equal(solution.x[1], expected[1])
 
 
-def test_the_gradient_of_a_badly_scaled_ridge_regression():
-    draw = Draw(116)
+@pytest.mark.parametrize("seed", [116, 487], ids=["badly scaled", "a weight of little effect"])
+def test_the_gradient_of_a_ridge_regression(seed):
+    draw = Draw(seed)
     matrix, weight = draw.A.matrix.double(), torch.tensor(draw.weight, dtype=torch.float64)
     ridge = weight.requires_grad_() / 100 * torch.eye(matrix.shape[1])
     exact = torch.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ draw.f[0])

@@ -14,16 +14,20 @@ from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.iteration.relay import Relay
 from torchpd.solvers.methods.base import Method, Tensors
 
-_NEAR, _EXACT, _EXACT_REGRESSION = 1e-4, 1e-7, 1e-9
+_NEAR, _EXACT, _EXACT_REGRESSION, _EXACT_SMOOTH = 1e-4, 1e-7, 1e-9, 1e-13
 #: Beyond this error, a point's derivative is not to be trusted.
 ROUGHEST = 1e-5
 
 
 def aim(tol: float | None, method: Method) -> float | None:
-    """Under a matrix, a point can be far off at little cost in energy. Beside a stencil such as
-    TV's, further digits would take several times as long."""
-    is_regression = not any(link.is_structured for term in method.duals for link in term.links)
-    return tol and min(tol, _EXACT_REGRESSION if method.duals and is_regression else _EXACT)
+    """Under a matrix, a point can be far off at little cost in energy. Further digits come at a
+    steady rate if the terms are smooth; beside TV, they would take several times as long."""
+    terms, goal = method.duals, _EXACT
+    if terms and not any(link.is_structured for term in terms for link in term.links):
+        goal = _EXACT_REGRESSION
+    if method.problem.zeros.dtype == torch.float64 and all(term.is_smooth for term in terms):
+        goal = _EXACT_SMOOTH
+    return tol and min(tol, goal)
 
 
 class Linearisation:
