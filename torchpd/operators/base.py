@@ -9,34 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchpd._tensors import (
     Scalar,
     Shape,
     blank,
     cast,
-    is_in_torch_func,
     is_users,
-    noise,
     per_sample,
-    safe_divide,
     safe_sqrt,
     sample_max,
-    sample_sum,
     squared_norm,
     with_rank,
 )
 from torchpd.fusion import Opaque
+from torchpd.operators.adjoints import autograd_adjoint
+from torchpd.operators.norms import estimate_norm
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Bounds = tuple[Scalar, Scalar]
-
-# After k rounds, n unknowns can hide a squared norm about ln(n) / 2k above the estimate.
-_POWER_ROUNDS = 40
-_POWER_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -270,59 +263,6 @@ def blank_output(operator: Operator, x: Tensor) -> Tensor:
     is_ours = isinstance(operator, PlannedOperator) and not is_users(operator)
     shape = operator._output_shape(x) if is_ours else None  # type: ignore[operator]
     return operator(x.contiguous()) if shape is None else blank(x, shape)
-
-
-def autograd_adjoint(
-    forward: Callable[[Tensor], Tensor], y: Tensor, shape: Shape, dtype: torch.dtype
-) -> Tensor:
-    """The adjoint of a linear function, as its vector-Jacobian product."""
-    if is_in_torch_func():
-        return torch.func.vjp(forward, y.new_zeros(shape, dtype=dtype))[1](y)[0]
-    record = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
-        with _OrdinaryTensors():
-            image = forward(x)
-        if not image.requires_grad:
-            raise ValueError("autograd cannot see through forward; give the operator an adjoint")
-        return torch.autograd.grad(image, x, y.to(image.dtype), create_graph=record)[0]
-
-
-class _OrdinaryTensors(TorchFunctionMode):
-    """Copies what was made under `inference_mode`, as autograd refuses to save that."""
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        keywords = {name: _ordinary(value) for name, value in (kwargs or {}).items()}
-        return function(*map(_ordinary, args), **keywords)
-
-
-def _ordinary(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_ordinary, value))
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-
-def estimate_norm(plan: Plan, x: Tensor) -> Tensor:
-    """The operator norm per sample, by power iteration, with a safety margin."""
-
-    v = _unit(noise(x))
-    for _ in range(_POWER_ROUNDS - 1):
-        v = _unit(plan.adjoint(_unit(plan.forward(v))))
-    return _POWER_MARGIN * _length(plan.adjoint(_unit(plan.forward(v))))
-
-
-def _length(v: Tensor) -> Tensor:
-    return safe_sqrt(sample_sum(squared_norm(v)))
-
-
-def _unit(v: Tensor) -> Tensor:
-    if v.requires_grad or v.ndim == 1:
-        return v * per_sample(safe_divide(1.0, _length(v)), v)
-    # The same in three calls: for a small matrix, calls cost more than its products.
-    length = torch.linalg.vector_norm(v, dim=tuple(range(1, v.ndim)), keepdim=True)
-    return v / length.clamp(min=torch.finfo(length.dtype).tiny)
 
 
 def require_spatial(operator: Operator, x: Tensor, ndim: int, leading: int = 2) -> None:

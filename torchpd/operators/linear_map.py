@@ -7,7 +7,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchpd._tensors import Shape
-from torchpd.operators.base import Operator, Plan, autograd_adjoint
+from torchpd.operators.adjoints import autograd_adjoint
+from torchpd.operators.base import Operator, Plan
 
 
 class LinearMap(Operator):

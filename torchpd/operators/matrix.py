@@ -11,13 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Scalar, Shape, as_data, cast, has_values, hold, safe_divide, safe_sqrt
-from torchpd.operators.base import (
-    Bounds,
-    Plan,
-    PlannedOperator,
-    absolute_power,
-    estimate_norm,
-)
+from torchpd.operators.base import Bounds, Plan, PlannedOperator, absolute_power
+from torchpd.operators.norms import estimate_norm
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

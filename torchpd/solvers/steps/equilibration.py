@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import noise, per_sample, sample_max, squared_norm
-from torchpd.operators.base import Plan, estimate_norm
+from torchpd.operators.base import Plan
+from torchpd.operators.norms import estimate_norm
 from torchpd.solvers.problem.shapes import Link, Summand, total
 
 _PROBES, _ROUNDS = 12, 3

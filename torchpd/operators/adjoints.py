@@ -1,0 +1,44 @@
+"""The adjoint of an operator that has only `forward`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchpd._tensors import Shape, is_in_torch_func
+
+
+def autograd_adjoint(
+    forward: Callable[[Tensor], Tensor], y: Tensor, shape: Shape, dtype: torch.dtype
+) -> Tensor:
+    """The adjoint of a linear function, as its vector-Jacobian product."""
+    if is_in_torch_func():
+        return torch.func.vjp(forward, y.new_zeros(shape, dtype=dtype))[1](y)[0]
+    record = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
+        with _OrdinaryTensors():
+            image = forward(x)
+        if not image.requires_grad:
+            raise ValueError("autograd cannot see through forward; give the operator an adjoint")
+        return torch.autograd.grad(image, x, y.to(image.dtype), create_graph=record)[0]
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Copies what was made under `inference_mode`, as autograd refuses to save that."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        keywords = {name: _ordinary(value) for name, value in (kwargs or {}).items()}
+        return function(*map(_ordinary, args), **keywords)
+
+
+def _ordinary(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_ordinary, value))
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
