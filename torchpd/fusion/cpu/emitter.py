@@ -83,9 +83,9 @@ class _Work(_Emitter):
     def write(self) -> Function:
         f, kernel = self.f, self.kernel
         is_double = any(line.dtype == "f64" for stage in kernel.stages for line in stage.code)
-        self.lanes = self.target.bits // (64 if is_double else 32) if kernel.inner else 1
+        self.lanes = self.target.lanes(8 if is_double else 4) if kernel.inner else 1
         # Totals are kept in double precision, so single precision fills half the lanes.
-        self.total_lanes = min(self.lanes, self.target.bits // 64)
+        self.total_lanes = min(self.lanes, self.target.lanes(8))
         self.rows = kernel.outer if kernel.inner > 1 else None
         self.columns = len(self.sizes) - 1 if kernel.inner else None
         totals, self._places = self.arguments.totals, functools.cache(self._place)
