@@ -20,6 +20,8 @@ def emitter(request, monkeypatch):
         if "avx2" not in target.host().features:
             pytest.skip("needs AVX2")
         restricted = AVX2._replace(triple=target.host().triple)
+        # Between them, the host and this one store in both ways at the end of a row.
+        monkeypatch.setattr(target.Target, "has_cheap_masks", not target.host().has_cheap_masks)
         monkeypatch.setattr(target, "host", lambda: restricted)
     if name == "triton":
         pytest.importorskip("triton")

@@ -44,11 +44,15 @@ def suffix(x: Value) -> str:
 
 
 class Arithmetic:
-    def __init__(self, function: Function, features: frozenset[str]) -> None:
-        self.f, self.features = function, features
+    def __init__(self, function: Function) -> None:
+        self.f = function
+        #: For each value that is one over a root, that root.
+        self._roots: dict[Value, Value] = {}
 
     def apply(self, op: str, base: str, *operands: Value) -> Value:
         f, x = self.f, operands[0]
+        if op == "mul" and operands[1] in self._roots:
+            return self.apply("div", base, x, self._roots[operands[1]])
         if op in _BINARY:
             # Only vectors get fused multiply-adds: a step size is the same in every kernel.
             contracts = op in ("add", "sub", "mul") and max(x.lanes, operands[1].lanes) > 1
@@ -112,14 +116,13 @@ class Arithmetic:
         return f.select(self._do("ne", b, b), b, winner) if b.name.startswith("%") else winner
 
     def _rsqrt(self, x: Value) -> Value:
-        """A root and a division would take as long as all the rest of a TV iteration."""
+        """A root and a division of 512 bits would take as long as the rest of a TV iteration.
+        With shorter vectors they are faster than an estimate that has to be refined."""
         do = self._do
-        if x.type == "<16 x float>" and "avx512f" in self.features:
-            rough = self._call("llvm.x86.avx512.rsqrt14.ps.512", x, x, Value("-1", "i16"))
-        elif x.type == "<8 x float>" and "avx" in self.features:
-            rough = self._call("llvm.x86.avx.rsqrt.ps.256", x)
-        else:
-            return do("div", 1, do("sqrt", x))
+        if x.type != "<16 x float>":
+            self._roots[inverse := do("div", 1, do("sqrt", x))] = do("sqrt", x)
+            return inverse
+        rough = self._call("llvm.x86.avx512.rsqrt14.ps.512", x, x, Value("-1", "i16"))
         error = do("sub", 1, do("mul", do("mul", x, rough), rough))
         newton = do("add", rough, do("mul", do("mul", rough, 0.5), error))
         return self.f.select(do("ne", newton, newton), rough, newton)

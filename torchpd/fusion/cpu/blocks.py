@@ -32,7 +32,7 @@ class Blocks:
 
     def __init__(self, f: Function, host: Target, dtype: torch.dtype) -> None:
         self.f, self.base = f, lane_type(dtype)
-        self._math = Arithmetic(f, host.features)
+        self._math = Arithmetic(f)
         self._lanes, self._width = host.lanes(dtype.itemsize), block_width(host, dtype)
 
     @contextmanager
@@ -81,7 +81,7 @@ class Blocks:
         rows = (self.at(corner, self.f.times(stride, row)) for row in range(ROWS))
         addresses = (address for row in rows for address in self._along(row))
         for total, address in zip(block, addresses, strict=True):
-            self.f.do(f"store {total}, {address}, align 1")
+            self.f.store(total, address)
 
     def _along(self, row: Value) -> list[Value]:
         return [self.at(row, column) for column in range(0, self._width, self._lanes)]

@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager
 
 from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu.arguments import Arguments
-from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant, suffix
+from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant
+from torchpd.fusion.cpu.edges import Edge
 from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
 from torchpd.fusion.cpu.target import Target
 from torchpd.fusion.cpu.trays import Row
@@ -33,7 +34,7 @@ class _Emitter:
     def __init__(self, kernel: Kernel, arguments: Arguments, target: Target, name: str) -> None:
         self.kernel, self.arguments, self.target = kernel, arguments, target
         self.f = Function(name)
-        self.math = Arithmetic(self.f, target.features)
+        self.math = Arithmetic(self.f)
         self.word = self.f.word
         self.sizes = [self.word(word.SIZES + k) for k in range(kernel.outer + kernel.inner)]
         #: Where each loop stands.
@@ -146,36 +147,35 @@ class _Work(_Emitter):
             yield
 
     def _row(self, k: int, is_own: Value | None) -> None:
-        """Only a row's first and last vectors need masks. Margins count towards no total."""
+        """Only the border of an image needs masks. Margins count towards no total."""
         f, lanes, columns, stage = self.f, self.lanes, self.columns, self.kernel.stages[k]
-        self.stage, self.is_own, self.is_edge = stage, is_own, False
-        # Addresses and masks recur many times in a stage.
+        self.stage, self.is_own = stage, is_own
+        # Addresses recur many times in a stage.
         self._row_address = functools.cache(self._new_row_address)
-        self._edge_mask = functools.cache(self._new_edge_mask)
         if columns is None:
-            return self._body()
-        reads = [i for access in stage.accesses("load") for i in access.indices]
-        reads += [line.detail for line in stage.code if line.op == "inside"]
-        reads = [
-            Index(columns, 0, stage.growths[columns]),
-            *(i for i in reads if i.loop == columns),
-        ]
+            return self._body(None)
+        own = Index(columns, 0, stage.growths[columns])
+        bounds = [line.detail for line in stage.code if line.op == "inside"]
+        reads = [own, *bounds, *(i for access in stage.accesses("load") for i in access.indices)]
+        reads = [index for index in reads if index.loop == columns]
         first = -(min(index.offset for index in reads) // lanes) * lanes
         room = f.add(self.sizes[columns], min(i.growth - i.offset for i in reads) - first)
-        # A long stage takes long to compile, and has time to spare for masks where they are cheap.
-        has_middle = len(stage.code) <= _LONGEST_TWICE or not self.target.has_cheap_masks
-        middle = f.binary("and", f.larger(room, 0), -lanes) if has_middle else integer(0)
         with ExitStack() as stack:
             for loop in range(self.kernel.outer + 1, columns):
                 self.at[loop] = stack.enter_context(f.loop(0, self._extent(stage, loop)))
             stack.enter_context(self._on_trays(self.arguments.trays[k]))
-            if has_middle:
+            middle = integer(0)
+            # A long stage takes long to compile, and has time to spare for cheap masks.
+            if len(stage.code) <= _LONGEST_TWICE or not self.target.has_cheap_masks:
+                middle = f.binary("and", f.larger(room, 0), -lanes)
+                for index in (index for index in bounds if index.loop != columns):
+                    middle = f.select(self._within(index), middle, 0)
                 with f.loop(first, f.add(middle, first), lanes) as self.at[columns]:
-                    self._body()
-            with f.loop(0, f.binary("sub", self._extent(stage, columns), middle), lanes) as edge:
-                is_left = f.compare("icmp slt", edge, first)
-                self.at[columns], self.is_edge = f.select(is_left, edge, f.add(edge, middle)), True
-                self._body()
+                    self._body(None)
+            with f.loop(0, f.binary("sub", self._extent(stage, columns), middle), lanes) as rest:
+                is_left = f.compare("icmp slt", rest, first)
+                self.at[columns] = column = f.select(is_left, rest, f.add(rest, middle))
+                self._body(Edge(f, self.target, lanes, column, self.sizes[columns], own))
 
     @contextmanager
     def _on_trays(self, rows: list[Row]) -> Iterator[None]:
@@ -197,8 +197,8 @@ class _Work(_Emitter):
         for copy in copies_out:
             f.copy(*copy)
 
-    def _body(self) -> None:
-        values: dict[int, Value] = {}
+    def _body(self, edge: Edge | None) -> None:
+        self.edge, values = edge, dict[int, Value]()
         for number, line in enumerate(self.stage.code):
             operands = [values[k] for k in line.operands]
             if line.op == "store":
@@ -207,6 +207,8 @@ class _Work(_Emitter):
                 self._accumulate(line.detail, line.op, *operands)
             else:
                 values[number] = self._value(line, operands)
+        if edge:
+            edge.finish()
 
     def _value(self, line: Instruction, operands: list[Value]) -> Value:
         base, detail = TYPES[line.dtype], line.detail
@@ -224,46 +226,32 @@ class _Work(_Emitter):
         return self.math.apply(line.op, base, *operands)
 
     def _inside(self, index: Index) -> Value:
-        if index.loop != self.columns:
-            return self.f.compare("icmp ult", *self._against_size(index))
-        return self._edge_mask(index) if self.is_edge else constant(1, "i1")
+        if self.edge and index.loop == self.columns:
+            return self.edge.mask(index)
+        return self._within(index) if self.edge or self.columns is None else constant(1, "i1")
 
-    def _against_size(self, index: Index) -> tuple[Value, Value]:
+    def _within(self, index: Index) -> Value:
         assert index.loop is not None
-        position = self.f.add(self.at[index.loop], index.offset)
-        return position, self.f.add(self.sizes[index.loop], index.growth)
-
-    def _new_edge_mask(self, index: Index) -> Value:
-        f, (position, size) = self.f, self._against_size(index)
-        steps = Value(f"<{', '.join(f'i32 {k}' for k in range(self.lanes))}>", "i32", self.lanes)
-        lanes = f.binary("add", f.convert("trunc", position, "i32"), steps)
-        return f.compare("icmp ult", lanes, f.convert("trunc", size, "i32"))
+        f, position = self.f, self.f.add(self.at[index.loop], index.offset)
+        return f.compare("icmp ult", position, f.add(self.sizes[index.loop], index.growth))
 
     def _load(self, access: Access, dtype: str) -> Value:
         f, base = self.f, _STORED[dtype]
         address, column = self._address(access, base)
-        lanes = 1 if column is None else self.lanes
-        text = f"load {type_name(base, lanes)}, {address}, align 1"
-        if column is not None and self.is_edge:
-            zeros, mask = Value("zeroinitializer", base, lanes), self._inside(column)
-            name = f"llvm.masked.load.{suffix(zeros)}.p0"
-            text = f.intrinsic(name, zeros.type, address, integer(1, "i32"), mask, zeros)
-        x = f.pure(text, base, lanes, address)
+        if column is not None and self.edge:
+            x = self.edge.load(address, base, column)
+        else:
+            lanes = 1 if column is None else self.lanes
+            x = f.pure(f"load {type_name(base, lanes)}, {address}, align 1", base, lanes, address)
         return f.compare("icmp ne", x, 0) if dtype == "i1" else x
 
     def _store(self, access: Access, dtype: str, x: Value) -> None:
         f, (address, column) = self.f, self._address(access, _STORED[dtype])
         x = f.splat(f.convert("zext", x, "i8") if dtype == "i1" else x, self.lanes)
-        if column is not None and self.is_edge:
-            name, mask = f"llvm.masked.store.{suffix(x)}.p0", self._inside(column)
-            f.do(f.intrinsic(name, "void", x, address, integer(1, "i32"), mask))
-        else:
-            f.do(f"store {x}, {address}, align 1")
+        (self.edge if self.edge and column is not None else f).store(x, address)
 
     def _accumulate(self, access: Access, op: str, x: Value) -> None:
-        f, masks = self.f, [self.is_own]
-        if self.is_edge and self.columns is not None:
-            masks.append(self._inside(Index(self.columns, 0, self.stage.growths[self.columns])))
+        f, masks = self.f, [self.is_own, self.edge.mask(self.edge.own) if self.edge else None]
         for mask in filter(None, masks):
             x = f.select(mask, x, constant(_STARTS[op], x.base))
         x = self.math.narrowed(f.splat(x, self.lanes), _FOLDS[op], self.total_lanes)

@@ -76,6 +76,9 @@ class Function:
     def load(self, address: Value, base: str, lanes: int = 1) -> Value:
         return self.here(f"load {type_name(base, lanes)}, {address}, align 1", base, lanes)
 
+    def store(self, x: Value, address: Value) -> None:
+        self.do(f"store {x}, {address}, align 1")
+
     def do(self, text: str) -> None:
         self._blocks[-1][0].append(text)
 
@@ -187,6 +190,13 @@ class Function:
                 f"{x.name} = phi {x.type} [{first.name}, %before{k}], [{last.name}, %latch{k}]"
                 for x, first, last in ends
             ]
+
+    @contextmanager
+    def only_if(self, condition: Value) -> Iterator[None]:
+        k = next(self._serials)
+        head = f"br {condition}, label %body{k}, label %after{k}\nbody{k}:"
+        with self._block(head, f"br label %after{k}\nafter{k}:"):
+            yield
 
     @contextmanager
     def claiming(self, counter: Value, stop: Value) -> Iterator[Value]:

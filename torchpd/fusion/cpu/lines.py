@@ -31,7 +31,7 @@ def sums(padded: Tensor, table: Tensor, first: Tensor, length: int) -> Tensor:
 def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
     """A task is one row of one plane. It stays in the cache while the lines pass."""
     f, base = Function(f"{name}_work"), loops.lane_type(kernel[1])
-    lanes, arithmetic = _lanes(host, kernel[1]), Arithmetic(f, host.features)
+    lanes, arithmetic = _lanes(host, kernel[1]), Arithmetic(f)
     at = loops.arguments(f, _POINTERS, _SIZES)
     zero, one, last = constant(0, base), constant(1, base), f.add(at["width"], -2)
     counting = Value(f"<{', '.join(str(constant(k, base)) for k in range(lanes))}>", base, lanes)
@@ -66,7 +66,7 @@ def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
                 for value, d in zip(_neighbours(f, x, index, base), distances, strict=True):
                     weight = positive(do("sub", gain, do("mul", d, slope)))
                     total = do("add", total, do("mul", value, weight))
-                f.do(f"store {total}, {address}, align 1")
+                f.store(total, address)
     return module([f], host.bits)
 
 

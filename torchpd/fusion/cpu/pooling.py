@@ -33,7 +33,7 @@ def emit(kernel: tuple[str, torch.dtype, int, bool], host: Target, name: str) ->
     """A row of a block is one vector. The rows of all planes follow each other."""
     (_, dtype, factor, is_transposed), f = kernel, Function(f"{name}_work")
     base = loops.lane_type(dtype)
-    arithmetic, share = Arithmetic(f, host.features), constant(factor**-2, base)
+    arithmetic, share = Arithmetic(f), constant(factor**-2, base)
     at = loops.arguments(f, _POINTERS, _SIZES)
     coarse, fine = (at["x"], at["y"]) if is_transposed else (at["y"], at["x"])
     add, stride = functools.partial(arithmetic.apply, "add", base), f.times(at["width"], factor)
@@ -44,7 +44,7 @@ def emit(kernel: tuple[str, torch.dtype, int, bool], host: Target, name: str) ->
         if is_transposed:
             value = arithmetic.apply("mul", base, f.load(mean, base), share)
             for line in lines:
-                f.do(f"store {f.splat(value, factor)}, {line}, align 1")
+                f.store(f.splat(value, factor), line)
         else:
             sums = functools.reduce(add, (f.load(x, base, factor) for x in lines))
             total = functools.reduce(add, (f.part(sums, k, 1) for k in range(factor)))

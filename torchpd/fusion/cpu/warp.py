@@ -37,7 +37,7 @@ def warped(x: Tensor, flow: Tensor, taps: Taps) -> Tensor:
 def emit(kernel: tuple[str, torch.dtype, Taps], host: Target, name: str) -> str:
     """A task is one row of a sample. Its planes share each pixel's weights."""
     f, base = Function(f"{name}_work"), loops.lane_type(kernel[1])
-    arithmetic, taps, lanes = Arithmetic(f, host.features), kernel[2], len(kernel[2])
+    arithmetic, taps, lanes = Arithmetic(f), kernel[2], len(kernel[2])
     at = loops.arguments(f, _POINTERS, _SIZES)
     area, stride = f.times(at["height"], at["width"]), f.add(at["width"], 2 * _MARGIN)
     padded_area = f.times(f.add(at["height"], 2 * _MARGIN), stride)
