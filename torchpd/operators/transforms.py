@@ -124,7 +124,12 @@ class _FilterBank:
         size = x.shape[self.axis] - 2 * self.margin
         starts = range(0, 2 * self.margin + 1, self.dilation)
         windows = [x.narrow(self.axis, start, size) for start in starts]
-        return [_combine(taps, windows) for taps in self.filters]
+        # Each filter is even or odd, so a window shares its product with its mirror image.
+        half = len(windows) // 2
+        pairs = list(zip(windows[:half], windows[:half:-1], strict=True))
+        even, odd = [*(a + b for a, b in pairs), windows[half]], [a - b for a, b in pairs]
+        parts = (even if taps[0] == taps[-1] else odd for taps in self.filters)
+        return [_combine(taps[: len(x)], x) for taps, x in zip(self.filters, parts, strict=True)]
 
     def merge(self, bands: list[Tensor]) -> Tensor:
         windows = [
