@@ -31,16 +31,18 @@ def cut(
     """The steps in order. A lone node is left to torch."""
     calls = {node for node in order if node not in inputs and not axes.fuses(node)}
     computed = {node for node in order if node not in inputs and node not in calls}
-    sums = {node for node in computed if axes.accumulates(node)}
-    times = _earliest(order, inputs, calls, sums)
+    # These are complete only when their kernel ends.
+    finals = {node for node in computed if axes.accumulates(node)}
+    finals |= _unstaged(order, computed, axes)
+    times = _earliest(order, inputs, calls, finals)
 
     # What torch or the caller needs has to be in memory, or be a view of what is.
-    stored, views = set(sums), set()
+    stored, views = set(finals), set()
     for node in (*outputs, *(operand for call in calls for operand in call.operands)):
         chain = [node]
         while chain[-1] in computed and _is_view(chain[-1], node in outputs):
             chain.append(chain[-1].operands[0])
-        if chain[-1] in computed and chain[-1] not in sums:
+        if chain[-1] in computed and chain[-1] not in finals:
             stored.add(node)
         else:
             views.update(chain[:-1])
@@ -81,13 +83,29 @@ def costs(order: Sequence[Node], free: Container[Node], axes: Axes) -> dict[Node
     return found
 
 
+def _unstaged(order: Sequence[Node], computed: set[Node], axes: Axes) -> set[Node]:
+    """Stencils of stencils that go on into other loops. A kernel over those could not give them
+    stages, and would compute each level anew at every offset."""
+    cost = costs(order, set(order) - computed, axes)
+    depths, found = dict.fromkeys(order, 0), set()
+    for node in order:
+        for operand in node.operands if node in computed and not axes.accumulates(node) else ():
+            depth = depths[operand]
+            if depth > 1 and axes.space(operand) != axes.space(node):
+                found.add(operand)
+            elif operand not in found:
+                depth += cost[operand] > CHEAP and axes.is_stencil(node) and operand.op != "shift"
+                depths[node] = max(depths[node], depth)
+    return found
+
+
 def _earliest(
-    order: Sequence[Node], inputs: Container[Node], calls: Container[Node], sums: Container[Node]
+    order: Sequence[Node], inputs: Container[Node], calls: Container[Node], finals: Container[Node]
 ) -> dict[Node, int]:
     times: dict[Node, int] = {}
     for node in order:
         operands = () if node in inputs else node.operands
-        time = max((times[operand] + (operand in sums) for operand in operands), default=0)
+        time = max((times[operand] + (operand in finals) for operand in operands), default=0)
         times[node] = time + (time % 2 if node in inputs or node in calls else 1 - time % 2)
     return times
 
