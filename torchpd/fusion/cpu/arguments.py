@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from torchpd.fusion.cpu.trays import crowded_rows
+from torchpd.fusion.cpu.trays import trayed_rows
 from torchpd.fusion.cpu.wavefront import Wavefront
 from torchpd.fusion.kernel import Access, Kernel
 
@@ -10,7 +10,7 @@ from torchpd.fusion.kernel import Access, Kernel
 NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS, PACE = range(6)
 # Scratch memory: the rings by thread and iteration, and each task's share of the totals.
 RINGS, THREAD_BYTES, ITERATION_BYTES, PARTIALS = range(6, 10)
-# A thread's trays follow its rings. They are not used if their size is zero.
+# A thread's trays follow its rings.
 TRAY_BYTES, SIZES = range(10, 12)
 
 
@@ -23,7 +23,7 @@ class Arguments:
 
     def __init__(self, kernel: Kernel) -> None:
         self.wavefront = Wavefront(kernel)
-        self.trays = [crowded_rows(kernel, stage) for stage in kernel.stages]
+        self.trays = [trayed_rows(kernel, stage) for stage in kernel.stages]
         self.numbers = SIZES + kernel.outer + kernel.inner
         self.length = self.numbers + kernel.numbers
         self.tensors: dict[int, int] = {}

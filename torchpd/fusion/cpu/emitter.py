@@ -12,14 +12,14 @@ from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant
 from torchpd.fusion.cpu.edges import Edge
 from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
+from torchpd.fusion.cpu.ordering import ordered
 from torchpd.fusion.cpu.target import Target
-from torchpd.fusion.cpu.trays import Row
+from torchpd.fusion.cpu.trays import Copy, Row, served
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
 _STORED = {"i1": "i8", "f32": "float", "f64": "double"}
 _BYTES = {"i8": 1, "float": 4, "double": 8}
 _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
-_LONGEST_TWICE = 300
 
 
 def emit(kernel: Kernel, target: Target, name: str) -> str:
@@ -149,12 +149,12 @@ class _Work(_Emitter):
     def _row(self, k: int, is_own: Value | None) -> None:
         """Only the border of an image needs masks. Margins count towards no total."""
         f, lanes, columns, stage = self.f, self.lanes, self.columns, self.kernel.stages[k]
-        self.stage, self.is_own = stage, is_own
+        self.stage, self.is_own, self.order = stage, is_own, ordered(stage.code, columns)
         # Addresses recur many times in a stage.
         self._row_address = functools.cache(self._new_row_address)
         if columns is None:
             return self._body(None)
-        own = Index(columns, 0, stage.growths[columns])
+        own, trays = Index(columns, 0, stage.growths[columns]), self.arguments.trays[k]
         bounds = [line.detail for line in stage.code if line.op == "inside"]
         reads = [own, *bounds, *(i for access in stage.accesses("load") for i in access.indices)]
         reads = [index for index in reads if index.loop == columns]
@@ -163,10 +163,9 @@ class _Work(_Emitter):
         with ExitStack() as stack:
             for loop in range(self.kernel.outer + 1, columns):
                 self.at[loop] = stack.enter_context(f.loop(0, self._extent(stage, loop)))
-            stack.enter_context(self._on_trays(self.arguments.trays[k]))
+            stack.enter_context(served(f, self._lay_trays(trays or [])))
             middle = integer(0)
-            # A long stage takes long to compile, and has time to spare for cheap masks.
-            if len(stage.code) <= _LONGEST_TWICE or not self.target.has_cheap_masks:
+            if trays is None:
                 middle = f.binary("and", f.larger(room, 0), -lanes)
                 for index in (index for index in bounds if index.loop != columns):
                     middle = f.select(self._within(index), middle, 0)
@@ -177,29 +176,25 @@ class _Work(_Emitter):
                 self.at[columns] = column = f.select(is_left, rest, f.add(rest, middle))
                 self._body(Edge(f, self.target, lanes, column, self.sizes[columns], own))
 
-    @contextmanager
-    def _on_trays(self, rows: list[Row]) -> Iterator[None]:
-        f, copies_out = self.f, []
+    def _lay_trays(self, rows: list[Row]) -> list[Copy]:
+        """A row that lies in a ring in this iteration stays there."""
+        f, copies = self.f, []
         self._trays: dict[tuple[int, tuple[Index, ...]], Value] = {}
         for number, (buffer, indices, growth, is_written) in enumerate(rows):
-            base, size = _STORED[self.kernel.buffers[buffer].dtype], self.word(word.TRAY_BYTES)
-            is_used = f.compare("icmp ne", size, 0)
-            skipped = f.add(self.word(word.ITERATION_BYTES), f.times(size, number))
+            base = _STORED[self.kernel.buffers[buffer].dtype]
+            end = f.offset(self.rings, self.word(word.THREAD_BYTES), "i8")
+            tray = f.offset(end, f.times(self.word(word.TRAY_BYTES), -1 - number), "i8")
             row = self._row_address(buffer, indices, base)
-            tray = f.offset(self.rings, skipped, "i8")
-            length = f.select(is_used, f.times(f.add(self.sizes[-1], growth), _BYTES[base]), 0)
-            self._trays[buffer, indices] = f.select(is_used, tray, row)
-            if is_written:
-                copies_out.append((row, tray, length))
-            else:
-                f.copy(tray, row, length)
-        yield
-        for copy in copies_out:
-            f.copy(*copy)
+            size = integer(f.times(f.add(self.sizes[-1], growth), _BYTES[base]))
+            is_needed = f.compare("icmp eq", integer(self._places(buffer)[2]), -1)
+            self._trays[buffer, indices] = f.select(is_needed, tray, row)
+            copies.append(Copy(is_written, is_needed, row, tray, size))
+        return copies
 
     def _body(self, edge: Edge | None) -> None:
         self.edge, values = edge, dict[int, Value]()
-        for number, line in enumerate(self.stage.code):
+        for number in self.order:
+            line = self.stage.code[number]
             operands = [values[k] for k in line.operands]
             if line.op == "store":
                 self._store(line.detail, line.dtype, *operands)
@@ -238,7 +233,7 @@ class _Work(_Emitter):
     def _load(self, access: Access, dtype: str) -> Value:
         f, base = self.f, _STORED[dtype]
         address, column = self._address(access, base)
-        if column is not None and self.edge:
+        if column is not None and self.edge and not self._has_room(access):
             x = self.edge.load(address, base, column)
         else:
             lanes = 1 if column is None else self.lanes
@@ -248,7 +243,16 @@ class _Work(_Emitter):
     def _store(self, access: Access, dtype: str, x: Value) -> None:
         f, (address, column) = self.f, self._address(access, _STORED[dtype])
         x = f.splat(f.convert("zext", x, "i8") if dtype == "i1" else x, self.lanes)
-        (self.edge if self.edge and column is not None else f).store(x, address)
+        if column is not None and self.edge and not self._has_room(access):
+            self.edge.store(x, address)
+        else:
+            f.store(x, address)
+
+    def _has_room(self, access: Access) -> bool:
+        """Whether it is to scratch memory, where a vector may reach past the ends of a row."""
+        buffer, indices = access
+        is_ring = self.kernel.buffers[buffer].role == "temporary"
+        return is_ring or (buffer, (*indices[:-1], Index(None, 0))) in self._trays
 
     def _accumulate(self, access: Access, op: str, x: Value) -> None:
         f, masks = self.f, [self.is_own, self.edge.mask(self.edge.own) if self.edge else None]

@@ -234,5 +234,7 @@ class Function:
 
 def module(functions: list[Function], vector_bits: int) -> str:
     declarations = dict.fromkeys(line for f in functions for line in f.declarations)
-    attributes = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{vector_bits}" }}'
-    return "\n".join([*declarations, *(f.text() for f in functions), attributes])
+    # Without the alignment, spilled vectors straddle cache lines.
+    wishes = f'nounwind alignstack=64 "stackrealign" "min-legal-vector-width"="{vector_bits}"'
+    texts = (f.text() for f in functions)
+    return "\n".join([*declarations, *texts, f"attributes #0 = {{ {wishes} }}"])

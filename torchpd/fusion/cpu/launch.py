@@ -15,7 +15,6 @@ from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu import compiler, target, threads
 from torchpd.fusion.cpu.arguments import Arguments
 from torchpd.fusion.cpu.emitter import emit
-from torchpd.fusion.cpu.trays import tray_bytes
 from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
 from torchpd.fusion.memory import Memory, Results, blank, scratch_like
@@ -55,8 +54,9 @@ class Launch:
         for buffer, first in layout.rings.items():
             self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
         self._words[word.ITERATION_BYTES] = self._ring_bytes
-        crowded = [nodes[row.buffer] for rows in layout.trays for row in rows]
-        self._words[word.TRAY_BYTES] = _staggered(tray_bytes(crowded, kernel.inner))
+        trayed = (nodes[row.buffer] for rows in layout.trays for row in rows or ())
+        widest = max((x.shape[-1] * x.dtype.itemsize for x in trayed), default=0)
+        self._words[word.TRAY_BYTES] = _staggered(widest)
         self._vector_axes = {
             layout.tensors[buffer]: axis
             for stage in kernel.stages
@@ -141,10 +141,11 @@ class Launch:
         count = count if self._work * iterations >= _LEAST_SHARED else 1
         bands, words = self._bands(count), self._words[:]
         words[word.TASKS], words[word.BANDS] = self._tasks * bands, bands
-        trays = words[word.TRAY_BYTES] * max(map(len, self.arguments.trays))
+        trays = words[word.TRAY_BYTES] * max(len(rows or ()) for rows in self.arguments.trays)
         words[word.ITERATIONS] = iterations
         words[word.THREAD_BYTES] = iterations * self._ring_bytes + trays
-        words[word.PARTIALS] = count * words[word.THREAD_BYTES]
+        room = words[word.THREAD_BYTES] and _overreach(self.lowered.kernel)
+        words[word.RINGS], words[word.PARTIALS] = room, count * words[word.THREAD_BYTES] + 2 * room
         size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
         return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)
 
@@ -170,6 +171,17 @@ class Launch:
 def _staggered(size: int) -> int:
     """Rows of an odd number of cache lines spread over all sets of the cache."""
     return size and (math.ceil(size / _LINE) | 1) * _LINE
+
+
+def _overreach(kernel: Kernel) -> int:
+    """A bound on the bytes by which a vector reads past the ends of a ring or tray."""
+    entries = max(
+        abs(index.offset) + abs(index.growth - stage.growths[-1])
+        for stage in kernel.stages
+        for access in stage.accesses("load", "store")
+        for index in access.indices[-1:]
+    )
+    return _staggered(8 * entries + _LINE)
 
 
 def _pace(lowered: Lowered) -> int:

@@ -1,21 +1,22 @@
 """Rows that a stage copies to scratch memory before it reads them, or from there once written.
 
-Planes that lie a large power of two apart fall into the same sets of the caches. A stage that
-walks along many of them at once would evict each line before it is done with it.
+A vector may reach past the ends of a tray, so a long stage needs no second body with masks, and
+compiles in half the time. Trays also keep apart planes that lie a large power of two apart: a
+stage that walks along many of those at once would evict each line before it is done with it.
 """
 
 from __future__ import annotations
 
-import math
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchpd.fusion.graph import Node
+from torchpd.fusion.cpu.ir import Function, Value
 from torchpd.fusion.kernel import Index, Kernel, Stage
 
-# Up to this many rows at once, the copies cost more than they save.
-_CROWD = 48
-# Addresses that differ by a multiple of this share a set of the first cache.
-_PERIOD = 4096
+# Up to this many rows at once and this many instructions, the copies cost more than they save.
+_CROWD, _LONG = 48, 300
 
 
 class Row(NamedTuple):
@@ -27,23 +28,41 @@ class Row(NamedTuple):
     is_written: bool
 
 
-def crowded_rows(kernel: Kernel, stage: Stage) -> list[Row]:
-    """Each gets a tray. A kernel that repeats itself works in its rings instead."""
-    if kernel.inner < 2 or kernel.feeds:
-        return []
+class Copy(NamedTuple):
+    is_written: bool
+    is_needed: Value
+    row: Value
+    tray: Value
+    size: Value
+
+
+def trayed_rows(kernel: Kernel, stage: Stage) -> list[Row] | None:
+    """None if the stage works without trays."""
     columns = kernel.outer + kernel.inner - 1
     rows = {
         Row(buffer, (*indices[:-1], Index(None, 0)), indices[-1].growth, op == "store"): None
         for op in ("load", "store")
         for buffer, indices in stage.accesses(op)
-        if kernel.buffers[buffer].role == ("input" if op == "load" else "output")
-        if indices and indices[-1].loop == columns
+        if kernel.buffers[buffer].role != "temporary" and indices and indices[-1].loop == columns
     }
-    return list(rows) if len(rows) > _CROWD else []
+    is_worthwhile = len(rows) > _CROWD or len(stage.code) > _LONG
+    return list(rows) if kernel.inner > 1 and is_worthwhile else None
 
 
-def tray_bytes(tensors: list[Node], inner: int) -> int:
-    """What holds a row of any of them, or zero if their planes do not collide."""
-    if all(math.prod(x.shape[-inner:]) * x.dtype.itemsize % _PERIOD for x in tensors):
-        return 0
-    return max(x.shape[-1] * x.dtype.itemsize for x in tensors)
+@contextmanager
+def served(f: Function, copies: list[Copy]) -> Iterator[None]:
+    """Fills the trays that are read, and afterwards empties those that were written."""
+    groups: dict[tuple[bool, Value], list[Copy]] = defaultdict(list)
+    for copy in copies:
+        groups[copy.is_written, copy.is_needed].append(copy)
+
+    def move(outwards: bool) -> None:
+        for (is_written, is_needed), group in groups.items():
+            if is_written == outwards:
+                with f.only_if(is_needed):
+                    for *_, row, tray, size in group:
+                        f.copy(*((row, tray) if outwards else (tray, row)), size)
+
+    move(outwards=False)
+    yield
+    move(outwards=True)
