@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 
 import pytest
 import torch
@@ -14,8 +15,8 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
-from torchpd.fusion import engine
-from torchpd.fusion.cpu import correlation, launch, trays
+from torchpd.fusion import cache, engine
+from torchpd.fusion.cpu import compiler, correlation, launch, trays
 from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Equal, Huber, Linear, Simplex, SquaredL2
 
@@ -275,23 +276,51 @@ def test_the_pace_of_the_wavefront_changes_nothing(shape, threads, monkeypatch):
 @pytest.mark.parametrize(
     ("shape", "dtype"), [((2, 2, 19, 21), torch.float32), ((1, 5, 19, 4, 5), torch.float64)]
 )
-def test_trays_change_nothing(shape, dtype, threads, monkeypatch):
-    f, ndim, found, sizes = strided(shape, dtype), len(shape) - 2, [], []
+@pytest.mark.parametrize("boundary", ["reflect", "circular"])
+def test_trays_change_nothing(shape, dtype, boundary, threads, monkeypatch):
+    f, ndim = strided(shape, dtype), len(shape) - 2
     frame = op.Framelet("cubic", lowpass=False) if ndim == 2 else op.Hessian(3)
-    blur = op.Blur(torch.rand([3] * ndim), "reflect", ndim)
+    blur = op.Blur(torch.rand([3] * ndim), boundary, ndim)
     energy = Huber(frame @ blur @ u, delta=0.1, dim=(1, 2)) + Equal(u, f, f > 0.5)
+    expected = PrimalDualSolver(7, None, compile=False)(energy, f)
     threads(3)
-    monkeypatch.setattr(
-        launch, "tray_bytes", lambda *a: sizes.append(trays.tray_bytes(*a)) or sizes[-1]
-    )
-    for period, has_trays in ((1, True), (2**40, False)):
+    for longest in (0, 10**6):
         engine._recordings.cache_clear()
-        monkeypatch.setattr(trays, "_PERIOD", period)
-        sizes.clear()
-        found.append(PrimalDualSolver(7, None)(energy, f))
-        assert any(sizes) == has_trays
-    assert torch.equal(*found)
-    assert_agree(found[:1], [PrimalDualSolver(7, None, compile=False)(energy, f)])
+        monkeypatch.setattr(compiler, "_loaded", {})
+        monkeypatch.setattr(cache, "cached", lambda name, build: build())
+        monkeypatch.setattr(trays, "_LONG", longest)
+        monkeypatch.setattr(trays, "_CROWD", longest)
+        assert_agree([PrimalDualSolver(7, None)(energy, f)], [expected])
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "replicate"])
+@pytest.mark.parametrize(
+    ("size", "taps", "emitter"),
+    [
+        ((2, 19), (3, 2), "avx2"),
+        ((40, 5), (1, 9), "host"),
+        ((3, 3), (5, 4), "host"),
+        ((37,), (4,), "triton"),
+        ((9, 4, 6), (3, 1, 2), "host"),
+    ],
+    indirect=["emitter"],
+)
+def test_a_short_margin_is_part_of_the_kernel(size, taps, boundary, emitter, threads):
+    f, kernel = (rand(*shape).to(emitter).requires_grad_() for shape in ((2, 1, *size), taps))
+
+    def build():
+        return L1(op.Blur(kernel, boundary, len(size)) @ u - f) + SquaredL2(u - 0.3)
+
+    threads(2)
+    assert_same_as_plain(build, f.detach(), [f, kernel], max_iter=4, tol=None)
+    assert "torch:" not in PrimalDualSolver(4, None).explain(build(), f)
+
+
+def test_nested_stencils_keep_their_stages_before_a_wider_loop():
+    f, frame = torch.rand(1, 1, 12, 14), op.Framelet("cubic", 2)
+    text = PrimalDualSolver(4, None).explain(SquaredL2(u - f) + L1(frame @ u), f)
+    stages = " + ".join(re.findall(r"stages? of ([\d +]+) instructions", text))
+    assert max(map(int, stages.split("+"))) < 500
 
 
 def test_results_and_states_outlive_the_memory_that_a_solve_reuses():

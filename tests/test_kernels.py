@@ -20,7 +20,7 @@ from torchpd.fusion import devices, engine
 from torchpd.fusion.cpu import compiler, target
 from torchpd.fusion.cpu import threads as cpu_threads
 from torchpd.fusion.cpu.emitter import emit
-from torchpd.models import Deconvolve, Denoise
+from torchpd.models import Deconvolve, Denoise, Inpaint
 from torchpd.operators import Blur
 from torchpd.terms import TGV, TV, SquaredL2
 
@@ -60,6 +60,7 @@ CALLS = {
     "Denoise": lambda f, weight: Denoise()(f),
     # A rough tol, as a sample that changes to a metric does get new kernels.
     "Deconvolve": lambda f, weight: Deconvolve(weight, solver=ROUGH)(f, torch.ones(7, 7) / 49),
+    "Inpaint": lambda f, weight: Inpaint(weight, solver=ROUGH)(f, f > 0.5),
     "forward-backward": smooth,
     "training": training_step,
 }

@@ -5,7 +5,7 @@ docs/architecture.md follows a function through these modules.
 
 from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque
 from torchpd.fusion.engine import Engine
-from torchpd.fusion.functions import fused, plain
+from torchpd.fusion.functions import fused, fused_as, plain
 from torchpd.fusion.lines import Lines, transposed_pair
 from torchpd.fusion.resampling import Pooling, warped
 
@@ -18,6 +18,7 @@ __all__ = [
     "Opaque",
     "Pooling",
     "fused",
+    "fused_as",
     "plain",
     "transposed_pair",
     "warped",

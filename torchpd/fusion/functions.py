@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 from torch import Tensor
 
 from torchpd._tensors import is_transformed
+from torchpd.fusion import recording
 from torchpd.fusion.engine import Engine, Tensors
 
 P = ParamSpec("P")
@@ -31,6 +32,13 @@ def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
         return Engine((args, kwargs), args[0]).call(unpacked)["result"]
 
     return run
+
+
+def fused_as(
+    primitives: Callable[[Tensor], Tensor], function: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """`function`, which a recording sees in another form that torch would be slow to run."""
+    return lambda x: (primitives if recording.active() else function)(x)
 
 
 def is_plain() -> bool:

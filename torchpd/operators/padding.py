@@ -8,9 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd.fusion import fused_as
 from torchpd.operators.base import Plan, in_turn
 
 BOUNDARIES = ("reflect", "circular", "zero", "replicate", "valid")
+
+# Each entry of a fused margin costs a shift, and widens the margins between threads.
+_WIDEST_FUSED = 4
 
 
 def zero_pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
@@ -21,14 +25,19 @@ def zero_pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Plan:
     """Extends the last axes by `(before, after)` entries each; any width is allowed."""
-    axes = [
-        _extend_axis(x, axis, before, after, boundary)
+    margins = [
+        (axis, before, after)
         for axis, (before, after) in enumerate(widths, -len(widths))
         if boundary != "valid" and (before or after)
     ]
-
-    plan = in_turn(axes)
-    return plan if boundary == "zero" or not axes else plan.opaque(f"{boundary} boundary")
+    plan = in_turn([_extend_axis(x, *margin, boundary) for margin in margins])
+    if boundary == "zero" or not margins:
+        return plan
+    is_short = (max(ends) <= min(_WIDEST_FUSED, x.shape[axis] - 1) for axis, *ends in margins)
+    if boundary == "circular" or not all(is_short):
+        return plan.opaque(f"{boundary} boundary")
+    stencil = in_turn([_by_shifts(x, *margin, boundary == "reflect") for margin in margins])
+    return Plan(fused_as(stencil.forward, plan.forward), fused_as(stencil.adjoint, plan.adjoint))
 
 
 def _extend_axis(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Plan:
@@ -54,3 +63,41 @@ def _extend_axis(x: Tensor, axis: int, before: int, after: int, boundary: str) -
         lambda x: torch.cat([x.index_select(axis, left), x, x.index_select(axis, right)], axis),
         fold,
     )
+
+
+def _by_shifts(x: Tensor, axis: int, before: int, after: int, reflects: bool) -> Plan:
+    """As a stencil, which costs a kernel nothing away from the border."""
+    size = x.shape[axis]
+    extended = before + size + after
+    # Each entry of the margins, with the one of `x` that it repeats.
+    pairs = [(before - 1 - k, k * reflects) for k in range(before)]
+    pairs += [(before + size + k, size - 1 - k * reflects) for k in range(after)]
+
+    def extend(x: Tensor) -> Tensor:
+        y = zero_pad(x, axis, before, after)
+        for outer, inner in pairs:
+            repeated = _shifted(x, axis, inner - outer, extended)
+            y = torch.where(_is_at(y, axis, outer, outer >= before), repeated, y)
+        return y
+
+    def fold(y: Tensor) -> Tensor:
+        x = y.narrow(axis, before, size)
+        for outer, inner in pairs:
+            folded = x + _shifted(y, axis, outer - inner, size)
+            x = torch.where(_is_at(x, axis, inner, outer >= before), folded, x)
+        return x
+
+    return Plan(extend, fold)
+
+
+def _shifted(x: Tensor, axis: int, offset: int, size: int) -> Tensor:
+    """`x[i + offset]` for `i` up to `size`, and zero past the ends."""
+    return zero_pad(x, axis, -offset, size + offset - x.shape[axis])
+
+
+def _is_at(like: Tensor, axis: int, index: int, is_near_end: bool) -> Tensor:
+    """Measured from the nearer end, so that a kernel serves all sizes."""
+    everywhere, size = torch.ones_like(like, dtype=torch.bool), like.shape[axis]
+    offsets = (size - 1 - index, size - index) if is_near_end else (-index, -index - 1)
+    reached, passed = (_shifted(everywhere, axis, offset, size) for offset in offsets)
+    return reached & ~passed
