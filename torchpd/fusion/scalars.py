@@ -8,7 +8,7 @@ import math
 from torchpd.fusion.kernel import Instruction
 
 # Other numbers are arguments, so that a new one needs no new kernel.
-_IN_THE_CODE = (0.0, 1.0, -1.0, math.inf, -math.inf)
+_IN_THE_CODE = {x.hex() for x in (0.0, 1.0, -1.0, math.inf, -math.inf)}
 
 
 class Code:
@@ -27,11 +27,11 @@ class Code:
         return self._known[line]
 
     def number(self, value: float, dtype: str) -> int:
-        if dtype == "i1" or value in _IN_THE_CODE:
+        # As text, NaN is equal to itself, and -0.0 is not 0.0.
+        if dtype == "i1" or value.hex() in _IN_THE_CODE:
             return self.add(
                 "constant", dtype, detail=float(bool(value)) if dtype == "i1" else value
             )
-        # As text, NaN is equal to itself.
         position = self._numbers.setdefault(value.hex(), len(self._numbers))
         return self.add("number", dtype, detail=position)
 
