@@ -7,11 +7,12 @@ instructions. All others are loops, whose sizes are arguments of the kernel.
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
-from torchpd.fusion.graph import REDUCTIONS, Node
+from torchpd.fusion.graph import REDUCTIONS, Node, Shape
 
 # These bound the length of the code, and so the time to compile it.
 _LONGEST_UNROLLED, _MOST_COMPONENTS = 32, 96
@@ -33,18 +34,48 @@ class Axes:
         original: Axes | None = None,
     ) -> None:
         self.dimensions = _dimensions(order, leaves, alike)
-        self.sizes: dict[int, int] = {}
-        for node, dimensions in self.dimensions.items():
-            for dimension, size in zip(dimensions, node.shape, strict=True):
-                self.sizes[dimension] = max(size, self.sizes.get(dimension, 0))
         primitives = [n for n in order if n not in leaves and n.op not in ("call", "item")]
-        self.unrolled = self._unrolled(self._wished(primitives) | self._inherited(original))
-        self._nests = functools.cache(self._nest)
+        lasts = {dimensions[-1] for dimensions in self.dimensions.values() if dimensions}
+        self._candidates = (self._wished(primitives) | self._inherited(original)) - lasts
+        self.unrolled = self._unrolled(self._candidates)
+        self._nests, self._varies = functools.cache(self._nest), functools.cache(self._has_extent)
         self._shifted = {
             self.dimensions[node][node.detail[0]]
             for node in primitives
             if self.is_stencil(node) and self._is_short(node)
         }
+
+    def resized(self, twins: Mapping[Node, Node]) -> Axes | None:
+        """For a graph of the same operations, if only sizes differ that no kernel depends on."""
+        growths = dict.fromkeys(self._fixed, 0)
+        for node, twin in twins.items():
+            for dimension, old, new in zip(
+                self.dimensions[node], node.shape, twin.shape, strict=True
+            ):
+                if old != 1 and new > 1:
+                    if growths.setdefault(dimension, new - old) != new - old:
+                        return None
+                elif old != new:
+                    return None
+        axes = copy.copy(self)
+        axes.dimensions = {twins[node]: dimensions for node, dimensions in self.dimensions.items()}
+        return axes
+
+    @functools.cached_property
+    def _fixed(self) -> set[int]:
+        """The dimensions whose size decides what is unrolled, which numbers share a kernel, or
+        how far a shift to or from a single entry reaches."""
+        numbers = (node for node in self.dimensions if not self.is_field(node))
+        shared = {self.dimensions[x][axis] for x in numbers for axis in self.number_loops(x)}
+        pinched = {
+            own[x.detail[0]]
+            for x, own in self.dimensions.items()
+            if x.op == "shift" and 1 in (x.shape[x.detail[0]], x.operands[0].shape[x.detail[0]])
+        }
+        return self._candidates | shared | pinched
+
+    def unrolled_axes(self, node: Node) -> tuple[int, ...]:
+        return tuple(a for a, d in enumerate(self.dimensions.get(node, ())) if d in self.unrolled)
 
     def loops(self, node: Node) -> list[int]:
         """The axes of `node` that are not unrolled."""
@@ -61,7 +92,10 @@ class Axes:
 
     def is_field(self, node: Node) -> bool:
         """Whether it varies within a task, unlike a number per sample."""
-        return any(node.shape[axis] > 1 for axis in self.inner_loops(node))
+        return self._varies(self.dimensions[node], node.shape)
+
+    def _has_extent(self, dimensions: tuple[int, ...], shape: Shape) -> bool:
+        return any(shape[axis] > 1 for axis in self._nests(dimensions)[1])
 
     def space(self, node: Node) -> tuple[object, ...]:
         """Equal for nodes that one nest of loops can compute."""
@@ -125,20 +159,19 @@ class Axes:
         if original is None:
             return set()
         return {
-            own
-            for node, dimensions in self.dimensions.items()
-            for own, theirs in zip(dimensions, original.dimensions.get(node, ()), strict=False)
-            if theirs in original.unrolled
+            own[a] for node, own in self.dimensions.items() for a in original.unrolled_axes(node)
         }
 
     def _unrolled(self, wished: set[int]) -> set[int]:
-        layouts = set(self.dimensions.values())
-        wished -= {dimensions[-1] for dimensions in layouts if dimensions}
+        layouts, sizes = set(self.dimensions.values()), dict[int, int]()
+        for dimensions, shape in {(own, node.shape) for node, own in self.dimensions.items()}:
+            for dimension, size in zip(dimensions, shape, strict=True):
+                sizes[dimension] = max(size, sizes.get(dimension, 0))
         unrolled: set[int] = set()
-        for dimension in sorted(wished, key=lambda d: (self.sizes[d], d)):
+        for dimension in sorted(wished, key=lambda d: (sizes[d], d)):
             trial = unrolled | {dimension}
-            counts = (math.prod(self.sizes[d] for d in axes if d in trial) for axes in layouts)
-            if self.sizes[dimension] <= _LONGEST_UNROLLED and max(counts) <= _MOST_COMPONENTS:
+            counts = (math.prod(sizes[d] for d in axes if d in trial) for axes in layouts)
+            if sizes[dimension] <= _LONGEST_UNROLLED and max(counts) <= _MOST_COMPONENTS:
                 unrolled = trial
         return unrolled
 

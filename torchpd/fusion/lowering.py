@@ -32,17 +32,27 @@ class Lowered(NamedTuple):
     inputs: list[Node]
     outputs: list[Node]
     temporaries: list[Node]
-    sizes: tuple[int, ...]
+    #: The node over whose entries it runs, and those of its axes that are loops.
+    grid: Node
+    loops: list[int]
     numbers: list[float]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(self.grid.shape[axis] for axis in self.loops)
+
+    def moved(self, twins: Mapping[Node, Node]) -> Lowered:
+        """The same kernel in another graph."""
+        inputs, outputs, temporaries = ([twins[x] for x in nodes] for nodes in self[1:4])
+        grid = twins[self.grid]
+        return self._replace(inputs=inputs, outputs=outputs, temporaries=temporaries, grid=grid)
 
     def number_bits(self) -> list[int]:
         """Each number as the integer that has the bits of its double."""
         return list(array("q", array("d", self.numbers).tobytes()))
 
 
-def lower(
-    group: Group, axes: Axes, feeds: Mapping[Node, Node] | None, is_iterated: bool
-) -> Lowered:
+def lower(group: Group, axes: Axes, feeds: Mapping[Node, Node], is_iterated: bool) -> Lowered:
     """`feeds` gives, for each result, the input that it replaces in the next iteration."""
     return _Lowering(group, axes).run(feeds, is_iterated)
 
@@ -57,14 +67,14 @@ class _Lowering:
         nodes = (*self.inputs, *self.results, *self.temporaries)
         self.buffers = {node: position for position, node in enumerate(nodes)}
 
-        grid = domain(group.results[0], axes)
+        self.grid = grid = domain(group.results[0], axes)
         self.is_field = axes.is_field(grid)
         self.sizes = tuple(grid.shape[axis] for axis in self._loops(grid))
         self.inner = len(axes.inner_loops(grid)) if self.is_field else 0
         self.outer = len(self.sizes) - self.inner
         self.numbers: dict[str, int] = {}
 
-    def run(self, feeds: Mapping[Node, Node] | None, is_iterated: bool) -> Lowered:
+    def run(self, feeds: Mapping[Node, Node], is_iterated: bool) -> Lowered:
         places = sorted(dict.fromkeys(self.places.values()), key=lambda place: place[0])
         stages = tuple(self._stage(place) for place in places)
         roles = {
@@ -77,7 +87,8 @@ class _Lowering:
         if feeds and self.is_field and "total" not in roles.values():
             kernel = kernel._replace(feeds=self._feeds(feeds, stages))
         numbers = [float.fromhex(text) for text in self.numbers]
-        return Lowered(kernel, self.inputs, self.results, self.temporaries, self.sizes, numbers)
+        nodes = self.inputs, self.results, self.temporaries
+        return Lowered(kernel, *nodes, self.grid, self._loops(self.grid), numbers)
 
     def _feeds(
         self, feeds: Mapping[Node, Node], stages: tuple[Stage, ...]

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpd.fusion import derivative
 from torchpd.fusion.axes import Axes
+from torchpd.fusion.blueprint import Original, blueprint
 from torchpd.fusion.collector import collector_paused
-from torchpd.fusion.cutting import Group, cut
 from torchpd.fusion.devices import Backend
 from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate, pointwise
-from torchpd.fusion.lowering import Lowered, lower
+from torchpd.fusion.lowering import Lowered
 from torchpd.fusion.memory import Memory
 from torchpd.fusion.overwriting import overwriting
 
@@ -26,14 +26,6 @@ class Step(NamedTuple):
     writes: list[int]
     #: The values that nothing needs afterwards.
     frees: list[int]
-
-
-class Original(NamedTuple):
-    """Of a derivative: the axes of what it differentiates, and nodes with their gradients."""
-
-    axes: Axes
-    alike: list[tuple[Node, Node]]
-    is_iterated: bool = False
 
 
 class Program:
@@ -47,20 +39,12 @@ class Program:
         repeats: bool = False,
         original: Original | None = None,
     ) -> None:
-        leaves = set(inputs)
-        order = ancestry(outputs, leaves)
-        feeds = dict(zip(outputs, inputs, strict=False)) if repeats else {}
-        alike = original.alike if original else feeds.items()
-        axes = Axes(order, leaves, alike, original.axes if original else None)
-        parts = cut(order, leaves, outputs, axes)
+        order, axes, parts = blueprint(inputs, outputs, repeats, original)
         readers = Counter([*inputs, *outputs, *(x for node in order for x in node.operands)])
-        is_iterated = repeats or (original is not None and original.is_iterated)
         runs = [
-            KernelStep(
-                lower(part, axes, feeds if len(parts) == 1 else None, is_iterated), axes, backend
-            )
-            if isinstance(part, Group)
-            else TorchStep(part, backend.device, readers)
+            TorchStep(part, backend.device, readers)
+            if isinstance(part, Node)
+            else KernelStep(part, axes, backend)
             for part in parts
         ]
         produced = (node for run in runs for node in run.outputs)
