@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
 from torchpd.fusion import cache, engine
-from torchpd.fusion.cpu import compiler, correlation, launch, trays
+from torchpd.fusion.cpu import arguments, compiler, correlation, launch, trays
 from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Equal, Huber, Linear, Simplex, SquaredL2
 
@@ -286,11 +286,13 @@ def test_trays_change_nothing(shape, dtype, boundary, threads, monkeypatch):
     threads(3)
     for longest in (0, 10**6):
         engine._recordings.cache_clear()
+        arguments.arguments_of.cache_clear()
         monkeypatch.setattr(compiler, "_loaded", {})
         monkeypatch.setattr(cache, "cached", lambda name, build: build())
         monkeypatch.setattr(trays, "_LONG", longest)
         monkeypatch.setattr(trays, "_CROWD", longest)
         assert_agree([PrimalDualSolver(7, None)(energy, f)], [expected])
+    arguments.arguments_of.cache_clear()
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "replicate"])

@@ -157,10 +157,12 @@ def pointwise(op: str, *operands: Operand) -> Node:
     dtype = _common_dtype(values)
     if dtype == torch.bool and op not in (*LOGICAL, "where", "clone", "detach"):
         raise Unknown
-    if (op in LOGICAL and dtype != torch.bool) or _common_dtype(conditions) != torch.bool:
+    if (op in LOGICAL and dtype != torch.bool) or (
+        conditions and _common_dtype(conditions) != torch.bool
+    ):
         raise Unknown
-    nodes = [*(cast(x, torch.bool) for x in conditions), *(cast(x, dtype) for x in values)]
-    shape = functools.reduce(_broadcast, (node.shape for node in nodes))
+    nodes = [cast(x, torch.bool) for x in conditions] + [cast(x, dtype) for x in values]
+    shape = functools.reduce(_broadcast, [node.shape for node in nodes])
     return _primitive(op, nodes, shape, torch.bool if op in COMPARISONS else dtype)
 
 
@@ -255,15 +257,19 @@ def _primitive(
     op: str, operands: Sequence[Node], shape: Sequence[int], dtype: torch.dtype, detail: Any = None
 ) -> Node:
     node = Node(op, operands, shape, dtype, detail)
-    if any(x.dtype not in DTYPES or min(x.shape, default=1) < 1 for x in (node, *operands)):
-        raise Unknown
+    for x in (node, *operands):
+        if x.dtype not in DTYPES or (x.shape and min(x.shape) < 1):
+            raise Unknown
     return node
 
 
 def _common_dtype(operands: Sequence[Operand]) -> torch.dtype:
     tensors = [x for x in operands if isinstance(x, Node)]
-    if any(x.dtype not in DTYPES for x in tensors):
+    dtypes = {x.dtype for x in tensors}
+    if not dtypes.issubset(DTYPES):
         raise Unknown
+    if len(dtypes) == 1 and torch.bool not in dtypes:
+        return dtypes.pop()
     if floats := [x for x in tensors if x.dtype != torch.bool]:
         deciding = [x for x in floats if x.ndim] or floats
         return max((x.dtype for x in deciding), key=DTYPES.index)
@@ -274,6 +280,7 @@ def _common_dtype(operands: Sequence[Operand]) -> torch.dtype:
     return torch.bool
 
 
+@functools.lru_cache(maxsize=1024)
 def _broadcast(a: Shape, b: Shape) -> Shape:
     if a == b or not b:
         return a

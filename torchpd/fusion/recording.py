@@ -153,10 +153,11 @@ class Recorder(TorchFunctionMode):
 
     def _primitive(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         entry = VOCABULARY.get(function) or IN_PLACE.get(function)
-        devices = (x for x in (*args, kwargs.get("device")) if isinstance(x, torch.device))
-        if entry is None or any(device != self.device for device in devices):
+        devices = {x for x in (*args, kwargs.get("device")) if type(x) is torch.device}
+        if entry is None or devices - {self.device}:
             raise Unknown
-        nodes, keywords = _replaced((args, kwargs), Tensor, self._read)
+        nodes = _replaced(args, Tensor, self._read)
+        keywords = kwargs and _replaced(kwargs, Tensor, self._read)
         result, first = entry(*nodes, **keywords), args[0]
         if function in IN_PLACE:
             if id(first) not in self._writable or (result.shape, result.dtype) != (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from torchpd.fusion.cpu.trays import trayed_rows
 from torchpd.fusion.cpu.wavefront import Wavefront
 from torchpd.fusion.kernel import Access, Kernel
@@ -28,14 +30,14 @@ class Arguments:
         self.length = self.numbers + kernel.numbers
         self.tensors: dict[int, int] = {}
         self.rings: dict[int, int] = {}
-        for position, buffer in enumerate(kernel.buffers):
+        for position, (role, _, ndim) in enumerate(kernel.buffers):
             for table, has_one in (
-                (self.tensors, buffer.role != "temporary"),
+                (self.tensors, role != "temporary"),
                 (self.rings, position in self.wavefront.ages),
             ):
                 if has_one:
                     table[position] = self.length
-                    self.length += 1 + buffer.ndim + (table is self.rings)
+                    self.length += 1 + ndim + (table is self.rings)
         #: What the kernel accumulates, in the order of a task's partial results.
         self.totals: dict[Access, str] = {
             access: op
@@ -43,3 +45,23 @@ class Arguments:
             for op in ("sum", "amax")
             for access in stage.accesses(op)
         }
+        columns = kernel.outer + kernel.inner - 1
+        #: By the first word of an input, the axis along which vectors read it.
+        self.vector_axes: dict[int, int] = {}
+        #: For each buffer that is written, the loop of each axis.
+        self.stored_along: dict[int, list[int | None]] = {}
+        #: A bound on the entries by which a stage reads past the ends of a row.
+        self.overreach = 0
+        for stage in kernel.stages:
+            for buffer, indices in stage.accesses("store"):
+                self.stored_along[buffer] = [index.loop for index in indices]
+            for buffer, indices in stage.accesses("load") if kernel.inner else ():
+                for axis, (loop, offset, growth) in enumerate(indices):
+                    if loop == columns:
+                        reach = abs(offset) + abs(growth - stage.growths[columns])
+                        self.overreach = max(self.overreach, reach)
+                        if kernel.buffers[buffer].role == "input":
+                            self.vector_axes[self.tensors[buffer]] = axis
+
+
+arguments_of = functools.lru_cache(maxsize=1024)(Arguments)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import hashlib
+import json
 import os
 import threading
 from collections.abc import Callable, Hashable
@@ -56,7 +57,7 @@ def build(text: str, target: Target, effort: int) -> bytes:
 
 @collector_paused()
 def _load(kernel: Hashable, target: Target, emit: Emit, effort: int) -> Compiled:
-    key = repr((kernel, target, llvm.llvm_version_info, _emitter_version()))
+    key = json.dumps((kernel, target, llvm.llvm_version_info, _emitter_version()), default=str)
     name = hashlib.sha256(key.encode()).hexdigest()
     code = cache.cached(name, lambda: build(emit(kernel, target, f"kernel_{name}"), target, effort))
     loader = _loader(target)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from torchpd.fusion.cpu import arguments as word
-from torchpd.fusion.cpu.arguments import Arguments
+from torchpd.fusion.cpu.arguments import Arguments, arguments_of
 from torchpd.fusion.cpu.arithmetic import TYPES, Arithmetic, constant
 from torchpd.fusion.cpu.edges import Edge
 from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
@@ -23,7 +23,7 @@ _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maxim
 
 
 def emit(kernel: Kernel, target: Target, name: str) -> str:
-    arguments = Arguments(kernel)
+    arguments = arguments_of(kernel)
     functions = [_Work(kernel, arguments, target, f"{name}_work").write()]
     if arguments.totals:
         functions.append(_Finish(kernel, arguments, target, f"{name}_finish").write())

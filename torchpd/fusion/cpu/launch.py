@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu import compiler, target, threads
-from torchpd.fusion.cpu.arguments import Arguments
+from torchpd.fusion.cpu.arguments import arguments_of
 from torchpd.fusion.cpu.emitter import emit
 from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
@@ -43,7 +43,7 @@ class Launch:
 
     def __init__(self, lowered: Lowered, device: torch.device) -> None:
         self.lowered, self.device, kernel = lowered, device, lowered.kernel
-        self.arguments = layout = Arguments(kernel)
+        self.arguments = layout = arguments_of(kernel)
         self._words = array("q", bytes(8 * layout.length))
         self._put(word.SIZES, lowered.sizes)
         self._put(layout.numbers, lowered.number_bits())
@@ -57,17 +57,8 @@ class Launch:
         trayed = (nodes[row.buffer] for rows in layout.trays for row in rows or ())
         widest = max((x.shape[-1] * x.dtype.itemsize for x in trayed), default=0)
         self._words[word.TRAY_BYTES] = _staggered(widest)
-        self._vector_axes = {
-            layout.tensors[buffer]: axis
-            for stage in kernel.stages
-            for buffer, indices in stage.accesses("load")
-            for axis, index in enumerate(indices)
-            if kernel.inner
-            and index.loop == len(lowered.sizes) - 1
-            and buffer < len(lowered.inputs)
-        }
         self._across = [
-            self._vector_axes.get(layout.tensors[k], x.ndim) < x.ndim - 1
+            layout.vector_axes.get(layout.tensors[k], x.ndim) < x.ndim - 1
             for k, x in enumerate(lowered.inputs)
         ]
         self._results = Results(lowered.outputs, device)
@@ -124,7 +115,7 @@ class Launch:
 
     def _strided(self, x: Tensor, first: int, words: array) -> Tensor:
         """Any strides will do, except along the axis that vectors read."""
-        axis = self._vector_axes.get(first)
+        axis = self.arguments.vector_axes.get(first)
         if axis is not None and x.stride(axis) != 1 and x.shape[axis] > 1:
             x = x.movedim(axis, -1).contiguous().movedim(-1, axis)
         words[first + 1 : first + 1 + x.ndim] = array("q", strides_of(x.shape, x.stride()))
@@ -144,15 +135,15 @@ class Launch:
         trays = words[word.TRAY_BYTES] * max(len(rows or ()) for rows in self.arguments.trays)
         words[word.ITERATIONS] = iterations
         words[word.THREAD_BYTES] = iterations * self._ring_bytes + trays
-        room = words[word.THREAD_BYTES] and _overreach(self.lowered.kernel)
+        # A vector may read past the ends of the first and the last ring.
+        room = words[word.THREAD_BYTES] and _staggered(8 * self.arguments.overreach + _LINE)
         words[word.RINGS], words[word.PARTIALS] = room, count * words[word.THREAD_BYTES] + 2 * room
         size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
         return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)
 
     def _lay_ring(self, buffer: int, shape: Sequence[int], itemsize: int, first: int) -> None:
         kernel = self.lowered.kernel
-        stores = (a for stage in kernel.stages for a in stage.accesses("store"))
-        loops = [index.loop for index in next(a for a in stores if a.buffer == buffer).indices]
+        loops = self.arguments.stored_along[buffer]
         depth = self.arguments.wavefront.depth(buffer, self._words[word.PACE])
         strides = [0] * (len(shape) - 1) + [1]
         length = _staggered(shape[-1] * itemsize) // itemsize
@@ -171,17 +162,6 @@ class Launch:
 def _staggered(size: int) -> int:
     """Rows of an odd number of cache lines spread over all sets of the cache."""
     return size and (math.ceil(size / _LINE) | 1) * _LINE
-
-
-def _overreach(kernel: Kernel) -> int:
-    """A bound on the bytes by which a vector reads past the ends of a ring or tray."""
-    entries = max(
-        abs(index.offset) + abs(index.growth - stage.growths[-1])
-        for stage in kernel.stages
-        for access in stage.accesses("load", "store")
-        for index in access.indices[-1:]
-    )
-    return _staggered(8 * entries + _LINE)
 
 
 def _pace(lowered: Lowered) -> int:

@@ -15,24 +15,22 @@ def ordered(code: Sequence[Instruction], columns: int | None) -> list[int]:
     readers: list[set[int]] = [set() for _ in code]
     varies: list[bool] = []
     for number, (op, _, operands, detail) in enumerate(code):
-        is_vector = op == "load" and any(index.loop == columns for index in detail.indices)
-        varies.append(is_vector or any(varies[k] for k in operands))
+        is_vector = op == "load" and columns in [index.loop for index in detail.indices]
+        varies.append(is_vector)
         for k in operands:
             readers[k].add(number)
+            varies[number] |= varies[k]
     # What is the same all along a row is computed before the loop.
     order = {k: None for k, line in enumerate(code) if not varies[k] and readers[k]}
-    for first in range(len(code)):
-        pending = [first]
-        while pending:
-            if (number := pending.pop()) in order:
-                continue
-            operands = code[number].operands
-            if number != first and any(k not in order for k in operands):
-                continue
-            order[number] = None
-            for k in operands:
-                readers[k].discard(number)
-            pending += (
-                min(readers[k]) for k in (*operands, number) if varies[k] and len(readers[k]) == 1
-            )
+    pending = list(reversed(range(len(code))))
+    while pending:
+        number = pending.pop()
+        operands = code[number].operands
+        if number in order or not all(map(order.__contains__, operands)):
+            continue
+        order[number] = None
+        for k in (*operands, number):
+            readers[k].discard(number)
+            if varies[k] and len(readers[k]) == 1:
+                pending += readers[k]
     return list(order)

@@ -16,7 +16,7 @@ class Target(NamedTuple):
 
     @property
     def features(self) -> frozenset[str]:
-        return frozenset(flag[1:] for flag in self.flags.split(",") if flag.startswith("+"))
+        return _enabled(self.flags)
 
     @property
     def bits(self) -> int:
@@ -40,3 +40,8 @@ def host() -> Target:
     except RuntimeError:
         flags = ""
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), flags)
+
+
+@functools.cache
+def _enabled(flags: str) -> frozenset[str]:
+    return frozenset(flag[1:] for flag in flags.split(",") if flag.startswith("+"))
