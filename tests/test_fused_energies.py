@@ -3,6 +3,7 @@
 import itertools
 import random
 import re
+from unittest import mock
 
 import pytest
 import torch
@@ -15,8 +16,8 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDualSolver
 from torchpd import operators as op
-from torchpd.fusion import cache, engine
-from torchpd.fusion.cpu import arguments, compiler, correlation, launch, trays
+from torchpd.fusion import cache, calls, engine
+from torchpd.fusion.cpu import arguments, compiler, correlation, launch, product, trays
 from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Equal, Huber, Linear, Simplex, SquaredL2
 
@@ -323,6 +324,27 @@ def test_nested_stencils_keep_their_stages_before_a_wider_loop():
     text = PrimalDualSolver(4, None).explain(SquaredL2(u - f) + L1(frame @ u), f)
     stages = " + ".join(re.findall(r"stages? of ([\d +]+) instructions", text))
     assert max(map(int, stages.split("+"))) < 500
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 32), (2, 33), (23, 95), (64, 64)])
+def test_products_with_a_large_matrix(shape, dtype, emitter, threads, monkeypatch):
+    monkeypatch.setattr(calls, "_LARGE_MATRIX", 1)
+    monkeypatch.setattr(product, "product", watched := mock.Mock(wraps=product.product))
+    threads(3)
+    for batch in (1, 2):
+        A, f = (torch.randn(size, dtype=dtype) for size in (shape, (batch, shape[0])))
+        start = torch.rand(batch, 2 * shape[1], dtype=dtype)[:, ::2]
+
+        def build(A=A, f=f):
+            return SquaredL2(op.Matrix(A) @ u - f) + L1(u, 0.1)
+
+        watched.reset_mock()
+        assert_same_as_plain(build, start, [A.requires_grad_()], max_iter=5, tol=None)
+        assert {call.args[2] for call in watched.mock_calls} == (
+            {False, True} if batch == 1 else set()
+        )
 
 
 def test_results_and_states_outlive_the_memory_that_a_solve_reuses():

@@ -3,7 +3,7 @@
 docs/architecture.md follows a function through these modules.
 """
 
-from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque
+from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque, Product
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, fused_as, plain
 from torchpd.fusion.lines import Lines, transposed_pair
@@ -17,6 +17,7 @@ __all__ = [
     "Lines",
     "Opaque",
     "Pooling",
+    "Product",
     "fused",
     "fused_as",
     "plain",

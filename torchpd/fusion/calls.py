@@ -12,6 +12,8 @@ from torchpd.fusion import devices, recording
 from torchpd.fusion.graph import Node, Shape
 from torchpd.fusion.snapshot import Snapshot
 
+_LARGE_MATRIX, _WIDE_MATRIX = 2**20, 32
+
 
 class Opaque:
     """A function from tensors to a tensor that stays a call between the kernels.
@@ -88,6 +90,33 @@ class Correlation(Opaque):
 
             self._planned[x.shape] = correlation.planned(x, self._taps, self._margins)
         return (self._planned[x.shape] or self.function)(x)
+
+
+class Product(Opaque):
+    """`function` multiplies each row of its input by a `matrix` that suits, or by its transpose.
+
+    Between the kernels, a kernel takes a single row.
+    """
+
+    @staticmethod
+    def suits(matrix: Tensor) -> bool:
+        """With fewer entries, the longer way to a kernel eats what it saves."""
+        is_large = matrix.numel() >= _LARGE_MATRIX and matrix.shape[1] >= _WIDE_MATRIX
+        return is_large and matrix.is_cpu and matrix.is_contiguous() and not matrix.is_neg()
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], matrix: Tensor, is_transposed: bool
+    ) -> None:
+        super().__init__(function, "matrix product")
+        self._matrix, self._is_transposed = matrix, is_transposed
+
+    def _between_kernels(self, *tensors: Tensor) -> Tensor:
+        (x,), matrix = tensors, self._matrix
+        if len(x) > 1 or x.dtype != matrix.dtype or not devices.suits_loops(x, matrix):
+            return self.function(x)
+        from torchpd.fusion.cpu import product
+
+        return product.product(matrix, x, self._is_transposed)
 
 
 class FourierFilter(Opaque):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Scalar, Shape, as_data, cast, has_values, hold, safe_divide, safe_sqrt
+from torchpd.fusion import Product
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, absolute_power
 from torchpd.operators.norms import estimate_norm
 
@@ -52,10 +54,14 @@ class Matrix(PlannedOperator):
             matrix = cast(self.matrix, x, "matrix")
             matrix = matrix.to(torch.promote_types(matrix.dtype, x.dtype))
             transposed, conjugate, dtype = matrix.T, matrix.conj().resolve_conj(), matrix.dtype
-            return Plan(
-                lambda x: x.flatten(1).to(dtype) @ transposed,
-                lambda y: (y @ conjugate.to(y.dtype)).reshape(shape),
-            )
+            maps: list[Callable[[Tensor], Tensor]] = [
+                lambda x: x.to(dtype) @ transposed,
+                lambda y: y @ conjugate.to(y.dtype),
+            ]
+            if Product.suits(matrix):
+                maps = [Product(maps[0], matrix, False), Product(maps[1], conjugate, True)]
+            times, back = maps
+            return Plan(lambda x: times(x.flatten(1)), lambda y: back(y).reshape(shape))
         rows, columns, values = self._entries(x)
         forward = _SparseProduct(rows, columns, values, (height, width))
         adjoint = _SparseProduct(columns, rows, values.conj().resolve_conj(), (width, height))

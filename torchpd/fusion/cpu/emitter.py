@@ -117,10 +117,7 @@ class _Work(_Emitter):
                     self._row(k, None)
             return
         height = f.add(self.sizes[self.rows], max(stage.growths[self.rows] for stage in stages))
-        top, bottom = (
-            f.binary("udiv", f.binary("mul", height, edge), self.word(word.BANDS))
-            for edge in (band, f.add(band, 1))
-        )
+        top, bottom = f.stretch(band, self.word(word.BANDS), height)
         repeats = f.add(self.word(word.ITERATIONS), -1) if self.kernel.feeds else 0
         first = f.add(top, -max(front.above), f.times(repeats, -front.more_above))
         last = f.add(bottom, max(front.below), f.times(repeats, front.more_below))

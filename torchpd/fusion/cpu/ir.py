@@ -190,6 +190,7 @@ class Function:
                 f"{x.name} = phi {x.type} [{first.name}, %before{k}], [{last.name}, %latch{k}]"
                 for x, first, last in ends
             ]
+        carried[:] = [Value(x.name, x.base, x.lanes, depth - 1) for x in carried]
 
     @contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
@@ -216,13 +217,19 @@ class Function:
     def sharing(self, threads: Value, count: Value) -> Iterator[Value]:
         """A loop up to `count`, of which a thread draws one stretch at a time. The first argument
         is the counter."""
-        with self.claiming(self.arguments, threads) as share:
-            start, stop = (
-                self.binary("udiv", self.binary("mul", count, edge), threads)
-                for edge in (share, self.add(share, 1))
-            )
-            with self.loop(start, stop) as index:
-                yield index
+        with (
+            self.claiming(self.arguments, threads) as share,
+            self.loop(*self.stretch(share, threads, count)) as index,
+        ):
+            yield index
+
+    def stretch(self, share: Value, shares: Value, count: Value) -> tuple[Value, Value]:
+        """Where one of so many equal shares of `count` starts and stops."""
+        start, stop = (
+            self.binary("udiv", self.binary("mul", count, edge), shares)
+            for edge in (share, self.add(share, 1))
+        )
+        return start, stop
 
     @contextmanager
     def _block(self, head: str, tail: str) -> Iterator[None]:
