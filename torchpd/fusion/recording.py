@@ -40,8 +40,12 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
     label: str
+    #: Whether the arguments are just the operands, as they mostly are.
+    is_flat: bool
 
     def __call__(self, operands: Sequence[Any]) -> Any:
+        if self.is_flat:
+            return self.function(*operands, **self.keywords)
         arguments, keywords = _replaced(self[1:3], Hole, lambda hole: operands[hole.position])
         return self.function(*arguments, **keywords)
 
@@ -106,7 +110,9 @@ class Recorder(TorchFunctionMode):
             operands.append(node)
             return Hole(len(operands) - 1)
 
-        call = Call(function, _replaced(args, Node, hole), _replaced(kwargs, Node, hole), label)
+        arguments, keywords = _replaced((args, kwargs), Node, hole)
+        is_flat = len(args) == len(operands) and all(type(x) is Hole for x in arguments)
+        call = Call(function, arguments, keywords, label, is_flat)
         if isinstance(like, (Tensor, Node)):
             return self.placeholder(Node("call", operands, like.shape, like.dtype, call))
         if not (isinstance(like, (tuple, list)) and all(isinstance(x, Tensor) for x in like)):

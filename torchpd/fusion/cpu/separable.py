@@ -34,7 +34,8 @@ class Separable:
         down = by_row(column).flatten(-2)
         self._weights = [w.expand(*leading, -1, -1).contiguous() for w in (down, row)]
         stride = max(whole[1] + taps[1], x_width + margins[1]) // least * least + least
-        self._strip = memory.blank((ROWS + 1, stride), x.dtype, x.device)
+        self._strips = x.new_empty((0, ROWS + 1, stride))
+        self._taken = x.new_zeros((), dtype=torch.long)
         extents = leading.numel(), *whole, x.shape[-2], x_width
         self._sizes = *extents, *margins, stride, down.shape[-2], taps[1]
         self._work = compiler.compiled(("separable", x.dtype), host, emit, 1).work
@@ -43,10 +44,13 @@ class Separable:
         x, count = x.resolve_neg(), torch.get_num_threads()
         x = (F.pad(x, (0, self._lacking)) if self._lacking else x).contiguous()
         y = memory.allocate(self._whole)
-        strips = memory.allocate(self._strip.expand(count, -1, -1)).zero_()
-        taken = x.new_zeros((), dtype=torch.long)
-        loops.run(self._work, (x, y, strips, taken, *self._weights), self._sizes, count)
-        return y[..., : self._height, : self._width]
+        if len(self._strips) < count:
+            like = self._strips.new_empty((count, *self._strips.shape[1:]))
+            self._strips = memory.allocate(like).zero_()
+        tensors = x, y, self._strips, self._taken.zero_(), *self._weights
+        loops.run(self._work, tensors, self._sizes, count)
+        is_whole = y.shape[-2:] == (self._height, self._width)
+        return y if is_whole else y[..., : self._height, : self._width]
 
 
 def emit(kernel: tuple[str, torch.dtype], host: Target, name: str) -> str:
