@@ -25,7 +25,8 @@ def rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     limits = np.iinfo(dtype)
     top = np.nextafter(limits.max, 0) if dtype.itemsize > 4 else limits.max
     whole = np.rint(levels, dtype=np.promote_types(levels.dtype, dtype))
-    return np.nan_to_num(whole.clip(limits.min, top, out=whole), copy=False).astype(dtype)
+    np.copyto(whole, 0, where=np.isnan(whole))
+    return whole.clip(limits.min, top, out=whole).astype(dtype)
 
 
 def unpacked(pixels: np.ndarray, top: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchpd._tensors import safe_divide, sample_max, squared_norm
+from torchpd._tensors import per_sample, safe_divide, sample_max, squared_norm, with_rank
 from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.methods.preconditioned import Preconditioned
@@ -108,7 +108,11 @@ def _is_stiff(run: Run) -> Tensor:
     has_others = any(summand.function.polynomial() for summand in method.duals)
     for name, group in method.groups.items():
         if group.curvature is not None and not (group.others or has_others):
-            stiffness = stiffness.maximum(1 / sample_max(steps[f"tau/{name}"] * group.curvature))
+            tau, curvature = steps[f"tau/{name}"], group.curvature
+            if tau[0].numel() == 1:
+                # The product would be an image on new pages.
+                curvature = per_sample(sample_max(with_rank(curvature, tau.ndim)), tau)
+            stiffness = stiffness.maximum(1 / sample_max(tau * curvature))
     return stiffness > _STIFF
 
 
