@@ -33,7 +33,8 @@ class Preconditioned(PrimalDual):
 
     def __init__(self, original: PrimalDual, kinds: dict[str, type[Metric]]) -> None:
         vars(self).update(vars(original))
-        self.rho = _RELAXATION * self.one if kinds else self.rho
+        if kinds:
+            self.rho, self.relaxes = _RELAXATION * self.one, True
         self.diagonal, problem = original, original.problem
         self.groups, self.duals = dict(original.groups), list(original.duals)
         self.metric_of: dict[str, Metric] = {}

@@ -34,13 +34,14 @@ class PrimalDual(Method):
         self.balance = Balance(self, edges_of(self.duals, problem.x0, alpha))
         self.one = problem.zeros.new_ones(())
         self.lookahead = (1 + rule.theta if isinstance(rule, FixedSteps) else 2) * self.one
-        self.rho = _RELAXATION * self.one if self.duals and not self.is_plain else self.one
+        self.relaxes = bool(self.duals) and not self.is_plain
+        self.rho = _RELAXATION * self.one if self.relaxes else self.one
         gains, count = getattr(rule, "log_weights", None), len(problem.summands)
         if gains is not None and gains.shape[1] != count:
             raise ValueError(f"LearnedSteps has terms={gains.shape[1]}, but the energy has {count}")
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
-        """Chambolle and Pock's three lines, and then a relaxation.
+        """Chambolle and Pock's three lines, and then, with steps of our own, a relaxation.
 
         x⁺ = prox_τG(x - τ Kᵀy)
         x̄  = x⁺ + θ (x⁺ - x)
@@ -51,6 +52,8 @@ class PrimalDual(Method):
         ahead = {name: blend(x[name], new_x[name], steps["lookahead"]) for name in x}
         new_y = self.ascend(y, ahead, steps)
         proposal = self._point(new_x, new_y)
+        if not self.relaxes:
+            return proposal
         return {key: blend(point[key], proposal[key], steps["rho"]) for key in proposal}
 
     def ascend(self, y: list[Tensor], x: Values, steps: Tensors) -> list[Tensor]:
