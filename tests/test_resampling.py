@@ -48,7 +48,8 @@ def test_block_means(factor, dtype, emitter, threads, guards):
     x = torch.rand(2, 2, 5 * factor, factor, dtype=dtype).mT
     y = F.avg_pool2d(x, factor)
     spread = F.interpolate(y, scale_factor=factor) / factor**2
-    assert_agree([pooling.pooled(x, factor, False), pooling.pooled(y, factor, True)], [y, spread])
+    found = pooling.pooled(x, y, factor, False), pooling.pooled(y, x, factor, True)
+    assert_agree(found, [y, spread])
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])

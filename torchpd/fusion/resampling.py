@@ -25,12 +25,15 @@ class Pooling(Opaque):
         self._factor, self._is_transposed = factor, is_transposed
 
     def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
-        (x,), factor = tensors, self._factor
-        sizes = (n * factor if self._is_transposed else n // factor for n in x.shape[-2:])
-        shape = (*x.shape[:-2], *sizes)
+        (x,) = tensors
         if recording.active():
-            like = recording.unrecorded(lambda: memory.blank(shape, x.dtype, x.device), x)
+            like = recording.unrecorded(lambda: self._blank(x), x)
         return super().__call__(x, like=like)
+
+    def _blank(self, x: Tensor) -> Tensor:
+        factor = self._factor
+        sizes = (n * factor if self._is_transposed else n // factor for n in x.shape[-2:])
+        return memory.blank((*x.shape[:-2], *sizes), x.dtype, x.device)
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors
@@ -38,7 +41,7 @@ class Pooling(Opaque):
             return self.function(x)
         from torchpd.fusion.cpu import pooling
 
-        return pooling.pooled(x, self._factor, self._is_transposed)
+        return pooling.pooled(x, self._blank(x), self._factor, self._is_transposed)
 
 
 def warped(x: Tensor, flow: Tensor, taps: tuple[tuple[float, ...], ...]) -> Tensor | None:

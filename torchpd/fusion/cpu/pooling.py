@@ -18,9 +18,8 @@ _POINTERS = ("x", "y")
 _SIZES = ("rows", "width")
 
 
-def pooled(x: Tensor, factor: int, is_transposed: bool) -> Tensor:
-    sizes = [n * factor if is_transposed else n // factor for n in x.shape[-2:]]
-    y = memory.allocate(memory.blank((*x.shape[:-2], *sizes), x.dtype, x.device))
+def pooled(x: Tensor, like: Tensor, factor: int, is_transposed: bool) -> Tensor:
+    y = memory.allocate(like)
     x = x.resolve_neg().contiguous()
     *rows, width = (x if is_transposed else y).shape
     kernel = ("pooling", x.dtype, factor, is_transposed)
