@@ -34,7 +34,7 @@ def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Pl
     if boundary == "zero" or not margins:
         return plan
     is_short = (max(ends) <= min(_WIDEST_FUSED, x.shape[axis] - 1) for axis, *ends in margins)
-    if boundary == "circular" or not all(is_short):
+    if boundary == "circular" or x.is_complex() or not all(is_short):
         return plan.opaque(f"{boundary} boundary")
     stencil = in_turn([_by_shifts(x, *margin, boundary == "reflect") for margin in margins])
     return Plan(fused_as(stencil.forward, plan.forward), fused_as(stencil.adjoint, plan.adjoint))
