@@ -49,9 +49,8 @@ class Axes:
         """For a graph of the same operations, if only sizes differ that no kernel depends on."""
         growths = dict.fromkeys(self._fixed, 0)
         for node, twin in twins.items():
-            for dimension, old, new in zip(
-                self.dimensions[node], node.shape, twin.shape, strict=True
-            ):
+            sizes = zip(self.dimensions[node], node.shape, twin.shape, strict=True)
+            for dimension, old, new in sizes:
                 if old != 1 and new > 1:
                     if growths.setdefault(dimension, new - old) != new - old:
                         return None

@@ -157,9 +157,9 @@ def pointwise(op: str, *operands: Operand) -> Node:
     dtype = _common_dtype(values)
     if dtype == torch.bool and op not in (*LOGICAL, "where", "clone", "detach"):
         raise Unknown
-    if (op in LOGICAL and dtype != torch.bool) or (
-        conditions and _common_dtype(conditions) != torch.bool
-    ):
+    if op in LOGICAL and dtype != torch.bool:
+        raise Unknown
+    if conditions and _common_dtype(conditions) != torch.bool:
         raise Unknown
     nodes = [cast(x, torch.bool) for x in conditions] + [cast(x, dtype) for x in values]
     shape = functools.reduce(_broadcast, [node.shape for node in nodes])

@@ -6,7 +6,7 @@ import functools
 
 from torchpd.fusion.cpu.trays import trayed_rows
 from torchpd.fusion.cpu.wavefront import Wavefront
-from torchpd.fusion.kernel import Access, Kernel
+from torchpd.fusion.kernel import Access, Kernel, Stage
 
 # Two counters from which the threads draw, then the settings of the launch.
 NEXT_TASK, NEXT_THREAD, TASKS, BANDS, ITERATIONS, PACE = range(6)
@@ -45,7 +45,6 @@ class Arguments:
             for op in ("sum", "amax")
             for access in stage.accesses(op)
         }
-        columns = kernel.outer + kernel.inner - 1
         #: By the first word of an input, the axis along which vectors read it.
         self.vector_axes: dict[int, int] = {}
         #: For each buffer that is written, the loop of each axis.
@@ -55,13 +54,19 @@ class Arguments:
         for stage in kernel.stages:
             for buffer, indices in stage.accesses("store"):
                 self.stored_along[buffer] = [index.loop for index in indices]
-            for buffer, indices in stage.accesses("load") if kernel.inner else ():
-                for axis, (loop, offset, growth) in enumerate(indices):
-                    if loop == columns:
-                        reach = abs(offset) + abs(growth - stage.growths[columns])
-                        self.overreach = max(self.overreach, reach)
-                        if kernel.buffers[buffer].role == "input":
-                            self.vector_axes[self.tensors[buffer]] = axis
+            if kernel.inner:
+                self._note_vectors(kernel, stage)
+
+    def _note_vectors(self, kernel: Kernel, stage: Stage) -> None:
+        columns = kernel.outer + kernel.inner - 1
+        for buffer, indices in stage.accesses("load"):
+            for axis, (loop, offset, growth) in enumerate(indices):
+                if loop != columns:
+                    continue
+                reach = abs(offset) + abs(growth - stage.growths[columns])
+                self.overreach = max(self.overreach, reach)
+                if kernel.buffers[buffer].role == "input":
+                    self.vector_axes[self.tensors[buffer]] = axis
 
 
 arguments_of = functools.lru_cache(maxsize=1024)(Arguments)
