@@ -285,15 +285,26 @@ def test_trays_change_nothing(shape, dtype, boundary, threads, monkeypatch):
     energy = Huber(frame @ blur @ u, delta=0.1, dim=(1, 2)) + Equal(u, f, f > 0.5)
     expected = PrimalDualSolver(7, None, compile=False)(energy, f)
     threads(3)
-    for longest in (0, 10**6):
+    found, copies = [], mock.Mock(wraps=trays.Copy)
+    monkeypatch.setattr("torchpd.fusion.cpu.emitter.Copy", copies)
+    # Trays change the loops, and with them which multiply-adds LLVM would contract.
+    build = compiler.build
+    monkeypatch.setattr(
+        compiler, "build", lambda text, *a: build(text.replace(" contract", ""), *a)
+    )
+    for longest, has_trays in ((0, True), (10**6, False)):
+        copies.reset_mock()
         engine._recordings.cache_clear()
         arguments.arguments_of.cache_clear()
         monkeypatch.setattr(compiler, "_loaded", {})
         monkeypatch.setattr(cache, "cached", lambda name, build: build())
         monkeypatch.setattr(trays, "_LONG", longest)
         monkeypatch.setattr(trays, "_CROWD", longest)
-        assert_agree([PrimalDualSolver(7, None)(energy, f)], [expected])
+        found.append(PrimalDualSolver(7, None)(energy, f))
+        assert copies.called == has_trays
     arguments.arguments_of.cache_clear()
+    assert_agree(found, [expected] * 2)
+    assert torch.equal(*found)
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "replicate"])
