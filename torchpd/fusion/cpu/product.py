@@ -24,7 +24,8 @@ def product(matrix: Tensor, x: Tensor, is_transposed: bool) -> Tensor:
     """The matrix is contiguous, and at least 32 wide, which is what a row reads at once. Of the
     transposed product, each thread makes a share."""
     (height, width), count = matrix.shape, torch.get_num_threads()
-    y = memory.allocate(x.new_empty(()).expand((count, width) if is_transposed else (1, height)))
+    shape = (count, width) if is_transposed else (1, height)
+    y = memory.allocate(memory.blank(shape, x.dtype, x.device))
     work = compiler.compiled(("product", x.dtype, is_transposed), target.host(), emit, 1).work
     loops.run(work, (matrix, x.resolve_neg().contiguous(), y.zero_()), (height, width), count)
     return y.sum(0, keepdim=True) if is_transposed else y
