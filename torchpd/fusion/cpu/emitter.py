@@ -14,12 +14,14 @@ from torchpd.fusion.cpu.edges import Edge
 from torchpd.fusion.cpu.ir import Function, Integer, Value, integer, module, type_name
 from torchpd.fusion.cpu.ordering import ordered
 from torchpd.fusion.cpu.target import Target
-from torchpd.fusion.cpu.trays import Copy, Row, served
+from torchpd.fusion.cpu.trays import Copy, Row, row_start, served
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
 _STORED = {"i1": "i8", "f32": "float", "f64": "double"}
 _BYTES = {"i8": 1, "float": 4, "double": 8}
 _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
+# So many copies of a total take turns along a row, as each addition waits for the last one.
+_TURNS = 4
 
 
 def emit(kernel: Kernel, target: Target, name: str) -> str:
@@ -90,7 +92,8 @@ class _Work(_Emitter):
         self.rows = kernel.outer if kernel.inner > 1 else None
         self.columns = len(self.sizes) - 1 if kernel.inner else None
         totals, self._places = self.arguments.totals, functools.cache(self._place)
-        self.totals = {access: f.variable("double", self.total_lanes) for access in totals}
+        kept = self.total_lanes * (_TURNS if kernel.inner else 1)
+        self.totals = {access: f.variable("double", kept) for access in totals}
 
         counter = f.offset(f.arguments, word.NEXT_THREAD, "i64")
         thread = f.here(f"atomicrmw add {counter}, i64 1 monotonic", "i64")
@@ -101,11 +104,12 @@ class _Work(_Emitter):
         ) as task:
             band = self.enter(task)
             for access, op in totals.items():
-                start = f.splat(constant(_STARTS[op], "double"), self.total_lanes)
-                f.do(f"store {start}, {self.totals[access]}")
+                f.store(f.splat(constant(_STARTS[op], "double"), kept), self.totals[access])
             self._sweep(band)
             for number, (access, op) in enumerate(totals.items()):
-                total = self.math.narrowed(self._running(access), _FOLDS[op], 1)
+                total = self.math.narrowed(
+                    f.load(self.totals[access], "double", kept), _FOLDS[op], 1
+                )
                 f.do(f"store {total}, {self.partial(task, number)}")
         return f
 
@@ -149,6 +153,7 @@ class _Work(_Emitter):
         self.stage, self.is_own, self.order = stage, is_own, ordered(stage.code, columns)
         # Addresses recur many times in a stage.
         self._row_address = functools.cache(self._new_row_address)
+        self._trays: dict[Access, Value] = {}
         if columns is None:
             return self._body(None)
         own, trays = Index(columns, 0, stage.growths[columns]), self.arguments.trays[k]
@@ -176,15 +181,14 @@ class _Work(_Emitter):
     def _lay_trays(self, rows: list[Row]) -> list[Copy]:
         """A row that lies in a ring in this iteration stays there."""
         f, copies = self.f, []
-        self._trays: dict[tuple[int, tuple[Index, ...]], Value] = {}
-        for number, (buffer, indices, growth, is_written) in enumerate(rows):
-            base = _STORED[self.kernel.buffers[buffer].dtype]
+        for number, (first, growth, is_written) in enumerate(rows):
+            base = _STORED[self.kernel.buffers[first.buffer].dtype]
             end = f.offset(self.rings, self.word(word.THREAD_BYTES), "i8")
             tray = f.offset(end, f.times(self.word(word.TRAY_BYTES), -1 - number), "i8")
-            row = self._row_address(buffer, indices, base)
+            row = self._row_address(first, base)
             size = integer(f.times(f.add(self.sizes[-1], growth), _BYTES[base]))
-            is_needed = f.compare("icmp eq", integer(self._places(buffer)[2]), -1)
-            self._trays[buffer, indices] = f.select(is_needed, tray, row)
+            is_needed = f.compare("icmp eq", integer(self._places(first.buffer)[2]), -1)
+            self._trays[first] = f.select(is_needed, tray, row)
             copies.append(Copy(is_written, is_needed, row, tray, size))
         return copies
 
@@ -247,9 +251,8 @@ class _Work(_Emitter):
 
     def _has_room(self, access: Access) -> bool:
         """Whether it is to scratch memory, where a vector may reach past the ends of a row."""
-        buffer, indices = access
-        is_ring = self.kernel.buffers[buffer].role == "temporary"
-        return is_ring or (buffer, (*indices[:-1], Index(None, 0))) in self._trays
+        is_ring = self.kernel.buffers[access.buffer].role == "temporary"
+        return is_ring or row_start(access, self.columns) in self._trays
 
     def _accumulate(self, access: Access, op: str, x: Value) -> None:
         f, masks = self.f, [self.is_own, self.edge.mask(self.edge.own) if self.edge else None]
@@ -257,29 +260,26 @@ class _Work(_Emitter):
             x = f.select(mask, x, constant(_STARTS[op], x.base))
         x = self.math.narrowed(f.splat(x, self.lanes), _FOLDS[op], self.total_lanes)
         x = self.math.cast(x, "double")
-        total = self.math.apply(_FOLDS[op], "double", self._running(access), x)
-        f.do(f"store {total}, {self.totals[access]}")
-
-    def _running(self, access: Access) -> Value:
-        kind = type_name("double", self.total_lanes)
-        return self.f.here(f"load {kind}, {self.totals[access]}", "double", self.total_lanes)
+        address = self.totals[access]
+        if self.columns is not None:
+            turn = f.binary("and", self.at[self.columns], self.lanes * (_TURNS - 1))
+            address = f.offset(address, f.times(turn, 8 * self.total_lanes // self.lanes), "i8")
+        running = f.load(address, "double", self.total_lanes)
+        f.store(self.math.apply(_FOLDS[op], "double", running, x), address)
 
     def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
         """Also the index along which it reads a vector, if it does."""
-        f, columns, (buffer, indices) = self.f, self.columns, access
-        is_column = [columns is not None and index.loop == columns for index in indices]
-        if columns is None or not any(is_column):
-            return self._row_address(buffer, indices, base), None
-        axis = is_column.index(True)
-        first = (*indices[:axis], Index(None, 0), *indices[axis + 1 :])
-        row = self._trays.get((buffer, first)) or self._row_address(buffer, first, base)
-        start = f.offset(row, self.at[columns], base)
-        return f.offset(start, indices[axis].offset, base), indices[axis]
+        f, columns, first = self.f, self.columns, row_start(access, self.columns)
+        row = self._trays.get(first) or self._row_address(first, base)
+        for index in access.indices:
+            if columns is not None and index.loop == columns:
+                return f.offset(f.offset(row, self.at[columns], base), index.offset, base), index
+        return row, None
 
-    def _new_row_address(self, buffer: int, indices: tuple[Index, ...], base: str) -> Value:
+    def _new_row_address(self, access: Access, base: str) -> Value:
         """Rows outside of the buffer are clamped into it. Columns are left to the masks."""
-        f, steps, (start, strides, row_mask) = self.f, [], self._places(buffer)
-        for (loop, offset, growth), stride in zip(indices, strides, strict=True):
+        f, steps, (start, strides, row_mask) = self.f, [], self._places(access.buffer)
+        for (loop, offset, growth), stride in zip(access.indices, strides, strict=True):
             position: Integer = offset
             if loop is not None:
                 position = f.add(self.at[loop], offset)

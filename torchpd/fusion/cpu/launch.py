@@ -54,7 +54,7 @@ class Launch:
         for buffer, first in layout.rings.items():
             self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
         self._words[word.ITERATION_BYTES] = self._ring_bytes
-        trayed = (nodes[row.buffer] for rows in layout.trays for row in rows or ())
+        trayed = (nodes[row.first.buffer] for rows in layout.trays for row in rows or ())
         widest = max((x.shape[-1] * x.dtype.itemsize for x in trayed), default=0)
         self._words[word.TRAY_BYTES] = _staggered(widest)
         self._across = [

@@ -13,16 +13,14 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from torchpd.fusion.cpu.ir import Function, Value
-from torchpd.fusion.kernel import Index, Kernel, Stage
+from torchpd.fusion.kernel import Access, Index, Kernel, Stage
 
 # Up to this many rows at once and this many instructions, the copies cost more than they save.
 _CROWD, _LONG = 48, 300
 
 
 class Row(NamedTuple):
-    buffer: int
-    #: Of its first entry.
-    indices: tuple[Index, ...]
+    first: Access
     #: Its length, less the size of the last loop.
     growth: int
     is_written: bool
@@ -36,14 +34,24 @@ class Copy(NamedTuple):
     size: Value
 
 
+def row_start(access: Access, columns: int | None) -> Access:
+    """The first entry of the row along which it walks, or else the access itself."""
+    if columns is None:
+        return access
+    indices = (Index(None, 0) if index.loop == columns else index for index in access.indices)
+    return Access(access.buffer, tuple(indices))
+
+
 def trayed_rows(kernel: Kernel, stage: Stage) -> list[Row] | None:
     """None if the stage works without trays."""
     columns = kernel.outer + kernel.inner - 1
     rows = {
-        Row(buffer, (*indices[:-1], Index(None, 0)), indices[-1].growth, op == "store"): None
+        Row(row_start(access, columns), access.indices[-1].growth, op == "store"): None
         for op in ("load", "store")
-        for buffer, indices in stage.accesses(op)
-        if kernel.buffers[buffer].role != "temporary" and indices and indices[-1].loop == columns
+        for access in stage.accesses(op)
+        if kernel.buffers[access.buffer].role != "temporary"
+        and access.indices
+        and access.indices[-1].loop == columns
     }
     is_worthwhile = len(rows) > _CROWD or len(stage.code) > _LONG
     return list(rows) if kernel.inner > 1 and is_worthwhile else None
