@@ -83,8 +83,7 @@ class PrimalDualRoutes(Routes):
         is_open = run.running & (memory["error"] > 10 * (run.tol or 0))
         if (may_wait or is_open.is_cpu) and not is_open.any():
             return is_open
-        # It is asked so seldom that it is not worth a kernel.
-        soft, curved = _lengths(run.method, state.point, state.anchor)
+        soft, curved = run.engine.call(_lengths, state.point, state.anchor).values()
         needed = share * (_GAIN_BESIDE_TRANSFORMS if _has_transforms(self.first) else _GAIN)
 
         def pays(ways: Tensor) -> Tensor:
@@ -116,7 +115,7 @@ def _is_stiff(run: Run) -> Tensor:
     return stiffness > _STIFF
 
 
-def _lengths(method: Method, point: Tensors, anchor: Tensors) -> tuple[Tensor, Tensor]:
+def _lengths(method: Method, point: Tensors, anchor: Tensors) -> Tensors:
     """Of the last way: under each link, and under the parabolas of the primal step."""
     assert isinstance(method, PrimalDual)
     domain, curved = method.problem.domain, method.problem.zeros
@@ -130,7 +129,7 @@ def _lengths(method: Method, point: Tensors, anchor: Tensors) -> tuple[Tensor, T
         domain.weighted_sum(squared_norm(e.link.forward(ways[e.name])), 1 / e.rows, e.summand)
         for e in method.balance.edges
     ]
-    return domain.combine_sum(torch.stack(soft)), domain.combine_sum(curved)
+    return {"soft": domain.combine_sum(torch.stack(soft)), "curved": domain.combine_sum(curved)}
 
 
 def _has_transforms(method: Method) -> bool:
