@@ -53,7 +53,9 @@ def trayed_rows(kernel: Kernel, stage: Stage) -> list[Row] | None:
         and access.indices
         and access.indices[-1].loop == columns
     }
-    is_worthwhile = len(rows) > _CROWD or len(stage.code) > _LONG
+    # Without AVX-512, LLVM spells a masked access to flags out lane by lane.
+    has_flags = any(kernel.buffers[row.first.buffer].dtype == "i1" for row in rows)
+    is_worthwhile = has_flags or len(rows) > _CROWD or len(stage.code) > _LONG
     return list(rows) if kernel.inner > 1 and is_worthwhile else None
 
 
