@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver
-from torchpd.fusion import devices, engine, memory
+from torchpd.fusion import devices, engine, memory, resizing
 from torchpd.fusion.cpu import compiler, launch, target
 
 AVX2 = target.Target("", "haswell", "+avx,+avx2,+fma")
@@ -35,6 +35,7 @@ def emitter(request, monkeypatch):
         # The interpreter's time goes by the number of programs.
         monkeypatch.setattr(emitter, "TILES", ((16, 1), (8, 32), (64, 32)))
     engine._recordings.cache_clear()
+    resizing._first_recording.cache_clear()
     yield torch.device("cpu")
     engine._recordings.cache_clear()
 

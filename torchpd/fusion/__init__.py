@@ -5,7 +5,7 @@ docs/architecture.md follows a function through these modules.
 
 from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque, Product
 from torchpd.fusion.engine import Engine
-from torchpd.fusion.functions import fused, fused_as, plain
+from torchpd.fusion.functions import fused, fused_as, fused_filter, plain
 from torchpd.fusion.lines import Lines, transposed_pair
 from torchpd.fusion.resampling import Pooling, warped
 
@@ -20,6 +20,7 @@ __all__ = [
     "Product",
     "fused",
     "fused_as",
+    "fused_filter",
     "plain",
     "transposed_pair",
     "warped",

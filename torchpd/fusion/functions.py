@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpd._tensors import is_transformed
 from torchpd.fusion import recording
 from torchpd.fusion.engine import Engine, Tensors
+from torchpd.fusion.resizing import FilterEngine
 
 P = ParamSpec("P")
 
@@ -21,7 +22,15 @@ _thread = threading.local()
 
 def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     """For a pure function whose first argument and whose result are tensors."""
+    return _run_by(Engine, function)
 
+
+def fused_filter(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """For one of images that treats all sizes alike, as `resizing.py` says. It is recorded once."""
+    return _run_by(FilterEngine, function)
+
+
+def _run_by(kind: type[Engine], function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     def unpacked(given: tuple[Any, Any]) -> Tensors:
         return {"result": function(*given[0], **given[1])}
 
@@ -29,7 +38,7 @@ def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     def run(*args: Any, **kwargs: Any) -> Tensor:
         if is_plain():
             return function(*args, **kwargs)
-        return Engine((args, kwargs), args[0]).call(unpacked)["result"]
+        return kind((args, kwargs), args[0]).call(unpacked)["result"]
 
     return run
 

@@ -8,14 +8,23 @@ from __future__ import annotations
 
 import functools
 import types
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpd.fusion.calls import Foreign, Opaque
 from torchpd.fusion.snapshot import PLAIN, Snapshot
 
 _PLAIN, _FOLLOWS = frozenset(PLAIN), object()
+
+
+class Form(NamedTuple):
+    """What a structure says of a tensor."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
 
 
 class Inventory:
@@ -70,7 +79,7 @@ class Inventory:
             self.positions[id(item)] = len(self.things)
             self.things.append(item)
         if isinstance(item, Tensor):
-            note((item.shape, item.dtype, item.device))
+            note(Form(item.shape, item.dtype, item.device))
             return []
         if isinstance(item, Opaque):
             note((item.label, item.form))

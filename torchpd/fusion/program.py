@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -94,6 +95,12 @@ class Program:
             self._transposed = run.transposed(dict(zip(outputs, self._inputs, strict=False)))
         return self._transposed, [inputs[k] for k in reads]
 
+    def moved(self, twins: Mapping[Node, Node]) -> Program:
+        """The same steps in a graph of other sizes, where no derivative is needed."""
+        program = copy.copy(self)
+        program.steps = [step._replace(run=step.run.moved(twins)) for step in self.steps]
+        return program
+
     def describe(self) -> list[str]:
         return [line for step in self.steps if (line := step.run.describe())]
 
@@ -120,6 +127,9 @@ class TorchStep:
             raise RuntimeError(f"{self.describe()} gave another shape or dtype than when recorded")
         return (result,)
 
+    def moved(self, twins: Mapping[Node, Node]) -> TorchStep:
+        return TorchStep(twins[self.node], self.device, Counter())
+
     def describe(self) -> str:
         if self.node.op == "item" or self.node.op in VIEWS:
             return ""
@@ -138,6 +148,9 @@ class KernelStep:
         if torch.is_grad_enabled() and any(x.requires_grad for x in operands):
             return _Differentiable.apply(self, *operands)
         return self.launch(operands, memory, 1)
+
+    def moved(self, twins: Mapping[Node, Node]) -> KernelStep:
+        return KernelStep(self.lowered.moved(twins), self._axes, self.backend)
 
     def constant_outputs(self, wanted: tuple[bool, ...]) -> list[int]:
         """Those that depend on no input with a gradient."""

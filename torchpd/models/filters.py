@@ -13,13 +13,11 @@ from torch import Tensor
 
 from torchpd._precision import full_precision
 from torchpd._tensors import per_sample
-from torchpd.fusion import fused
+from torchpd.fusion import fused_filter
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import levels
 from torchpd.operators import Gradient
 
-# The guided median is long, and each level of a pyramid would record it anew.
-_LEAST_FUSED = 2**16
 # CUDA's antialiasing keeps its weights in shared memory, and refuses factors of about 100.
 _MOST_SHRINKING = 16
 
@@ -37,7 +35,7 @@ def smooth(image: Tensor, sigma: float) -> Tensor:
     return _separable(image, _gaussian(sigma, math.ceil(2.5 * sigma), image))
 
 
-@fused
+@fused_filter
 def _separable(image: Tensor, taps: Tensor) -> Tensor:
     for axis in (-1, -2):
         products = map(torch.mul, taps.unbind(), _neighbours(image, axis, len(taps) // 2))
@@ -74,7 +72,7 @@ def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
     return torch.stack([across * (size[1] / flow.shape[3]), down * (size[0] / flow.shape[2])], 1)
 
 
-@fused
+@fused_filter
 def median(x: Tensor) -> Tensor:
     """The median of five along rows, then along columns."""
     for axis in (-1, -2):
@@ -108,16 +106,12 @@ def gaussian_kernel(sigma: float) -> Tensor:
     return taps * taps.T
 
 
+@fused_filter
 def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     """A weighted median of seven along rows, then columns, which moves edges to the guide's.
 
     Neighbours count by their `trust`, and by how much they resemble the centre in `guide`.
     """
-    is_small = x.is_cpu and x.numel() < _LEAST_FUSED
-    return (_guided_median if is_small else _fused_guided_median)(x, guide, trust)
-
-
-def _guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     for axis in (-1, -2):
         values, guides, trusts = (_neighbours(t, axis, 3, 2) for t in (x, guide, trust))
         with torch.no_grad():
@@ -135,9 +129,6 @@ def _guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
         for value, cost in zip(values[1:], costs[1:], strict=True):
             x, least = torch.where(cost < least, value, x), torch.minimum(cost, least)
     return x
-
-
-_fused_guided_median = fused(_guided_median)
 
 
 def _resemblance(a: Tensor, b: Tensor) -> Tensor:
