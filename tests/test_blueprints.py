@@ -73,5 +73,6 @@ def test_functions_that_depend_on_the_size(name, reuses):
 
 def test_a_pyramid_is_cut_once(reuses):
     OpticalFlow()(torch.rand(1, 40, 52), torch.rand(1, 40, 52))
-    levels = 4
-    assert reuses.count(True) >= (levels - 1) * reuses.count(False) > 0
+    # Of the later levels, only the solver's start, step and readout are even recorded.
+    levels, first = 4, reuses.index(True)
+    assert reuses[first:] == [True] * 3 * (levels - 1)

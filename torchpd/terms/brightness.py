@@ -19,7 +19,7 @@ from torchpd._tensors import (
     working_dtype,
 )
 from torchpd.expressions import Expression
-from torchpd.fusion import fused
+from torchpd.fusion import fused_filter
 from torchpd.operators import Warp
 from torchpd.terms.base import Part, Term
 from torchpd.terms.cone import Cone
@@ -64,24 +64,38 @@ class BrightnessConstancy(Term):
         f1 = self.f1.to(working_dtype(self.f1.dtype))
         f2 = cast(self.f2, f1, "f2")
         # One warp serves the frame and its slopes.
-        second, inside = torch.cat([f2[:, :, None], image_gradient(f2)], 2), None
+        second, outside = _with_slopes(f2), None
         if self.around is not None:
             warp = Warp(self.around, "bicubic")
             second = warp(second.expand(max(len(f2), len(self.around)), -1, -1, -1, -1))
-            inside = ~warp.outside
-        slope, offset = second[:, :, 1:], second[:, :, 0] - f1
-        if self.blend:
-            slope = torch.lerp(slope, image_gradient(f1), self.blend)
-        if self.around is not None and inside is not None:
-            offset = (offset - (slope * self.around[:, None]).sum(2)) * inside
-            slope = slope * inside[:, None]
+            outside = warp.outside
+        lines = _linearised(second, f1, self.blend, self.around, outside)
         residual = _AbsoluteResidual if self.penalty == "l1" else _SquaredResidual
-        for channel in range(f1.shape[1]):
-            term = residual(self.expression, slope[:, channel], offset[:, channel, None])
+        for line in lines.unbind(1):
+            term = residual(self.expression, line[:, 1:], line[:, :1])
             yield Part(term, (self.weight,), "BrightnessConstancy")
 
 
-@fused
+@fused_filter
+def _with_slopes(image: Tensor) -> Tensor:
+    return torch.cat([image[:, :, None], image_gradient(image)], 2)
+
+
+@fused_filter
+def _linearised(
+    second: Tensor, first: Tensor, blend: float, around: Tensor | None, outside: Tensor | None
+) -> Tensor:
+    """The residual at zero flow, and then its slopes, as `(B, C, 3, H, W)`."""
+    offset, slope = second[:, :, :1] - first[:, :, None], second[:, :, 1:]
+    if blend:
+        slope = torch.lerp(slope, image_gradient(first), blend)
+    if around is None or outside is None:
+        return torch.cat([offset, slope], 2)
+    offset = offset - (slope * around[:, None]).sum(2, keepdim=True)
+    return torch.cat([offset, slope], 2) * ~outside[:, None]
+
+
+@fused_filter
 def image_gradient(image: Tensor) -> Tensor:
     """Five-point central differences, as `(B, C, 2, H, W)` with x first."""
     padded, slopes = F.pad(image, (2, 2, 2, 2), "replicate"), []
