@@ -116,6 +116,20 @@ def test_a_long_sum_in_single_precision_is_exact():
     assert_close(found, x.double().sum(1).float(), rtol=2e-7, atol=0)
 
 
+@pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_totals_and_flags_along_rows_of_up_to_six_vectors(dtype):
+    def function(root, v):
+        kept = torch.where(v["mask"], v["x"], -v["x"])
+        return {"sum": kept.sum((1, 2)), "largest": kept.amax((1, 2)), "flags": kept > 3}
+
+    for width in range(1, 97):
+        # Sums of whole numbers are exact.
+        x = torch.randperm(6 * width).reshape(2, 3, width).to(dtype)
+        given = {"x": x, "mask": torch.rand(3, width) > 0.5}
+        assert_close(Engine(None, x).call(function, given), function(None, given), rtol=0, atol=0)
+
+
 def test_unknown_calls_stay_in_torch_between_the_kernels():
     def function(root, v):
         sorted_rows = (2 * v["x"]).sort(-1).values

@@ -46,7 +46,7 @@ class FilterEngine(Engine):
         return recorded._replace(program=recorded.program.moved(twins))
 
     def _without_size(self, entry: object) -> object:
-        """It keeps how the size differs from the first image's, so that a misfit is still found."""
+        """How a size differs from that of `like` stays, so that a misfit is still found."""
         if not isinstance(entry, Form) or len(entry.shape) <= 2:
             return entry
         sizes = zip(entry.shape[-2:], self._size, strict=True)
@@ -67,13 +67,8 @@ class _Twins(dict[Node, Node]):
 class _Twin(Node):
     def __init__(self, node: Node, twins: _Twins) -> None:
         self._node, self._twins = node, twins
-        self.op, self.detail, self.dtype, self.serial = (
-            node.op,
-            node.detail,
-            node.dtype,
-            node.serial,
-        )
-        self.shape = node.shape
+        self.op, self.detail, self.serial = node.op, node.detail, node.serial
+        self.shape, self.dtype = node.shape, node.dtype
         if node.ndim > 2:
             sizes = zip(node.shape[-2:], twins.growths, strict=True)
             self.shape = (*node.shape[:-2], *(n + growth * (n > 1) for n, growth in sizes))

@@ -107,9 +107,8 @@ class _Work(_Emitter):
                 f.store(f.splat(constant(_STARTS[op], "double"), kept), self.totals[access])
             self._sweep(band)
             for number, (access, op) in enumerate(totals.items()):
-                total = self.math.narrowed(
-                    f.load(self.totals[access], "double", kept), _FOLDS[op], 1
-                )
+                copies = f.load(self.totals[access], "double", kept)
+                total = self.math.narrowed(copies, _FOLDS[op], 1)
                 f.do(f"store {total}, {self.partial(task, number)}")
         return f
 
@@ -270,11 +269,11 @@ class _Work(_Emitter):
     def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
         """Also the index along which it reads a vector, if it does."""
         f, columns, first = self.f, self.columns, row_start(access, self.columns)
-        row = self._trays.get(first) or self._row_address(first, base)
         for index in access.indices:
             if columns is not None and index.loop == columns:
+                row = self._trays.get(first) or self._row_address(first, base)
                 return f.offset(f.offset(row, self.at[columns], base), index.offset, base), index
-        return row, None
+        return self._row_address(access, base), None
 
     def _new_row_address(self, access: Access, base: str) -> Value:
         """Rows outside of the buffer are clamped into it. Columns are left to the masks."""
