@@ -83,7 +83,8 @@ class PrimalDualRoutes(Routes):
         is_open = run.running & (memory["error"] > 10 * (run.tol or 0))
         if (may_wait or is_open.is_cpu) and not is_open.any():
             return is_open
-        soft, curved = run.engine.call(_lengths, state.point, state.anchor).values()
+        # Only some solves get this far, so as a kernel it would make a new weight compile.
+        soft, curved = _lengths(run.method, state.point, state.anchor)
         needed = share * (_GAIN_BESIDE_TRANSFORMS if _has_transforms(self.first) else _GAIN)
 
         def pays(ways: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ def _is_stiff(run: Run) -> Tensor:
     return stiffness > _STIFF
 
 
-def _lengths(method: Method, point: Tensors, anchor: Tensors) -> Tensors:
+def _lengths(method: Method, point: Tensors, anchor: Tensors) -> tuple[Tensor, Tensor]:
     """Of the last way: under each link, and under the parabolas of the primal step."""
     assert isinstance(method, PrimalDual)
     domain, curved = method.problem.domain, method.problem.zeros
@@ -129,7 +130,7 @@ def _lengths(method: Method, point: Tensors, anchor: Tensors) -> Tensors:
         domain.weighted_sum(squared_norm(e.link.forward(ways[e.name])), 1 / e.rows, e.summand)
         for e in method.balance.edges
     ]
-    return {"soft": domain.combine_sum(torch.stack(soft)), "curved": domain.combine_sum(curved)}
+    return domain.combine_sum(torch.stack(soft)), domain.combine_sum(curved)
 
 
 def _has_transforms(method: Method) -> bool:
