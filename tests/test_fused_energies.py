@@ -18,7 +18,6 @@ from torchpd import DiagonalSteps, ForwardBackwardSolver, LearnedSteps, PrimalDu
 from torchpd import operators as op
 from torchpd.fusion import cache, calls, engine
 from torchpd.fusion.cpu import arguments, compiler, correlation, launch, product, trays
-from torchpd.models import filters
 from torchpd.terms import KL, L1, L21, TGV, TV, Box, Equal, Huber, Linear, Simplex, SquaredL2
 
 EXPECTS_NAN = pytest.mark.filterwarnings("ignore:.*non-finite input")
@@ -68,8 +67,7 @@ def test_reports_and_gradients_from_the_other_emitters(name, emitter):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_models(name, monkeypatch):
-    monkeypatch.setattr(filters, "_LEAST_FUSED", 0)
+def test_models(name):
     build, shapes = MODELS[name]
     given = [torch.rand(shape) for shape in shapes]
 
@@ -300,6 +298,7 @@ def test_trays_change_nothing(shape, dtype, boundary, threads, monkeypatch):
         monkeypatch.setattr(cache, "cached", lambda name, build: build())
         monkeypatch.setattr(trays, "_LONG", longest)
         monkeypatch.setattr(trays, "_CROWD", longest)
+        monkeypatch.setattr(trays, "_MOST_FLAG_ROWS", longest)
         found.append(PrimalDualSolver(7, None)(energy, f))
         assert copies.called == has_trays
     arguments.arguments_of.cache_clear()

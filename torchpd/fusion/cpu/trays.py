@@ -17,6 +17,8 @@ from torchpd.fusion.kernel import Access, Index, Kernel, Stage
 
 # Up to this many rows at once and this many instructions, the copies cost more than they save.
 _CROWD, _LONG = 48, 300
+# Without AVX-512, LLVM spells a masked access to flags out lane by lane, which is slow to compile.
+_MOST_FLAG_ROWS = 0
 
 
 class Row(NamedTuple):
@@ -53,9 +55,8 @@ def trayed_rows(kernel: Kernel, stage: Stage) -> list[Row] | None:
         and access.indices
         and access.indices[-1].loop == columns
     }
-    # Without AVX-512, LLVM spells a masked access to flags out lane by lane.
-    has_flags = any(kernel.buffers[row.first.buffer].dtype == "i1" for row in rows)
-    is_worthwhile = has_flags or len(rows) > _CROWD or len(stage.code) > _LONG
+    flags = sum(kernel.buffers[row.first.buffer].dtype == "i1" for row in rows)
+    is_worthwhile = flags > _MOST_FLAG_ROWS or len(rows) > _CROWD or len(stage.code) > _LONG
     return list(rows) if kernel.inner > 1 and is_worthwhile else None
 
 
