@@ -152,7 +152,6 @@ class _Work(_Emitter):
         self.stage, self.is_own, self.order = stage, is_own, ordered(stage.code, columns)
         # Addresses recur many times in a stage.
         self._row_address = functools.cache(self._new_row_address)
-        self._trays: dict[Access, Value] = {}
         if columns is None:
             return self._body(None)
         own, trays = Index(columns, 0, stage.growths[columns]), self.arguments.trays[k]
@@ -180,6 +179,7 @@ class _Work(_Emitter):
     def _lay_trays(self, rows: list[Row]) -> list[Copy]:
         """A row that lies in a ring in this iteration stays there."""
         f, copies = self.f, []
+        self._trays: dict[Access, Value] = {}
         for number, (first, growth, is_written) in enumerate(rows):
             base = _STORED[self.kernel.buffers[first.buffer].dtype]
             end = f.offset(self.rings, self.word(word.THREAD_BYTES), "i8")
@@ -251,7 +251,7 @@ class _Work(_Emitter):
     def _has_room(self, access: Access) -> bool:
         """Whether it is to scratch memory, where a vector may reach past the ends of a row."""
         is_ring = self.kernel.buffers[access.buffer].role == "temporary"
-        return is_ring or row_start(access, self.columns) in self._trays
+        return is_ring or row_start(access, len(self.sizes) - 1) in self._trays
 
     def _accumulate(self, access: Access, op: str, x: Value) -> None:
         f, masks = self.f, [self.is_own, self.edge.mask(self.edge.own) if self.edge else None]
@@ -268,9 +268,10 @@ class _Work(_Emitter):
 
     def _address(self, access: Access, base: str) -> tuple[Value, Index | None]:
         """Also the index along which it reads a vector, if it does."""
-        f, columns, first = self.f, self.columns, row_start(access, self.columns)
+        f, columns = self.f, self.columns
         for index in access.indices:
             if columns is not None and index.loop == columns:
+                first = row_start(access, columns)
                 row = self._trays.get(first) or self._row_address(first, base)
                 return f.offset(f.offset(row, self.at[columns], base), index.offset, base), index
         return self._row_address(access, base), None

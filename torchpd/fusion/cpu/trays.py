@@ -36,10 +36,8 @@ class Copy(NamedTuple):
     size: Value
 
 
-def row_start(access: Access, columns: int | None) -> Access:
-    """The first entry of the row along which it walks, or else the access itself."""
-    if columns is None:
-        return access
+def row_start(access: Access, columns: int) -> Access:
+    """The first entry of the row along which it walks."""
     indices = (Index(None, 0) if index.loop == columns else index for index in access.indices)
     return Access(access.buffer, tuple(indices))
 
