@@ -43,6 +43,13 @@ def test_strong_weights_take_few_iterations(weight, allowed):
         assert solution.gap <= 1e-4 * solution.energy
 
 
+def test_a_link_that_sees_nothing_does_not_hide_the_gain_of_a_metric():
+    f, solver, known = camera(64), PrimalDualSolver(120, None), torch.arange(64) % 63 == 0
+    blind, energy = TV(torch.zeros_like(f) * u), Equal(u, f, known) + TV(u, delta=1.0)
+    for order in (blind + energy, energy + blind):
+        assert solver.solve(order, f).state["relay"]["place"] == 4
+
+
 def test_explain_names_the_metric_only_where_it_is_taken():
     f, weights = mixed()
     text = PrimalDualSolver().explain(rof(f, weights), f)

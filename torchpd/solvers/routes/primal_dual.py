@@ -15,6 +15,7 @@ from torchpd.solvers.methods.primal_dual import PrimalDual
 from torchpd.solvers.problem.shapes import Link
 from torchpd.solvers.problem.splitting import Spectral
 from torchpd.solvers.routes.base import Level, Routes
+from torchpd.solvers.steps.balance import Edge
 from torchpd.solvers.steps.metrics import Circulant, Dense, Metric
 
 # Beyond this many unknowns, a circulant metric is cheaper than a dense one is better.
@@ -79,18 +80,26 @@ class PrimalDualRoutes(Routes):
         Along the last way, it is as much softer as the links are softer than their diagonal
         bounds. The count of iterations goes with the root of that.
         """
-        state, memory = run.state, run.state.memory
+        method, state, memory = run.method, run.state, run.state.memory
+        assert isinstance(method, PrimalDual)
         is_open = run.running & (memory["error"] > 10 * (run.tol or 0))
-        if (may_wait or is_open.is_cpu) and not is_open.any():
+        may_look = may_wait or is_open.is_cpu
+        if may_look and not is_open.any():
             return is_open
         # Only some solves get this far, so as a kernel it would make a new weight compile.
-        soft, curved = _lengths(run.method, state.point, state.anchor)
+        way = {name: state.point[f"x/{name}"] - state.anchor[f"x/{name}"] for name in method.groups}
+        curved, soft = _curved_length(method, way), torch.zeros_like(memory["x_way"])
         needed = share * (_GAIN_BESIDE_TRANSFORMS if _has_transforms(self.first) else _GAIN)
 
-        def pays(ways: Tensor) -> Tensor:
+        def pays(ways: Tensor, gain_if_free: float = 0.0) -> Tensor:
             now, then = ((memory["omega"] * x).sum(0) + curved for x in (memory["x_way"], ways))
-            return is_open & (safe_divide(now, then).sqrt() > needed)
+            return is_open & (safe_divide(now, then, gain_if_free).sqrt() > needed)
 
+        for k, edge in enumerate(method.balance.edges):
+            soft[k] = _soft_length(method, edge, way)
+            # Further links can only lower the gain.
+            if may_look and not (found := pays(soft, torch.inf)).any():
+                return found
         # A metric may be stiffer than its links. Building it takes longer, so that waits until now.
         found = pays(soft)
         if not (may_wait and found.any()):
@@ -116,21 +125,21 @@ def _is_stiff(run: Run) -> Tensor:
     return stiffness > _STIFF
 
 
-def _lengths(method: Method, point: Tensors, anchor: Tensors) -> tuple[Tensor, Tensor]:
-    """Of the last way: under each link, and under the parabolas of the primal step."""
-    assert isinstance(method, PrimalDual)
+def _curved_length(method: PrimalDual, way: Tensors) -> Tensor:
+    """Under the parabolas of the primal step."""
     domain, curved = method.problem.domain, method.problem.zeros
-    ways = {name: point[f"x/{name}"] - anchor[f"x/{name}"] for name in method.groups}
     for name, group in method.groups.items():
         if group.curvature is not None:
-            curved = curved + domain.weighted_sum(squared_norm(ways[name]), group.curvature)
+            curved = curved + domain.weighted_sum(squared_norm(way[name]), group.curvature)
         for summand in (m.summand for m in group.others if isinstance(m, Spectral)):
-            curved = curved + 2 * summand.value(summand.links[0].forward(ways[name]), domain)
-    soft = [
-        domain.weighted_sum(squared_norm(e.link.forward(ways[e.name])), 1 / e.rows, e.summand)
-        for e in method.balance.edges
-    ]
-    return domain.combine_sum(torch.stack(soft)), domain.combine_sum(curved)
+            curved = curved + 2 * summand.value(summand.links[0].forward(way[name]), domain)
+    return domain.combine_sum(curved)
+
+
+def _soft_length(method: PrimalDual, edge: Edge, way: Tensors) -> Tensor:
+    """Under one link."""
+    domain, squares = method.problem.domain, squared_norm(edge.link.forward(way[edge.name]))
+    return domain.combine_sum(domain.weighted_sum(squares, 1 / edge.rows, edge.summand))
 
 
 def _has_transforms(method: Method) -> bool:
