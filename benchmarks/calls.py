@@ -82,7 +82,7 @@ def in_this_process(name: str) -> list[float]:
 
 def command(source: Path, folder: Path, cache: str) -> float:
     """Once the kernels are cached, as they are for every picture but a user's first."""
-    line = ["-c", "import sys; from torchpd.cli import main; main(sys.argv[1:]); print(0)"]
+    line = ["-c", "from torchpd.cli import main; main(); print(0)"]
     times = []
     for size in ("small", "large"):
         files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png", "--regularizer=tv"]

@@ -250,6 +250,19 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
     assert "it/s" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("call", "is_spared"), [("main()", True), ("main(sys.argv[1:])", False)])
+def test_only_a_process_of_its_own_is_spared_the_last_collection(call, is_spared):
+    script = f"""
+import atexit, gc, sys
+from torchpd.cli import main
+atexit.register(lambda: print(gc.get_freeze_count() > 0))
+sys.exit({call})
+"""
+    command = [sys.executable, "-c", script, "denoise", "a.png", "-o", "b.png", "--regularizer=tv"]
+    assert subprocess.check_output(command, text=True).split() == [str(is_spared)]
+    assert imagecodecs.imread("b.png").shape == GREY.shape
+
+
 def test_help_has_examples_and_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "torchpd", "--help"]
     shown = subprocess.run(command, capture_output=True, text=True, check=True)

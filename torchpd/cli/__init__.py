@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -13,6 +15,9 @@ from torchpd.cli.arguments import parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 1 if any file failed, 2 on a usage error, and 130 when interrupted."""
     arguments = parser().parse_args(argv)
+    if argv is None:
+        # The process is ours. Its last collection would walk through all of torch, to no end.
+        atexit.register(gc.freeze)
     # Termination unwinds as Ctrl-C does, so that no partial file stays behind.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
