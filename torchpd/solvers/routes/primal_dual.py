@@ -90,9 +90,10 @@ class PrimalDualRoutes(Routes):
         way = {name: state.point[f"x/{name}"] - state.anchor[f"x/{name}"] for name in method.groups}
         curved, soft = _curved_length(method, way), torch.zeros_like(memory["x_way"])
         needed = share * (_GAIN_BESIDE_TRANSFORMS if _has_transforms(self.first) else _GAIN)
+        now = (memory["omega"] * memory["x_way"]).sum(0) + curved
 
         def pays(ways: Tensor, gain_if_free: float = 0.0) -> Tensor:
-            now, then = ((memory["omega"] * x).sum(0) + curved for x in (memory["x_way"], ways))
+            then = (memory["omega"] * ways).sum(0) + curved
             return is_open & (safe_divide(now, then, gain_if_free).sqrt() > needed)
 
         for k, edge in enumerate(method.balance.edges):
