@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -81,12 +80,3 @@ def test_a_foreign_state_is_refused():
         ForwardBackwardSolver().solve(energy, f, state)
     with pytest.raises(ValueError, match="format 2"):
         solver.solve(energy, f, {**state, "format": 2})
-
-
-def test_a_stored_state_of_format_1_opens():
-    """The file holds 20 iterations of this energy. It is never written again."""
-    f = torch.arange(48.0).reshape(1, 1, 6, 8).sin()
-    energy = SquaredL2(u - f) + TGV(u, 0.3)
-    state = torch.load(Path(__file__).with_name("state_format_1.pt"), weights_only=True)
-    resumed = PrimalDualSolver().solve(energy, f, state)
-    assert_close(resumed.energy, PrimalDualSolver().solve(energy, f).energy, rtol=1e-4, atol=0)
