@@ -8,11 +8,12 @@ import torch
 from cases import Cumulative, u
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
-from torchpd import PrimalDualSolver
+from torchpd import ForwardBackwardSolver, PrimalDualSolver
 from torchpd.models import Deconvolve, Denoise, FilterBank, LearnedPrimalDual
 from torchpd.operators import Blur, Downsample, Fourier, Matrix
-from torchpd.terms import L1, SquaredL2
+from torchpd.terms import L1, TV, SquaredL2
 
 
 def network(tol=None, weight=None):
@@ -110,3 +111,19 @@ def test_learned_primal_dual_takes_any_operator(build, data_channels):
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < 0.9 * losses[0]
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+@pytest.mark.parametrize("mode", ["implicit", "unrolled", "checkpoint"])
+@pytest.mark.parametrize("kind", [PrimalDualSolver, ForwardBackwardSolver])
+def test_inside_activation_checkpointing(kind, mode, is_reentrant):
+    f, weight = torch.rand(2, 1, 8, 8, requires_grad=True), torch.tensor(0.1, requires_grad=True)
+
+    def layer(f):
+        energy = SquaredL2(Blur(torch.ones(2, 2) / 4) @ u - f) + TV(u, weight, delta=0.1)
+        return kind(gradient=mode)(energy, f)
+
+    upstream = torch.randn_like(f)
+    expected = torch.autograd.grad(layer(f), (f, weight), upstream)
+    checkpoint(layer, f, use_reentrant=is_reentrant).backward(upstream)
+    assert_close((f.grad, weight.grad), expected)

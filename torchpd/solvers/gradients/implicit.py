@@ -68,9 +68,11 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        adjoint = _Adjoint.apply(ctx.solve, *gradients, *ctx.saved_tensors)
+        # Activation checkpointing lets them be read only once.
+        saved = ctx.saved_tensors
+        adjoint = _Adjoint.apply(ctx.solve, *gradients, *saved)
         # A solution does not depend on where the search began.
-        return None, *adjoint, *map(torch.zeros_like, ctx.saved_tensors[len(gradients) :])
+        return None, *adjoint, *map(torch.zeros_like, saved[len(gradients) :])
 
 
 class _Adjoint(torch.autograd.Function):
