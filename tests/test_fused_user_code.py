@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, PrimalDualSolver, Term
-from torchpd.operators import Gradient, LinearMap
+from torchpd.operators import Gradient, LinearMap, Matrix
 from torchpd.terms import L1, TV, Prior, SquaredL2
 
 GAIN, SETTINGS, FIXED = 1.0, types.SimpleNamespace(gain=1.0), {"max_iter": 12, "tol": None}
@@ -239,3 +239,42 @@ def test_forward_mode_and_batched_gradients():
     with forward_ad.dual_level():
         found = forward_ad.unpack_dual(solve(forward_ad.make_dual(f, tangent))).tangent
     assert_close(found, torch.tensordot(jacobian, tangent, 4))
+
+
+READERS = {
+    "item": lambda z: z.abs() + 0 * z.sum().item(),
+    "numpy": lambda z: torch.from_numpy(np.abs(z.numpy())),
+    "branch": lambda z: z.abs() if z.isfinite().all() else z,
+}
+
+
+@pytest.mark.parametrize("is_dualised", [False, True])
+@pytest.mark.parametrize("reader", READERS)
+def test_a_value_that_reads_its_argument(reader, is_dualised):
+    class Reading(Term):
+        def value(self, z):
+            return READERS[reader](z)
+
+        def prox(self, z, step):
+            return z - z.clamp(-step, step)
+
+    f, e = rand(1, 1, 8, 8), Gradient() @ u if is_dualised else u - 0.5
+    found, ours = (PrimalDualSolver().solve(SquaredL2(u - f) + h(e, 0.1), f) for h in (Reading, L1))
+    assert_close(found.energy, ours.energy, rtol=1e-4, atol=0)
+
+
+def test_a_polynomial_that_reads_its_data():
+    class Scaled(Term):
+        def value(self, z):
+            return self.c * z * z / 2
+
+        def prox(self, z, step):
+            return z / (1 + step * self.c)
+
+        def polynomial(self):
+            return self.c.item(), None
+
+    A, y = rand(9, 4) * torch.logspace(0, -3, 4), rand(1, 9)
+    found = PrimalDualSolver().solve(Scaled(Matrix(A) @ u - y, c=3.0), 0 * y[:, :4])
+    best = 1.5 * (A @ torch.linalg.lstsq(A, y.T).solution - y.T).square().sum()
+    assert_close(found.energy[0], best, rtol=1e-4, atol=0)

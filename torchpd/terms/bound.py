@@ -42,6 +42,8 @@ class BoundTerm:
         self._optional_axes = tuple(sorted({*self.axes, *optional}))
         self.weight = self._weight(part, z, wait)
         self._function = function = self._prepared(term, z, wait)
+        #: Asked here, as a user's `polynomial` may read values, which a recording cannot.
+        self.polynomial = function.polynomial()
         #: What a recording sees of the function: ours as it is, a user's only through its methods.
         self.methods: Term | dict[str, Opaque] = function
         if is_users(term) or isinstance(term, Prior):
@@ -62,9 +64,12 @@ class BoundTerm:
     def gradient(self, z: Tensor) -> Tensor:
         return self._call("gradient", z, z)
 
+    def unweighted_value(self, z: Tensor) -> Tensor:
+        return self._pointwise_call("value", z)
+
     def value(self, z: Tensor) -> Tensor:
         """The weighted pointwise values. A zero weight switches even an infinite one off."""
-        values = self._pointwise_call("value", z)
+        values = self.unweighted_value(z)
         if self.function.can("violation"):
             values = torch.where(self.weight == 0, 0, values)
         return self.weight * values
@@ -73,7 +78,7 @@ class BoundTerm:
         """The value per sample."""
         if self.weight.shape[1:].numel() > 1 or self.function.can("violation"):
             return add_up(self.value(z))
-        return self.weight.flatten() * add_up(self._pointwise_call("value", z))
+        return self.weight.flatten() * add_up(self.unweighted_value(z))
 
     def conjugate(self, y: Tensor) -> Tensor:
         """The pointwise conjugate of the weighted function."""

@@ -63,7 +63,7 @@ class Preconditioned(PrimalDual):
     def may_hide_slow_modes(self) -> bool:
         # A metric takes a link's conditioning away, but not the flat sides of a kinked term.
         return any(
-            not (edge.name in self.metric_of and edge.summand.function.polynomial())
+            not (edge.name in self.metric_of and edge.summand.term.polynomial)
             for edge in self.balance.edges
             if not edge.link.is_structured
         )
@@ -125,5 +125,5 @@ class Preconditioned(PrimalDual):
 
 def _curvature(summand: Summand) -> Tensor:
     """Per sample, the largest one of a parabola; zero for any other term."""
-    curvature, _ = summand.function.polynomial() or (0.0, None)
+    curvature, _ = summand.term.polynomial or (0.0, None)
     return curvature * sample_max(summand.term.weight)

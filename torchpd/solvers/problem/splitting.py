@@ -21,7 +21,7 @@ class Bare:
         self.axes: Shape = summand.term.axes
         target = summand.target
         self.centre = target if target is None or factor == 1 else target / factor
-        polynomial = summand.function.polynomial()
+        polynomial = summand.term.polynomial
         self.curvature = polynomial[0] if polynomial else None
         self.slope = polynomial[1] if polynomial else None
 
@@ -251,12 +251,12 @@ def _rough(summand: Summand, x: Tensor) -> Bare | None:
     if summand.is_smooth or not (factor := operator.orthogonal_factor()):
         return None
     if operator.identity_factor():
-        return None if summand.function.polynomial() else Bare(summand, factor)
+        return None if summand.term.polynomial else Bare(summand, factor)
     return Rotated(summand, factor, x)
 
 
 def _spectral(summand: Summand, x: Tensor) -> Spectral | None:
-    curvature, slope = summand.function.polynomial() or (0.0, None)
+    curvature, slope = summand.term.polynomial or (0.0, None)
     operator = summand.links[0].operator
     if not curvature or slope is not None or operator.identity_factor():
         return None

@@ -115,7 +115,7 @@ def _is_stiff(run: Run) -> Tensor:
     """A parabola of curvature μ contracts by `τ μ` per iteration, which tells the count early."""
     method, steps, stiffness = run.method, run.steps(), run.method.problem.zeros
     # Where other terms hold the variable too, a slight parabola says nothing.
-    has_others = any(summand.function.polynomial() for summand in method.duals)
+    has_others = any(summand.term.polynomial for summand in method.duals)
     for name, group in method.groups.items():
         if group.curvature is not None and not (group.others or has_others):
             tau, curvature = steps[f"tau/{name}"], group.curvature

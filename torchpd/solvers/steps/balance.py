@@ -86,7 +86,7 @@ class Balance:
             if summand.function.is_nonnegative:
                 energy = energy + summand.value(z, problem.domain)
             else:
-                values = summand.function.value(z).reshape(summand.term.shape)
+                values = summand.term.unweighted_value(z)
                 values = torch.where(values.isinf(), 0, values).abs()
                 energy = energy + problem.domain.sum(summand.term.weight * values, summand)
             squares = problem.domain.sum(squared_norm(z), summand)
