@@ -7,13 +7,14 @@ import pytest
 import torch
 from cases import Cumulative, u
 from torch import nn
+from torch.nn.utils.parametrize import register_parametrization
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torchpd import ForwardBackwardSolver, PrimalDualSolver
 from torchpd.models import Deconvolve, Denoise, FilterBank, LearnedPrimalDual
-from torchpd.operators import Blur, Downsample, Fourier, Matrix
-from torchpd.terms import L1, TV, SquaredL2
+from torchpd.operators import Blur, Downsample, Fourier, Gradient, Matrix
+from torchpd.terms import L1, TV, Box, Huber, Quadratic, SquaredL2
 
 
 def network(tol=None, weight=None):
@@ -127,3 +128,31 @@ def test_inside_activation_checkpointing(kind, mode, is_reentrant):
     expected = torch.autograd.grad(layer(f), (f, weight), upstream)
     checkpoint(layer, f, use_reentrant=is_reentrant).backward(upstream)
     assert_close((f.grad, weight.grad), expected)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+@pytest.mark.parametrize(
+    ("build", "owner", "name", "shape"),
+    [
+        (lambda p: L1(Gradient() @ u, p), "", "weight", ()),
+        (lambda p: TV(u, p), "", "weight", ()),
+        (lambda p: p * TV(u), "", "weight", ()),
+        (lambda p: Huber(Gradient() @ u, 0.1, p), "", "delta", ()),
+        (lambda p: Box(u, p), "", "lower", (4, 4)),
+        (lambda p: Quadratic(u, p), "", "Q", (16, 16)),
+        (lambda p: SquaredL2(Blur(p) @ u), "expression.operator", "kernel", (3, 3)),
+    ],
+)
+def test_a_parametrisation_of_any_tensor_of_a_term(build, owner, name, shape, tol):
+    f, raw = torch.rand(2, 1, 4, 4).double(), nn.Parameter(torch.full(shape, -2.0).double())
+    term, solver = build(nn.Parameter(-raw.detach())), PrimalDualSolver(5000 if tol else 20, tol)
+    register_parametrization(term.get_submodule(owner), name, nn.Softplus())
+    next(term.parameters()).data.neg_()
+    found = solver(SquaredL2(u - f) + term, f)
+    expected = solver(SquaredL2(u - f) + build(nn.functional.softplus(raw)), f)
+    assert_close(found, expected, rtol=0, atol=1e-3)
+    slopes = [
+        torch.autograd.grad(x.square().sum(), leaves)
+        for x, leaves in ((found, list(term.parameters())), (expected, raw))
+    ]
+    assert_close(*slopes, rtol=1e-2, atol=1e-5)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchpd._tensors import Scalar, Shape, hold, refuse
 from torchpd.expressions import Expression, Values
@@ -207,7 +208,7 @@ class Term(Objective):
         return tuple(sorted({axis % z.ndim for axis in self.dim}))
 
     def parts(self, position: str = "") -> Iterator[Part]:
-        yield Part(self, (self.weight,), type(self).__name__)
+        yield Part(self, (self.weight,), type_before_parametrizations(self).__name__)
 
 
 def hold_weight(module: nn.Module, name: str, weight: Scalar) -> None:

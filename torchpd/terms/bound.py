@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchpd._tensors import (
     Scalar,
@@ -46,9 +46,9 @@ class BoundTerm:
         self.polynomial = function.polynomial()
         #: What a recording sees of the function: ours as it is, a user's only through its methods.
         self.methods: Term | dict[str, Opaque] = function
-        if is_users(term) or isinstance(term, Prior):
+        if is_users(function) or isinstance(term, Prior):
             self.methods = {name: Foreign(function, name) for name in _METHODS}
-            self.traits = type(term), term.is_constraint, term.is_nonnegative
+            self.traits = type(function), term.is_constraint, term.is_nonnegative
 
     @property
     def function(self) -> Term:
@@ -125,9 +125,14 @@ class BoundTerm:
 
     def _prepared(self, term: Term, z: Tensor, wait: bool) -> Term:
         """A shallow copy of the term that holds its data as tensors like `z`."""
-        function = copy.copy(term)
+        # Not `copy.copy`, which a module with parametrisations refuses.
+        function: Term = object.__new__(type_before_parametrizations(term))
         attributes = function.__dict__
-        attributes["_modules"] = {k: m for k, m in term._modules.items() if k != "expression"}
+        attributes |= vars(term)
+        attributes["_modules"] = {
+            k: m for k, m in term._modules.items() if k not in ("expression", "parametrizations")
+        }
+        attributes |= {k: getattr(term, k) for k in getattr(term, "parametrizations", ())}
         for store in ("_buffers", "_parameters"):
             held = attributes[store].items()
             attributes[store] = {k: t for k, t in held if k not in ("weight", *term.data_names)}
