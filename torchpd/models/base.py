@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpd import fusion
-from torchpd._tensors import is_transformed
+from torchpd._settings import Configured
+from torchpd._tensors import is_transformed, require_choice
 from torchpd.solvers import LearnedSteps, PrimalDualSolver
 
 Weight = float | Tensor
 
 
-class Model(nn.Module):
+class Model(Configured):
     """An energy with its solver.
 
     With `learnable=True` the weight is multiplied by `exp(log_gain)`, a parameter that starts
@@ -24,6 +25,7 @@ class Model(nn.Module):
     """
 
     weight: Weight | None
+    solver: nn.Module
 
     def __init__(self, weight: Weight | None, solver: nn.Module | None, learnable: bool) -> None:
         super().__init__()
@@ -33,9 +35,21 @@ class Model(nn.Module):
             self.register_buffer("weight", weight)
         else:
             self.weight = weight
-        self.solver = self._default_solver() if solver is None else solver
-        self._has_own_solver = solver is None
+        self.solver = solver  # type: ignore[assignment]
         self.log_gain = nn.Parameter(torch.zeros(())) if learnable else None
+        self._freeze(learnable=learnable)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "solver" and (value is None or value is not self._modules.get(name)):
+            self._has_own_solver = value is None
+            value = self._default_solver() if value is None else value
+        super().__setattr__(name, value)
+
+    def _choose_regularizer(self, regularizer: str | None, choices: Sequence[str | None]) -> None:
+        """The learned one has weights, so a model cannot change to it or from it."""
+        require_choice("regularizer", regularizer, choices)
+        alike = [other for other in choices if (other == "learned") == (regularizer == "learned")]
+        self._choose("regularizer", regularizer, alike)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # What a model computes around its solves is plain if they are.
@@ -65,12 +79,6 @@ class Model(nn.Module):
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight
         return weight if self.log_gain is None else weight * self.log_gain.exp()
-
-
-def choose(name: str, value: str, choices: tuple[str, ...]) -> str:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return value
 
 
 def positive(scale: Tensor, like: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, with_rank
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
-from torchpd.models.base import Weight, choose
+from torchpd.models.base import Weight
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise
 from torchpd.models.regularizer import situations
@@ -74,6 +74,7 @@ class Deconvolve(Restoration):
     """
 
     background: Weight
+    boundary: str
 
     def __init__(
         self,
@@ -90,7 +91,8 @@ class Deconvolve(Restoration):
         background: Any = 0.0,
     ) -> None:
         super().__init__(weight, fidelity, regularizer, ndim, solver, learnable, spacing=spacing)
-        self.boundary, self.nonnegative = choose("boundary", boundary, BOUNDARIES), nonnegative
+        self._choose("boundary", boundary, BOUNDARIES)
+        self.nonnegative = nonnegative
         hold(self, "background", background)
         refuse(self.background * 0 != 0, "background must be finite")
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
 from torchpd.models import filters, pinned
-from torchpd.models.base import Model, Weight, choose
+from torchpd.models.base import Model, Weight
 from torchpd.models.inputs import as_pair
 from torchpd.operators import Warp
 from torchpd.solvers import FixedSteps, PrimalDualSolver
@@ -33,6 +33,8 @@ class OpticalFlow(Model):
         tensor(1.)
     """
 
+    penalty: str
+
     def __init__(
         self,
         weight: Weight | None = None,
@@ -44,7 +46,8 @@ class OpticalFlow(Model):
         super().__init__(weight, solver, learnable)
         if warps < 1:
             raise ValueError(f"warps must be at least 1, not {warps}")
-        self.penalty, self.warps = choose("penalty", penalty, ("l1", "l2")), warps
+        self._choose("penalty", penalty, ("l1", "l2"))
+        self.warps = warps
 
     def _default_solver(self) -> nn.Module:
         # A linearisation is replaced before steps could adapt. They need not: the frames are

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpd.expressions import Variable
 from torchpd.models import pinned
-from torchpd.models.base import Model, Weight, choose, per_sample_factor
+from torchpd.models.base import Model, Weight, per_sample_factor
 from torchpd.models.inputs import as_image
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import levels
@@ -33,6 +33,8 @@ class Inpaint(Model):
         tensor([1., 1., 1.])
     """
 
+    regularizer: str
+
     def __init__(
         self,
         weight: Weight | None = None,
@@ -41,7 +43,7 @@ class Inpaint(Model):
         learnable: bool = False,
     ) -> None:
         super().__init__(weight, solver, learnable)
-        self.regularizer = choose("regularizer", regularizer, ("framelet", "tgv", "tv", "learned"))
+        self._choose_regularizer(regularizer, ("framelet", "tgv", "tv", "learned"))
         self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
 
     def forward(self, f: Any, known: Any = None) -> Tensor:

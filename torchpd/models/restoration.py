@@ -13,7 +13,7 @@ from torchpd._tensors import safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import pinned
-from torchpd.models.base import Model, Weight, choose, per_sample_factor, positive
+from torchpd.models.base import Model, Weight, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, can_read
 from torchpd.models.noise import Noise, measure_noise
 from torchpd.models.regularizer import LearnedRegularizer, situations
@@ -52,6 +52,11 @@ class Balance(NamedTuple):
 class Restoration(Model):
     """`fidelity(A u, f) + weight * regularizer(u)`."""
 
+    fidelity: str
+    regularizer: str
+    ndim: int
+    spacing: tuple[float, ...]
+
     def __init__(
         self,
         weight: Weight | None = None,
@@ -66,10 +71,11 @@ class Restoration(Model):
         super().__init__(weight, solver, learnable)
         if ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
-        self.fidelity = choose("fidelity", fidelity, FIDELITIES)
-        self.regularizer = choose("regularizer", regularizer, REGULARIZERS)
+        self._choose("fidelity", fidelity, FIDELITIES)
+        self._choose_regularizer(regularizer, REGULARIZERS)
         sizes = spacing.tolist() if hasattr(spacing, "tolist") else spacing
-        self.ndim, self.spacing = ndim, Gradient(ndim, sizes).spacing
+        self.spacing = Gradient(ndim, sizes).spacing
+        self._freeze(ndim=ndim)
         self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
         if self.learned and (ndim != 2 or len(set(self.spacing)) > 1):
             raise ValueError("the learned regulariser is made for 2-D images with square pixels")

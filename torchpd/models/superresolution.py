@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchpd.expressions import Variable
 from torchpd.models import filters, pinned
-from torchpd.models.base import Model, Weight, choose, per_sample_factor, positive
+from torchpd.models.base import Model, Weight, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
 from torchpd.models.regularizer import LearnedRegularizer, situations
@@ -50,6 +50,9 @@ class Scales(NamedTuple):
 class Camera(Model):
     """A camera that blurs the scene, then averages blocks of `scale` pixels."""
 
+    blur: Blur | None
+    regularizer: str | None
+
     def __init__(
         self,
         scale: int,
@@ -63,13 +66,19 @@ class Camera(Model):
         downsample, self.scale = Downsample(scale), scale
         super().__init__(weight, solver, learnable)
         self.downsample = downsample
-        self.regularizer = regularizer and choose("regularizer", regularizer, REGULARIZERS)
+        self._choose_regularizer(regularizer or None, (*REGULARIZERS, None))
+        self._freeze(scale=scale)
         self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
-        if isinstance(blur, (int, float)):
-            if not 0 <= blur < math.inf:
-                raise ValueError(f"blur must be a kernel or a standard deviation, not {blur}")
-            blur = filters.gaussian_kernel(blur) if blur else None
-        self.blur = None if blur is None else Blur(as_kernel(blur, "blur", 2))
+        self.blur = blur  # type: ignore[assignment]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "blur" and isinstance(value, (int, float)):
+            if not 0 <= value < math.inf:
+                raise ValueError(f"blur must be a kernel or a standard deviation, not {value}")
+            value = filters.gaussian_kernel(value) if value else None
+        if name == "blur" and not (value is None or isinstance(value, nn.Module)):
+            value = Blur(as_kernel(value, "blur", 2))
+        super().__setattr__(name, value)
 
     def _default_solver(self) -> nn.Module:
         # A change takes longer to cross a larger block.

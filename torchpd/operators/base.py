@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from torchpd._settings import Configured
 from torchpd._tensors import (
     Scalar,
     Shape,
@@ -54,7 +55,7 @@ class Reach:
     wraps: bool = False
 
 
-class Operator(nn.Module):
+class Operator(Configured):
     """A linear map that acts on each sample of a batch alone. Subclasses need only `forward`.
 
     Where a method takes `x`, only its shape, dtype and device matter.

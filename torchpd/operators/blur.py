@@ -14,7 +14,6 @@ from torchpd._tensors import (
     cast,
     fits,
     hold,
-    require_choice,
     squared_norm,
     with_rank,
 )
@@ -47,19 +46,21 @@ class Blur(PlannedOperator):
     """
 
     kernel: Tensor
+    boundary: str
+    ndim: int
+    method: str
 
     def __init__(
         self, kernel: Tensor, boundary: str = "reflect", ndim: int = 2, method: str = "auto"
     ) -> None:
         super().__init__()
-        require_choice("ndim", ndim, (1, 2, 3))
-        require_choice("boundary", boundary, BOUNDARIES)
-        require_choice("method", method, ("auto", "direct", "fft"))
+        self._choose("ndim", ndim, (1, 2, 3))
+        self._choose("boundary", boundary, BOUNDARIES)
+        self._choose("method", method, ("auto", "direct", "fft"))
         kernel = as_data(kernel, "kernel")
         if not isinstance(kernel, Tensor) or kernel.ndim < ndim or kernel.numel() == 0:
             raise ValueError(f"kernel must be a tensor with at least ndim={ndim} non-empty axes")
         hold(self, "kernel", kernel)
-        self.boundary, self.ndim, self.method = boundary, ndim, method
 
     def plan(self, x: Tensor) -> Plan:
         kernel, ndim = self._kernel(x), self.ndim

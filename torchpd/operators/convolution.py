@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, hold, require_choice, safe_sqrt, squared_norm
+from torchpd._tensors import Shape, as_data, cast, hold, safe_sqrt, squared_norm
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.padding import BOUNDARIES, extension
 
@@ -19,15 +19,16 @@ class Convolution(PlannedOperator):
     """
 
     weight: Tensor
+    boundary: str
 
     def __init__(self, weight: Tensor, boundary: str = "zero") -> None:
         super().__init__()
-        require_choice("boundary", boundary, BOUNDARIES)
+        self._choose("boundary", boundary, BOUNDARIES)
         weight = as_data(weight, "weight")
         if not isinstance(weight, Tensor) or weight.ndim not in (3, 4, 5):
             raise ValueError("weight must have shape (out, in, *k), with 1 to 3 axes in k")
         hold(self, "weight", weight)
-        self.boundary, self.ndim = boundary, weight.ndim - 2
+        self.ndim = weight.ndim - 2
 
     def plan(self, x: Tensor) -> Plan:
         require_spatial(self, x, self.ndim)

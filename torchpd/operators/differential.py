@@ -43,6 +43,10 @@ class Differential(PlannedOperator):
     # Numbers of components; None stands for a scalar field, which has no component axis.
     inputs: int | None
     outputs: int | None
+    ndim: int
+    spacing: tuple[float, ...]
+    boundary: str
+    method: str
 
     def __init__(
         self,
@@ -54,11 +58,11 @@ class Differential(PlannedOperator):
         super().__init__()
         require_choice("ndim", ndim, (1, 2, 3))
         require_choice("boundary", boundary, ("neumann", "circular", "zero"))
-        require_choice("method", method, ("auto", "shift", "conv"))
+        self._choose("method", method, ("auto", "shift", "conv"))
         steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * ndim
         if len(steps) != ndim or not all(0 < step < math.inf for step in steps):
             raise ValueError(f"spacing must be one or {ndim} positive numbers, not {spacing}")
-        self.ndim, self.spacing, self.boundary, self.method = ndim, steps, boundary, method
+        self._freeze(ndim=ndim, spacing=steps, boundary=boundary)
         partials = [
             Entry(k, 0, 1 / float(steps[-1 - k]), (Difference(-1 - k, boundary),))
             for k in range(ndim)

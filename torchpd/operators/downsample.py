@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, require_choice
+from torchpd._tensors import Shape
 from torchpd.fusion import Pooling
 from torchpd.operators.base import (
     Bounds,
@@ -25,13 +25,16 @@ class Downsample(PlannedOperator):
     `"bicubic"` equals `interpolate(..., antialias=True)`. Sizes must be multiples of the factor.
     """
 
+    mode: str
+    ndim: int
+
     def __init__(self, factor: int, mode: str = "average", ndim: int = 2) -> None:
         super().__init__()
-        require_choice("mode", mode, ("average", "stride", "bicubic"))
-        require_choice("ndim", ndim, (1, 2, 3))
+        self._choose("mode", mode, ("average", "stride", "bicubic"))
+        self._choose("ndim", ndim, (1, 2, 3))
         if not isinstance(factor, int) or factor < 1:
             raise ValueError(f"factor must be a positive integer, not {factor!r}")
-        self.factor, self.mode, self.ndim = factor, mode, ndim
+        self.factor = factor
 
     def _output_shape(self, x: Tensor) -> Shape:
         require_spatial(self, x, self.ndim)

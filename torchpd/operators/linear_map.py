@@ -34,11 +34,11 @@ class LinearMap(Operator):
         return self.adjoint_function(y)
 
     def plan(self, x: Tensor) -> Plan:
-        function, shape, dtype = self.function, tuple(x.shape), x.dtype
-        return Plan(
-            function,
-            self.adjoint_function or (lambda y: autograd_adjoint(function, y, shape, dtype)),
-        )
+        # Either may have been assigned since, under its argument's name.
+        function = vars(self).get("forward", self.function)
+        adjoint = vars(self).get("adjoint", self.adjoint_function)
+        shape, dtype = tuple(x.shape), x.dtype
+        return Plan(function, adjoint or (lambda y: autograd_adjoint(function, y, shape, dtype)))
 
     def describe(self) -> str:
         return f"LinearMap({getattr(self.function, '__name__', type(self.function).__name__)})"

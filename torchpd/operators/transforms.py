@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, require_choice
+from torchpd._tensors import Shape
 from torchpd.operators.base import Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.padding import extension, zero_pad
 
@@ -26,10 +26,11 @@ _FILTERS: dict[str, list[tuple[float, tuple[int, ...]]]] = {
 class Fourier(PlannedOperator):
     """The unitary FFT over the last `ndim` axes: `y(k) = Σ x(p) exp(-2πi k·p / n) / √n`."""
 
+    ndim: int
+
     def __init__(self, ndim: int = 2) -> None:
         super().__init__()
-        require_choice("ndim", ndim, (1, 2, 3))
-        self.ndim = ndim
+        self._choose("ndim", ndim, (1, 2, 3))
 
     def plan(self, x: Tensor) -> Plan:
         require_spatial(self, x, self.ndim)
@@ -53,15 +54,18 @@ class Framelet(PlannedOperator):
     `lowpass=False` leaves that band out, as a penalty on it darkens the image.
     """
 
+    order: str
+    ndim: int
+
     def __init__(
         self, order: str = "linear", levels: int = 1, ndim: int = 2, lowpass: bool = True
     ) -> None:
         super().__init__()
-        require_choice("order", order, tuple(_FILTERS))
-        require_choice("ndim", ndim, (1, 2, 3))
+        self._choose("order", order, tuple(_FILTERS))
+        self._choose("ndim", ndim, (1, 2, 3))
         if levels < 1:
             raise ValueError(f"levels must be at least 1, not {levels}")
-        self.order, self.levels, self.ndim, self.lowpass = order, levels, ndim, lowpass
+        self.levels, self.lowpass = levels, lowpass
 
     def plan(self, x: Tensor) -> Plan:
         require_spatial(self, x, self.ndim)

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, blank, cast, hold, real_dtype, require_choice
+from torchpd._tensors import Shape, as_data, blank, cast, hold, real_dtype
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.blur import Blur, fast_length
 from torchpd.operators.convolution import kernel_extension, uncropped
@@ -31,16 +31,16 @@ class VaryingBlur(PlannedOperator):
     """
 
     kernels: Tensor
+    boundary: str
 
     def __init__(self, kernels: Any, boundary: str = "reflect") -> None:
         super().__init__()
-        require_choice("boundary", boundary, BOUNDARIES)
+        self._choose("boundary", boundary, BOUNDARIES)
         kernels = as_data(kernels, "kernels")
         if not isinstance(kernels, Tensor) or kernels.ndim != 4 or not kernels.numel():
             shape = tuple(getattr(kernels, "shape", ()))
             raise ValueError(f"kernels must have shape (rows, columns, h, w), not {shape}")
         hold(self, "kernels", kernels)
-        self.boundary = boundary
 
     def plan(self, x: Tensor) -> Plan:
         require_spatial(self, x, 2)

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, hold, require_choice
+from torchpd._tensors import Shape, as_data, cast, hold
 from torchpd.fusion import warped
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.downsample import cubic
@@ -36,15 +36,15 @@ class Warp(PlannedOperator):
     """
 
     flow: Tensor
+    mode: str
 
     def __init__(self, flow: Tensor, mode: str = "bilinear") -> None:
         super().__init__()
-        require_choice("mode", mode, ("bilinear", "bicubic"))
+        self._choose("mode", mode, ("bilinear", "bicubic"))
         flow = as_data(flow, "flow")
         if flow.ndim != 4 or flow.shape[1] != 2:
             raise ValueError(f"flow must have shape (B, 2, H, W), not {tuple(flow.shape)}")
         hold(self, "flow", flow)
-        self.mode = mode
 
     @property
     def outside(self) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, require_choice
+from torchpd._tensors import Shape
 from torchpd.operators.base import Plan, PlannedOperator, require_spatial
 
 # A product with a small banded matrix is several times faster than filtering with a stride.
@@ -31,13 +31,16 @@ class Wavelet(PlannedOperator):
         True
     """
 
+    name: str
+    ndim: int
+
     def __init__(self, name: str, levels: int, ndim: int = 2) -> None:
         super().__init__()
-        require_choice("ndim", ndim, (1, 2, 3))
+        self._choose("ndim", ndim, (1, 2, 3))
         if not isinstance(levels, (int, np.integer)) or levels < 1:
             raise ValueError(f"levels must be a whole number of at least 1, not {levels!r}")
-        self.name, self.levels, self.ndim = name, int(levels), ndim
-        self._low_pass = _low_pass(name)
+        self.levels, self._low_pass = int(levels), _low_pass(name)
+        self._freeze(name=name)
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}, ndim={self.ndim}"

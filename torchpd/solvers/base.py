@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchpd._settings import Configured
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
 
-class Solver(nn.Module):
+class Solver(Configured):
     """Settings and learned parameters. Nothing is kept from one call to the next."""
 
     def forward(self, energy: Objective, x0: Start = None) -> Any:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torchpd.solvers.iteration.first_order import FirstOrderSolver
 from torchpd.solvers.methods.base import Method
 from torchpd.solvers.methods.primal_dual import PrimalDual
@@ -41,16 +43,20 @@ class PrimalDualSolver(FirstOrderSolver):
         compile: bool | str = "auto",
     ) -> None:
         super().__init__(max_iter, tol, gradient, compile)
-        if steps != "auto" and not isinstance(steps, (FixedSteps, DiagonalSteps, LearnedSteps)):
-            raise ValueError(
-                f"steps must be 'auto', FixedSteps, DiagonalSteps or LearnedSteps, not {steps!r}"
-            )
+        self.steps = steps
         if isinstance(steps, LearnedSteps) and self.gradient_mode == "implicit":
             raise ValueError(
                 "a converged answer does not depend on LearnedSteps; set tol=None, or "
                 "gradient='unrolled'"
             )
-        self.steps = steps
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        rules = FixedSteps, DiagonalSteps, LearnedSteps
+        if name == "steps" and value != "auto" and not isinstance(value, rules):
+            raise ValueError(
+                f"steps must be 'auto', FixedSteps, DiagonalSteps or LearnedSteps, not {value!r}"
+            )
+        super().__setattr__(name, value)
 
     def _method(self, problem: Problem) -> Method:
         return PrimalDual(problem, self.steps)

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from torchpd._tensors import Scalar, Shape, hold, refuse
+from torchpd._settings import Configured
+from torchpd._tensors import Scalar, Shape, hold, is_users, refuse
 from torchpd.expressions import Expression, Values
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Part:
             raise ValueError(f"in {self.label}: {error}") from None
 
 
-class Objective(nn.Module):
+class Objective(Configured):
     """Anything that a solver can minimise: a term, or a sum of terms."""
 
     __array_ufunc__ = None
@@ -124,6 +125,7 @@ class Term(Objective):
     """
 
     weight: Scalar
+    dim: Shape
     is_constraint = False
     #: Whether `h` is the indicator of an interval for each entry.
     is_interval = False
@@ -147,11 +149,17 @@ class Term(Objective):
                 f"not {type(expression).__name__}"
             )
         self.expression = expression
-        self.dim = () if dim is None else (dim,) if isinstance(dim, int) else tuple(dim)
+        self.dim = dim  # type: ignore[assignment]
         hold_weight(self, "weight", weight)
         self.data_names = tuple(data)
         for name, value in data.items():
             hold(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may keep a `dim` of its own making.
+        if name == "dim" and not (is_users(self) and "dim" in vars(self)):
+            value = () if value is None else (value,) if isinstance(value, int) else tuple(value)
+        super().__setattr__(name, value)
 
     def value(self, z: Tensor) -> Tensor:
         """`h` at each entry, or at each group of coupled entries (with `keepdim=True`)."""

@@ -13,7 +13,6 @@ from torchpd._tensors import (
     Scalar,
     cast,
     hold,
-    require_choice,
     safe_divide,
     squared_norm,
     working_dtype,
@@ -38,6 +37,7 @@ class BrightnessConstancy(Term):
     f1: Tensor
     f2: Tensor
     around: Tensor | None
+    penalty: str
 
     def __init__(
         self,
@@ -50,8 +50,8 @@ class BrightnessConstancy(Term):
         blend: float = 0.0,
     ) -> None:
         super().__init__(expression, weight)
-        require_choice("penalty", penalty, ("l1", "l2"))
-        self.penalty, self.blend = penalty, blend
+        self._choose("penalty", penalty, ("l1", "l2"))
+        self.blend = blend
         for name, value in (("f1", f1), ("f2", f2), ("around", around)):
             hold(self, name, value)
         if self.f1.ndim != 4 or self.f1.shape != self.f2.shape:

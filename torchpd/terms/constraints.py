@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, inner, magnitude, refuse, safe_divide
+from torchpd._tensors import Scalar, hold, inner, magnitude, refuse, safe_divide
 from torchpd.expressions import Expression
 from torchpd.terms.base import Dim, Term
 from torchpd.terms.cone import Cone
@@ -88,6 +88,13 @@ class Equal(Constraint):
     ) -> None:
         super().__init__(expression, fixed=value, mask=True if mask is None else mask)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The argument `value` is kept as `fixed`, since a method has that name.
+        if name == "value" and not callable(value):
+            delattr(self, "fixed")
+            return hold(self, "fixed", value)
+        super().__setattr__(name, value)
+
     def prepare(self, z: Tensor, wait: bool) -> None:
         if self.fixed.is_complex() and not z.is_complex():
             raise ValueError("value of Equal is complex, but its expression is real")
@@ -140,8 +147,13 @@ class Ball(Constraint):
         super().__init__(expression, dim=dim, radius=radius)
         if p not in (1, 2):
             raise ValueError(f"p of Ball must be 1 or 2, not {p!r}; Box bounds the maximum")
-        self.is_global, self.p = dim is None, p
+        self._choose("p", p, (1, 2))
         self._check(wait=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "dim":
+            self.is_global = value is None
 
     def prepare(self, z: Tensor, wait: bool) -> None:
         self._check(wait)

@@ -38,6 +38,8 @@ class TV(Term):
         super().__init__(expression, weight)
         self.differences = Gradient(ndim, spacing, boundary)
         self.dim = _norm_axes(ndim, couple_channels) if isotropic else ()
+        self._freeze(isotropic=isotropic, couple_channels=couple_channels)
+        self._freeze(ndim=ndim, spacing=spacing, boundary=boundary)
         hold(self, "delta", delta)
         refuse(self.delta is not None and self.delta <= 0, "delta of TV must be positive")
 
@@ -77,6 +79,7 @@ class TGV(Term):
         self.first_order = Gradient(ndim, spacing)
         self.second_order = SymmetricGradient(ndim, spacing)
         self.dim = _norm_axes(ndim, couple_channels)
+        self._freeze(couple_channels=couple_channels, ndim=ndim, spacing=spacing)
 
     def parts(self, position: str = "") -> Iterator[Part]:
         field = Variable(f"TGV{position}")

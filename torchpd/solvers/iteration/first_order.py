@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -34,6 +35,8 @@ Callback = Callable[[Solution], object]
 
 class FirstOrderSolver(Solver):
     _routes_kind: type[Routes] = Routes
+    gradient: str
+    compilation: bool | str
 
     def __init__(
         self,
@@ -43,15 +46,19 @@ class FirstOrderSolver(Solver):
         compile: bool | str = "auto",
     ) -> None:
         super().__init__()
-        if not isinstance(max_iter, int) or max_iter < 1:
-            raise ValueError(f"max_iter must be a positive integer, not {max_iter!r}")
-        if tol is not None and not 0 < tol < math.inf:
-            raise ValueError(f"tol must be positive, or None for a fixed count, not {tol!r}")
-        require_choice("gradient", gradient, ("auto", "unrolled", "checkpoint", "implicit"))
+        self.max_iter, self.tol = max_iter, tol
+        self._choose("gradient", gradient, ("auto", "unrolled", "checkpoint", "implicit"))
         require_choice("compile", compile, (True, False, "auto"))
-        self.max_iter, self.tol, self.gradient = max_iter, tol, gradient
-        # `compile` is taken: it is a method of every nn.Module.
-        self.compilation = compile
+        self._choose("compilation", compile, (True, False, "auto"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "max_iter" and not (isinstance(value, Integral) and int(value) >= 1):
+            raise ValueError(f"max_iter must be a positive integer, not {value!r}")
+        if name == "tol" and value is not None and not 0 < value < math.inf:
+            raise ValueError(f"tol must be positive, or None for a fixed count, not {value!r}")
+        # The argument `compile` is kept as `compilation`, since nn.Module has such a method.
+        is_setting = name == "compile" and not callable(value)
+        super().__setattr__("compilation" if is_setting else name, value)
 
     def _method(self, problem: Problem) -> Method:
         raise NotImplementedError
