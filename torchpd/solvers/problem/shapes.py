@@ -8,7 +8,16 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchpd._tensors import blank, cast, has_values, is_users, sample_max, with_rank
+from torchpd._tensors import (
+    blank,
+    cast,
+    has_values,
+    is_users,
+    noise,
+    per_sample,
+    sample_max,
+    with_rank,
+)
 from torchpd.expressions import Values
 from torchpd.fusion import Opaque
 from torchpd.operators import LinearMap, Matrix, Operator
@@ -19,6 +28,9 @@ from torchpd.terms import Prior
 from torchpd.terms.base import Objective, Part, Term
 from torchpd.terms.bound import BoundTerm
 from torchpd.terms.evaluation import Start, public_names, starting_values
+
+#: The mean of so many responses to noise gives the size of a row to about a fifth.
+PROBES = 12
 
 
 class Link:
@@ -44,6 +56,12 @@ class Link:
         # The iteration does not read it; the underscore keeps it out of the inventory.
         self._operator = operator
 
+    def row_norms(self, x: Tensor, like: Tensor) -> Tensor:
+        """Absolute sums where the entries are known, and otherwise the response to noise."""
+        if sums := self.operator.absolute_sums(x):
+            return with_rank(cast(sums[0], like, "absolute_sums"), like.ndim)
+        return total(self.forward(noise(x, seed)).abs() for seed in range(PROBES)) / PROBES
+
     @property
     def is_structured(self) -> bool:
         """Whether it is made of stencils and transforms, whose spectra have no gaps."""
@@ -67,6 +85,8 @@ class Summand:
         self.links = [Link(name, op, values[name], z) for name, op in operators.items()]
         target = expression.target(values)
         self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
+        if self.function.can("violation"):
+            self.row_norms = self.measure_rows(values)
 
     @property
     def function(self) -> Term:
@@ -79,6 +99,15 @@ class Summand:
     def argument(self, values: Values) -> Tensor:
         z = total(link.forward(values[link.name]) for link in self.links)
         return z if self.target is None else z - self.target
+
+    @torch.no_grad()
+    def measure_rows(self, values: Values) -> Tensor:
+        """The size of each row of `K`. Coupled rows take their largest, and so do zero rows."""
+        rows = total(link.row_norms(values[link.name], self.like) for link in self.links)
+        if axes := tuple(axis for axis in self.term.axes if rows.shape[axis] > 1):
+            rows = rows.amax(axes, keepdim=True)
+        largest = per_sample(sample_max(rows), rows)
+        return torch.where(rows > 0, rows, torch.where(largest > 0, largest, 1))
 
     def value(self, z: Tensor, domain: Domain) -> Tensor:
         """This process's share of the value, per sample."""

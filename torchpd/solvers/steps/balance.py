@@ -108,8 +108,6 @@ class Balance:
             own = self._of(summand)
             load = total(self.edges[k].rows / per_sample(omega[k], summand.like) for k in own)
             steps[f"sigma/{summand.index}"] = group_load(load, summand.term.axes).reciprocal()
-            if summand.function.can("violation"):
-                steps[f"reach/{summand.index}"] = total(self.rows[k] for k in own)
         return steps
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:

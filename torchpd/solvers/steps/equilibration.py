@@ -8,9 +8,9 @@ from torch import Tensor
 from torchpd._tensors import noise, per_sample, sample_max, squared_norm
 from torchpd.operators.base import Plan
 from torchpd.operators.norms import estimate_norm
-from torchpd.solvers.problem.shapes import Link, Summand, total
+from torchpd.solvers.problem.shapes import PROBES, Link, Summand, total
 
-_PROBES, _ROUNDS = 12, 3
+_ROUNDS = 3
 
 
 def equilibrated(summand: Summand, link: Link, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,7 +22,7 @@ def equilibrated(summand: Summand, link: Link, x: Tensor) -> tuple[Tensor, Tenso
     left = z.real.new_ones((1,) * z.ndim)
     scales_rows = not summand.function.can("gradient") and not summand.term.axes
     for turn in range(_ROUNDS if scales_rows else 1):
-        seeds = range(turn * _PROBES, (turn + 1) * _PROBES)
+        seeds = range(turn * PROBES, (turn + 1) * PROBES)
         right = _inverse_size([link.adjoint(left * noise(z, seed)) for seed in seeds])
         if scales_rows:
             left = _inverse_size([link.forward(right * noise(x, seed)) for seed in seeds])

@@ -93,11 +93,12 @@ def judge(
     is_idle = (error >= _IDLE * memory["error"]) & (sums["push"] >= _IDLE**2 * memory["push"])
     idle = torch.where(is_noise, memory["idle"] + is_idle, 0)
     is_vanishing = sums["size"] <= terms["resolution"] * largest
+    is_faint = is_stuck | is_vanishing | (terms["resolution"] * sensitivity >= 1)
     verdict = {
         "broken": ~sums["push"].isfinite(),
         "solved": solved,
         "likely": ~solved & (hope <= tol) & method.may_hide_slow_modes,
-        "faint": ~solved & (is_stuck | is_vanishing | (terms["resolution"] * sensitivity >= 1)),
+        "faint": ~solved & (sums["violation"] <= tol) & is_faint,
         "stalled": ~solved & (idle >= _PATIENCE),
     }
     verdict = {key: due & x for key, x in verdict.items()}

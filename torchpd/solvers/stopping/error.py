@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, inner, safe_divide, squared_norm
+from torchpd._tensors import inner, safe_divide, squared_norm
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Summand
+from torchpd.solvers.stopping.feasibility import relative_violation
 
 # The way still to go is at least this many times the way since the last check.
 _REMAINING = 6.0
@@ -66,7 +67,7 @@ def measure(method: Method, point: Tensors, steps: Tensors) -> Tensors:
 
     def visit(summand: Summand, z: Tensor, may_violate: bool) -> Tensor:
         if may_violate and summand.function.can("violation"):
-            violation = _violation(domain, summand, x, z, steps.get(f"reach/{summand.index}", 1))
+            violation = relative_violation(domain, summand, x, z, 4 * torch.finfo(zeros.dtype).eps)
             sums["violation"] = torch.maximum(sums["violation"], violation)
         if not summand.function.can("value"):
             return zeros
@@ -102,17 +103,6 @@ def measure(method: Method, point: Tensors, steps: Tensors) -> Tensors:
             squares = squared_norm(p) + squared_norm(lost)
             add("strong", domain.weighted_sum(squares, 0.5 / group.curvature))
     return _combined(domain, sums)
-
-
-def _violation(domain: Domain, summand: Summand, x: Tensors, z: Tensor, reach: Scalar) -> Tensor:
-    """Beyond rounding, and relative to how much the variables vary: an offset excuses nothing."""
-    size = spread = domain.max(z.abs(), summand)
-    for v in (x[link.name] for link in summand.links):
-        largest = domain.max(v.abs())
-        varied = largest if v.is_complex() else largest.minimum(domain.max(v) + domain.max(-v))
-        size, spread = size + reach * largest, spread + reach * varied
-    excess = domain.max(summand.term.violation(z), summand) - 4 * torch.finfo(size.dtype).eps * size
-    return safe_divide(excess.clamp(min=0), spread)
 
 
 def _combined(domain: Domain, sums: Tensors) -> Tensors:

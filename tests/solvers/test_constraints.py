@@ -1,0 +1,73 @@
+"""Constraints behind an operator: an energy of zero must not hide that they are violated."""
+
+import pytest
+import torch
+from cases import u
+from reference import rand
+from scipy.optimize import linprog
+from torch.testing import assert_close
+
+from torchpd import ConvergenceWarning, PrimalDualSolver
+from torchpd.operators import Divergence, Gradient, LinearMap, Matrix
+from torchpd.terms import L1, L21, Box, Equal, Linear, NonNegative, SquaredL2
+
+pytestmark = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+SCALES = [1e-9, 1e-3, 1e6]
+
+
+def assert_optimal(solution, best):
+    assert solution.converged
+    assert_close(solution.energy.item(), best, rtol=2e-4, atol=0)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_basis_pursuit_whose_first_iterates_are_zero(start, scale, dtype):
+    A, sparse = rand(30, 100) - 0.5, torch.tensor([1.0, -2, 3]).double()
+    energy = L1(u) + Equal(Matrix(A) @ u, scale * A[:, :3] @ sparse)
+    solution = PrimalDualSolver().solve(energy, torch.full((1, 100), start, dtype=dtype))
+    assert_optimal(solution, 6 * scale)
+    assert solution.infeasibility <= 3e-4 * scale
+
+
+@pytest.mark.parametrize("mass", SCALES)
+def test_transport_over_six_pixels(mass, dtype):
+    f = torch.zeros(1, 1, 12, 12)
+    f[..., 4, 2], f[..., 4, 8] = mass, -mass
+    energy = L21(u, dim=2) + Equal(Divergence() @ u, f)
+    assert_optimal(
+        PrimalDualSolver().solve(energy, torch.zeros(1, 1, 2, 12, 12, dtype=dtype)), 6 * mass
+    )
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("form", ["matrix", "a user's"])
+def test_a_linear_program_with_rows_in_mixed_units(form, scale, dtype):
+    A, cost, b, units = rand(12, 30), rand(1, 30) + 0.2, rand(12) + 1, torch.logspace(-1, 1, 12)
+    M = units[:, None] * A
+    K = Matrix(M) if form == "matrix" else LinearMap(lambda x: x @ M.T.to(x))
+    energy = Linear(u, cost) + NonNegative(u) + Box(K @ u, scale * units * b)
+    solution = PrimalDualSolver().solve(energy, torch.zeros(1, 30, dtype=dtype))
+    assert_optimal(solution, scale * linprog(cost[0], -A, -b).fun)
+    assert (solution.x.double() @ A.T >= scale * (b - 3e-4)).all()
+
+
+@pytest.mark.parametrize("distance", [1, 300])
+def test_constraints_alone_are_met_to_their_own_size(distance, dtype):
+    start = distance * rand(1, 1, 16, 16).to(dtype)
+    solution = PrimalDualSolver().solve(Box(Gradient() @ u, -0.5, 0.5), start)
+    assert solution.converged
+    assert Gradient()(solution.x).abs().max() <= 0.5 * (1 + 2e-4)
+
+
+def test_a_cone_is_met_to_the_range_of_the_variables(dtype):
+    f = rand(1, 20).to(dtype)
+    solution = PrimalDualSolver().solve(SquaredL2(u - f) + Equal(u.sum(), 0.0), f)
+    assert_optimal(solution, 10 * f.mean().item() ** 2)
+
+
+@pytest.mark.parametrize("total", [-1e-9, -1.0])
+def test_zero_is_no_answer_where_nothing_is_feasible(total, dtype):
+    energy = L1(u) + NonNegative(u) + Equal(u.sum(), total)
+    with pytest.warns(ConvergenceWarning, match="infeasible"):
+        assert not PrimalDualSolver(500).solve(energy, torch.zeros(1, 10, dtype=dtype)).converged
