@@ -11,9 +11,12 @@ from reference import camera, gaussian, rand, randn
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Status
+from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Status, Variable
 from torchpd.operators import Blur, Fourier, Matrix
-from torchpd.terms import L1, TV, Box, Equal, SquaredL2
+from torchpd.solvers.methods.preconditioned import Preconditioned
+from torchpd.solvers.methods.primal_dual import PrimalDual
+from torchpd.solvers.problem.shapes import Problem
+from torchpd.terms import L1, TV, Box, Equal, NonNegative, SquaredL2
 
 
 def rof(f, weight):
@@ -148,3 +151,15 @@ def test_unrolled_gradients_follow_the_change_of_metric(metric, mode):
     assert metric in solver.explain(build(), f)
     assert gradcheck(lambda *given: solver(build(*given), given[0]), (f, A), fast_mode=True)
     assert_same_as_plain(build, f, [f, A], max_iter=100, tol=None, gradient=mode)
+
+
+def test_a_variable_that_rests_at_zero_does_not_overflow_its_primal_weight():
+    """As the excess over clipped lamps does, once the picture itself explains them."""
+    f, excess = camera(8).float(), Variable("excess")
+    energy = L1(Blur(gaussian(3, 1)) @ u + torch.zeros_like(f) * excess - f) + NonNegative(excess)
+    safeguarded = Preconditioned(PrimalDual(Problem(energy, {"u": f}, True, None), "auto"), {})
+    ones, rests = torch.ones(2, 1), torch.tensor([[1.0], [0.0]])
+    memory = {"omega": ones, "x_way": rests, "x_size": rests, "y_way": ones, "y_size": ones}
+    for _ in range(30):
+        memory |= safeguarded.adapt(memory)
+    assert memory["omega"].isfinite().all()

@@ -136,9 +136,7 @@ class Balance:
         most = _LIMIT ** (2 / _TRUST)
         ratio = safe_divide((y_way + y_floor) / omega, (x_way + x_floor) * omega, most)
         change = (_BIAS**2 * ratio).clamp(1 / most, most) ** (_TRUST / 2)
-        # A variable that rests at zero would raise ω at every check, until it overflows.
-        ceiling = torch.finfo(omega.dtype).max ** 0.85 / self.columns.clamp(min=1)
-        omega = torch.where(moved, (omega * change).minimum(ceiling.maximum(omega)), omega)
+        omega = torch.where(moved, self.without_overflow(omega * change, omega), omega)
         if len(self.edges) <= 1:
             return omega
         # A dual at rest, as of a slack constraint, must keep a step that lets it wake up.
@@ -146,6 +144,11 @@ class Balance:
         for edge in self.edges:
             floors.append(_SHARE * total(loads[k] for k in self.on(edge.name)))
         return torch.maximum(omega, torch.stack(floors) / self.columns)
+
+    def without_overflow(self, wanted: Tensor, omega: Tensor) -> Tensor:
+        """A variable that rests at zero would raise ω at every check."""
+        ceiling = torch.finfo(omega.dtype).max ** 0.85 / self.columns.clamp(min=1)
+        return wanted.minimum(ceiling.maximum(omega))
 
     def distances(self, memory: Tensors) -> Distances:
         coupling = safe_sqrt(memory["x_size"]) * safe_sqrt(memory["y_size"])

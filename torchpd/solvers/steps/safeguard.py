@@ -37,6 +37,7 @@ class SafeBalance(Balance):
         lowest = torch.maximum(natural * eps**_RESOLVED, _SHARE * safe_divide(shares, x_way))
         wanted = torch.maximum(wanted, torch.minimum(omega, lowest))
         wanted = torch.minimum(wanted, torch.maximum(omega, natural / eps**_RESOLVED))
+        wanted = self.without_overflow(wanted, omega)
         return torch.minimum(torch.where(moved, wanted, omega), self._ceiling(memory))
 
     def _ceiling(self, memory: Tensors) -> Tensor:
