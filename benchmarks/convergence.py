@@ -1,4 +1,4 @@
-"""Whether "converged" is true, and implicit gradients are right, on seeded energies.
+"""Whether statuses are true, and implicit gradients are right, on seeded energies.
 
 All settings are the defaults. Optima and central differences come from cvxpy's Clarabel.
 """
@@ -14,38 +14,54 @@ from typing import NamedTuple
 
 import torch
 from common import table, timed
+from constrained import ConstrainedDraw
 from energies import Draw
 
-from torchpd import ForwardBackwardSolver, PrimalDualSolver, Status
+from torchpd import Status
 
 TOL = 1e-4
+UNSOLVABLE = (Status.INFEASIBLE, Status.UNBOUNDED)
 STEPS = [1e-3 / 5**k for k in range(6)]
 
 
 class Outcome(NamedTuple):
     draw: str
-    solver: type
+    #: The row of the table.
+    kind: str
+    expected: Status
     status: Status
     iterations: int
-    error: float
-    gap: float
-    is_above_start: bool
+    error: float = math.nan
+    violation: float = math.nan
+    gap: float = math.nan
     #: Whether the minimiser itself meets `tol` once it is rounded to the draw's precision.
-    is_reachable: bool
+    is_reachable: bool = True
 
     @property
     def is_false(self) -> bool:
-        return self.status is Status.CONVERGED and not self.error <= 2 * TOL
+        if self.status is Status.CONVERGED:
+            return not (self.error <= 2 * TOL and self.violation <= 10 * TOL)
+        return self.status in UNSOLVABLE and self.status is not self.expected
+
+
+def drawn(seed: int) -> Draw | ConstrainedDraw:
+    """Of twelve seeds, four have constraints behind operators, and two have no minimiser."""
+    if seed % 2:
+        return Draw(seed)
+    return ConstrainedDraw(seed, Status.CONVERGED if seed % 6 else UNSOLVABLE[seed // 6 % 2])
 
 
 def outcome(seed: int) -> Outcome:
-    draw = Draw(seed)
+    draw = drawn(seed)
     with warnings.catch_warnings(action="ignore"):
-        solution, start = draw.solve()
-    error, gap = draw.error(solution.x), (solution.gap / solution.energy).item()
-    is_above = not error <= draw.start_error(start) * (1 + TOL) + TOL
-    figures = solution.status[0], solution.iterations.item(), error, gap
-    return Outcome(str(draw), draw.solver, *figures, is_above, draw.rounded_error() <= TOL)
+        solution, _ = draw.solve()
+    found = draw.expected, solution.status[0], solution.iterations.item()
+    if draw.expected in UNSOLVABLE:
+        return Outcome(str(draw), draw.expected.name.lower(), *found)
+    kind = draw.solver.__name__ + ", constraints" * isinstance(draw, ConstrainedDraw)
+    errors = draw.error(solution.x), draw.violation(solution.x)
+    gap = (solution.gap / solution.energy.abs()).item()
+    return Outcome(str(draw), kind, *found, *errors, gap, draw.rounded_error() <= TOL)
 
 
 class Gradient(NamedTuple):
@@ -122,31 +138,31 @@ def unique_seeds(count: int) -> list[int]:
 
 def report_outcomes(outcomes: list[Outcome]) -> None:
     for o in outcomes:
-        if o.is_false or o.is_above_start or o.status is not Status.CONVERGED:
-            marks = (
-                " FALSE" * o.is_false + " ABOVE" * o.is_above_start + " *" * (not o.is_reachable)
-            )
-            print(f"{o.draw}: {o.status.name}{marks} after {o.iterations}, error {o.error:.1e}")
-    rows = []
-    for solver in (PrimalDualSolver, ForwardBackwardSolver):
-        own = [o for o in outcomes if o.solver is solver]
-        solved = [o for o in own if o.status is Status.CONVERGED]
-        unreachable = sum(not o.is_reachable for o in own if o not in solved)
-        rows.append(
-            [
-                solver.__name__,
-                len(own),
-                f"{len(solved)} ({len(solved) / len(own):.1%})",
-                unreachable,
-                sum(o.is_false for o in own),
-                f"{max(o.error for o in solved):.1e}",
-                sum(o.is_above_start for o in own),
-                f"{statistics.median(o.iterations for o in own):.0f}",
-                f"{sum(o.gap < 0.1 for o in solved) / len(solved):.0%}",
-            ]
-        )
-    counts = ["energies", "converged", "beyond float32", "falsely", "largest error"]
-    table(["", *counts, "above the start", "median iterations", "gap below 10%"], rows)
+        if o.is_false or o.status is not o.expected:
+            marks = " FALSE" * o.is_false + " *" * (not o.is_reachable)
+            errors = f"error {o.error:.1e}, violation {o.violation:.1e}"
+            print(f"{o.draw}: {o.status.name}{marks} after {o.iterations}, {errors}")
+    kinds = sorted({o.kind for o in outcomes})
+    groups = {kind: [o for o in outcomes if o.kind == kind] for kind in kinds}
+    groups["all solvable"] = [o for o in outcomes if o.expected is Status.CONVERGED]
+    counts = ["energies", "right status", "false status", "beyond float32"]
+    figures = ["largest error", "largest violation", "median iterations", "gap below 10%"]
+    table(["", *counts, *figures], [[kind, *row(own)] for kind, own in groups.items()])
+
+
+def row(outcomes: list[Outcome]) -> list[object]:
+    right = [o for o in outcomes if o.status is o.expected]
+    solved = [o for o in outcomes if o.status is Status.CONVERGED]
+    return [
+        len(outcomes),
+        f"{len(right) / len(outcomes):.1%}",
+        sum(o.is_false for o in outcomes),
+        sum(not o.is_reachable for o in outcomes if o.status is not o.expected),
+        f"{max(o.error for o in solved):.1e}" if solved else "",
+        f"{max(o.violation for o in solved):.1e}" if solved else "",
+        f"{statistics.median(o.iterations for o in outcomes):.0f}",
+        f"{sum(o.gap < 0.1 for o in solved) / len(solved):.0%}" if solved else "",
+    ]
 
 
 def report_gradients(gradients: list[Gradient]) -> None:
@@ -170,10 +186,10 @@ def report_gradients(gradients: list[Gradient]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--energies", type=int, default=1000)
+    parser.add_argument("--energies", type=int, default=3000)
     parser.add_argument("--gradients", type=int, default=50)
     # The stopping rule was developed on the seeds before these.
-    parser.add_argument("--first", type=int, default=6000, help="the seed of the first energy")
+    parser.add_argument("--first", type=int, default=100_000, help="the seed of the first energy")
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         if options.energies:

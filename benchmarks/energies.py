@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver, Solution, Variable
+from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver, Solution, Status, Variable
 from torchpd import operators as op
 from torchpd import terms as t
 
@@ -34,6 +34,8 @@ STARTS = ["cold", "cold", "cold", "far", "warm", "state", "state in other units"
 
 
 class Draw:
+    expected = Status.CONVERGED
+
     def __init__(self, seed: int) -> None:
         self.seed, draw = seed, random.Random(seed)
         self._generator = torch.Generator().manual_seed(seed)
@@ -147,12 +149,14 @@ class Draw:
         size = usual if optimum < 1e-9 * usual < math.inf else optimum
         return excess / size if size > 1e-12 else excess
 
-    def start_error(self, start: Tensor) -> float:
-        """Infinite if the start is infeasible."""
-        x = {name: start if name == "u" else 0 * v for name, v in self.best.items()}
-        constraints = [term for term in self.terms(self.f, self.weight) if term.is_constraint]
-        is_feasible = all(term(self.plain(x)["u"]) == 0 for term in constraints)
-        return self.error(x) if is_feasible else math.inf
+    def violation(self, x: dict[str, Tensor]) -> float:
+        """Of the bounds, which are about one, and of the ball, relative to its radius."""
+        plain, found = self.plain(x)["u"], [0.0]
+        if self.bounds:
+            found += [-plain.min().item(), plain.max().item() - 0.75 if self.bounds == "box" else 0]
+        if self.fidelity == "ball":
+            found.append((self.A(plain) - self.f).norm().item() / self._radius - 1)
+        return max(found)
 
     def rounded_error(self) -> float:
         """Of the minimiser itself, once it is stored in the solver's units and precision."""
@@ -179,9 +183,7 @@ class Draw:
             self.truth = (noise / 2).clamp(0, 0.75)
         else:
             size = [draw.choice([12, 16, 24])] * 2 if self.domain == "image" else [300]
-            mode = "bilinear" if self.domain == "image" else "linear"
-            field = F.interpolate(self._randn(1, 1, *[6] * len(size)), size, mode=mode)
-            self.truth = (0.3 + 0.3 * (field > 0) + 0.1 * field).clamp(0, 0.75)
+            self.truth = picture(self._randn(1, 1, *[6] * len(size)), size)
         self.A = self._make_operator(draw)
         clean = self.A(self.truth)
         noise = draw.choice([0.01, 0.1]) * self._randn(*clean.shape)
@@ -230,6 +232,12 @@ class Draw:
         if self.operator == "user's":
             return op.LinearMap(lambda x: x.flatten(1) @ matrix.to(x.dtype).T)
         return op.Matrix(matrix)
+
+
+def picture(noise: Tensor, size: list[int]) -> Tensor:
+    """Smooth regions with edges between them."""
+    field = F.interpolate(noise, size, mode="bilinear" if len(size) == 2 else "linear")
+    return (0.3 + 0.3 * (field > 0) + 0.1 * field).clamp(0, 0.75)
 
 
 def _rays(size: int, angles: int) -> Tensor:
