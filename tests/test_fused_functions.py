@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -167,3 +168,20 @@ def test_complex_calls_write_only_over_what_is_spent(shape, ndim, dtype):
         for _ in range(2):
             assert_agree(engine.call(function, given).values(), function(None, before).values())
     assert_close(given, before, rtol=0, atol=0)
+
+
+class Pair(NamedTuple):
+    low: torch.Tensor
+    high: torch.Tensor
+
+
+def _ordered(root, pair):
+    return Pair(pair.low.minimum(pair.high), pair.low.maximum(pair.high)), {"first": pair.low}
+
+
+def test_named_tuples_go_in_and_come_out():
+    a, b = torch.rand(2, 3, 5)
+    pair, rest = Engine(None, a, True).call(_ordered, Pair(a, b))
+    assert torch.equal(pair.low, a.minimum(b))
+    assert torch.equal(pair.high, a.maximum(b))
+    assert torch.equal(rest["first"], a)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -19,8 +19,10 @@ from torchpd.fusion.memory import Memory
 from torchpd.fusion.program import Program
 
 Tensors = dict[str, Tensor]
-#: A function takes the object and dicts of tensors, and gives one such dict or a tuple of them.
-Results = TypeVar("Results", bound=Tensors | tuple[Tensors, ...])
+#: A dict or a named tuple of tensors.
+Record = Tensors | tuple[Tensor, ...]
+#: A function takes the object and records, and gives one record or a plain tuple of them.
+Results = TypeVar("Results", bound=Record | tuple[Record, ...])
 Function = Callable[..., Any]
 #: It takes `a`, `source` and a count, and applies `a = source + Jᵀa` so many times.
 Transposed = Callable[[Tensors, Tensors, int], Tensors]
@@ -30,7 +32,8 @@ _MOST_STRUCTURES = 512
 
 class Recorded(NamedTuple):
     program: Program
-    keys: list[tuple[str, ...]]
+    #: The type and the names of each result.
+    layouts: list[tuple[type, tuple[str, ...]]]
     is_tuple: bool
     #: The further inputs: positions in the inventory, or else the things themselves.
     captured: list[Any]
@@ -48,13 +51,13 @@ class Engine:
         #: Why the functions run as they are written, if they do.
         self.obstacle = self._obstacle(like, fuse is True) if fuse else "fusing is switched off"
 
-    def call(self, function: Callable[..., Results], *arguments: Tensors) -> Results:
+    def call(self, function: Callable[..., Results], *arguments: Record) -> Results:
         if self.obstacle:
             return function(self.root, *arguments)
         recorded = self._recorded(function, arguments, False)
         memory = None if torch.is_grad_enabled() else self._memory
         tensors = iter(recorded.program(self._inputs(recorded, arguments), memory))
-        results: Any = tuple(dict(zip(keys, tensors, strict=False)) for keys in recorded.keys)
+        results: Any = tuple(_filled(kind, names, tensors) for kind, names in recorded.layouts)
         return results if recorded.is_tuple else results[0]
 
     def iterate(self, function: Function, point: Tensors, fixed: Tensors, count: int) -> Tensors:
@@ -139,17 +142,15 @@ class Engine:
         key = (self._backend, torch.get_default_dtype(), *self._inventory.structure)
         self._shared = _recordings(key) if self._inventory.is_complete else {}
 
-    def _inputs(self, recorded: Recorded, arguments: Sequence[Tensors]) -> list[Any]:
+    def _inputs(self, recorded: Recorded, arguments: Sequence[Record]) -> list[Any]:
         things = self._inventory.things
-        inputs: list[Any] = [x for argument in arguments for x in argument.values()]
+        inputs: list[Any] = [x for argument in arguments for x in _entries(argument).values()]
         return inputs + [things[k] if type(k) is int else k for k in recorded.captured]
 
-    def _recorded(
-        self, function: Function, arguments: Sequence[Tensors], repeats: bool
-    ) -> Recorded:
+    def _recorded(self, function: Function, arguments: Sequence[Record], repeats: bool) -> Recorded:
         if self._inventory.is_stale():
             self._take_inventory()
-        forms = [(name, x.shape, x.dtype) for argument in arguments for name, x in argument.items()]
+        forms = [(name, x.shape, x.dtype) for a in arguments for name, x in _entries(a).items()]
         key = (function, repeats, torch.is_grad_enabled(), *map(len, arguments), *forms)
         recorded = self._shared.get(key) or self._own.get(key)
         if recorded is None:
@@ -159,15 +160,20 @@ class Engine:
         return recorded
 
     @collector_paused()
-    def _record(self, function: Function, arguments: Sequence[Tensors], repeats: bool) -> Recorded:
+    def _record(self, function: Function, arguments: Sequence[Record], repeats: bool) -> Recorded:
         positions = self._inventory.positions
         recorder = recording.Recorder(self._device, positions)
-        nodes = [{k: Node("input", (), x.shape, x.dtype) for k, x in a.items()} for a in arguments]
-        placeholders = [{k: recorder.placeholder(node) for k, node in a.items()} for a in nodes]
+        given = list(map(_entries, arguments))
+        nodes = [{k: Node("input", (), x.shape, x.dtype) for k, x in a.items()} for a in given]
+        placeholders = [
+            _filled(type(argument), tuple(own), map(recorder.placeholder, own.values()))
+            for argument, own in zip(arguments, nodes, strict=True)
+        ]
         with recorder.recording():
             results = function(self.root, *placeholders)
-        dicts = results if isinstance(results, tuple) else (results,)
-        keys = [tuple(arguments[0] if repeats else found) for found in dicts]
+        records = results if type(results) is tuple else (results,)
+        dicts = list(map(_entries, records))
+        keys = [tuple(given[0] if repeats else found) for found in dicts]
         outputs = [recorder.node(d[k]) for d, names in zip(dicts, keys, strict=True) for k in names]
         if repeats:
             # Each entry of the next point gets memory of its own.
@@ -175,7 +181,18 @@ class Engine:
         inputs = [*(x for a in nodes for x in a.values()), *(x for _, x in recorder.captured)]
         captured = [positions.get(id(thing), thing) for thing, _ in recorder.captured]
         program = Program(inputs, outputs, self._backend, repeats)
-        return Recorded(program, keys, dicts is results, captured)
+        layouts = list(zip(map(type, records), keys, strict=True))
+        return Recorded(program, layouts, records is results, captured)
+
+
+def _entries(record: Any) -> Tensors:
+    return record if isinstance(record, dict) else record._asdict()
+
+
+def _filled(kind: type, names: tuple[str, ...], tensors: Iterator[Tensor]) -> Record:
+    """It takes one tensor for each name."""
+    entries = dict(zip(names, tensors, strict=False))
+    return entries if kind is dict else kind(**entries)
 
 
 def _repeat_transposed(

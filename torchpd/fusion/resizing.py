@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchpd.fusion.engine import Engine, Function, Recorded, Results, Tensors
+from torchpd.fusion.engine import Engine, Function, Record, Recorded, Results
 from torchpd.fusion.graph import Node, Shape
 from torchpd.fusion.inventory import Form
 
@@ -27,13 +27,13 @@ class FilterEngine(Engine):
         super().__init__(root, like)
         self._size = tuple(like.shape[-2:])
 
-    def call(self, function: Callable[..., Results], *arguments: Tensors) -> Results:
+    def call(self, function: Callable[..., Results], *arguments: Record) -> Results:
         if self.obstacle or any(x.requires_grad for x in self._inventory.things):
             return super().call(function, *arguments)
         with torch.no_grad():
             return super().call(function, *arguments)
 
-    def _record(self, function: Function, arguments: Sequence[Tensors], repeats: bool) -> Recorded:
+    def _record(self, function: Function, arguments: Sequence[Record], repeats: bool) -> Recorded:
         # An axis of size one broadcasts, so it cannot be told from those that do not grow.
         if 1 in self._size or torch.is_grad_enabled() or not self._inventory.is_complete:
             return super()._record(function, arguments, repeats)
