@@ -91,15 +91,15 @@ class Slab(Domain):
             slab_axis = summand.like.ndim - self.ndim
             if slab_axis in summand.term.axes or not summand.function.can("value"):
                 raise ValueError(f"{summand.label} is not pointwise, so it cannot run on slabs")
-            for link in summand.links:
-                reach = link.operator.reach()
+            for block in summand.blocks:
+                reach = block.operator.reach()
                 if reach is None or reach.wraps:
                     raise ValueError(
-                        f"{link.operator.describe()} in {summand.label} is not local, or wraps "
+                        f"{block.operator.describe()} in {summand.label} is not local, or wraps "
                         "around, so it cannot run on slabs"
                     )
                 if self.align % _stride(summand, self.ndim):
-                    raise ValueError(f"{link.operator.describe()} needs align={reach.stride}")
+                    raise ValueError(f"{block.operator.describe()} needs align={reach.stride}")
                 needed = max(needed, 2 * reach.radius * (reach.ndim >= self.ndim))
         if needed > self.halo:
             raise ValueError(f"this energy needs halo={needed}, but the slab has {self.halo}")
@@ -170,7 +170,7 @@ def _reduced(operation: Any, group: Any, x: Tensor) -> Tensor:
 
 
 def _stride(summand: Summand | None, ndim: int) -> int:
-    reach = None if summand is None else summand.links[0].operator.reach()
+    reach = None if summand is None else summand.blocks[0].operator.reach()
     return reach.stride if reach and reach.ndim >= ndim else 1
 
 

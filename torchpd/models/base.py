@@ -72,7 +72,7 @@ class Model(Configured):
         return self._has_own_solver or getattr(self.solver, "tol", 0) is not None
 
     @property
-    def _is_pinned(self) -> bool:
+    def _is_legacy(self) -> bool:
         """Whether the solver was trained on this model's energy, which then must not change."""
         return isinstance(getattr(self.solver, "steps", None), LearnedSteps)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchpd._tensors import per_sample, safe_sqrt
 from torchpd.expressions import Variable
-from torchpd.models import filters, pinned
+from torchpd.models import filters, legacy
 from torchpd.models.base import Weight
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
@@ -123,7 +123,7 @@ class MultiFrameSuperResolve(Camera):
         # Aliasing moves differently from the scene, and would mislead the flow.
         frames = torch.cat([other.pixels for other in others])
         sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
-        standardised = (pinned if self._is_pinned else filters).standardised
+        standardised = (legacy if self._is_legacy else filters).standardised
         pair = standardised(sources, goal.repeat(len(others), 1, 1, 1))
         return list(self.flow._between(*pair).split(len(goal)))
 
@@ -143,7 +143,7 @@ class MultiFrameSuperResolve(Camera):
 
     def _refined(self, motion: Tensor, frame: Tensor, image: Tensor) -> Tensor:
         """The flow that best turns the image into the frame, linearised around `motion`."""
-        contrast = pinned.deviation(frame) if self._is_pinned else levels(frame).contrast
+        contrast = legacy.deviation(frame) if self._is_legacy else levels(frame).contrast
         contrast, camera = per_sample(contrast, frame), self._camera()
         warp = Warp(filters.resize_flow(motion, tuple(image.shape[-2:])))
         slope = self.scale * camera(warp(image_gradient(image))) / contrast[..., None]

@@ -172,14 +172,14 @@ class Deconvolve(Restoration):
             return _Grid(Blur(kernel, self.boundary, self.ndim), [0, 0] * self.ndim)
         axes = list(zip(sizes, kernel.shape[-self.ndim :], strict=False))
         growth = math.prod((n + k - 1) / n for n, k in axes)
-        wraps = growth > _MOST_GROWTH and self.ndim == 3 and not (slab or self._is_pinned)
+        wraps = growth > _MOST_GROWTH and self.ndim == 3 and not (slab or self._is_legacy)
         # Half a kernel keeps the frame's light from wrapping into it. Both sides share the rest.
         extra = [fast_length(n + k // 2) - n if wraps else k - 1 for n, k in axes]
         blur = Blur(kernel, "circular" if wraps else "valid", self.ndim)
         return _Grid(blur, _margins(extra), wraps)
 
     def _clipped(self, f: Tensor, slab: Slab | None) -> Tensor | None:
-        if self._is_pinned:
+        if self._is_legacy:
             return None
         ceiling = _ceiling(f.detach(), slab)
         if can_read(f, self._may_wait) and ceiling.isinf().all():

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters, pinned
+from torchpd.models import filters, legacy
 from torchpd.models.base import Model, Weight
 from torchpd.models.inputs import as_pair
 from torchpd.operators import Warp
@@ -56,7 +56,7 @@ class OpticalFlow(Model):
 
     def forward(self, f1: Any, f2: Any) -> Tensor:
         f1, f2, image = as_pair(f1, f2, ("f1", "f2"), self._may_wait)
-        standardised = (pinned if self._is_pinned else filters).standardised
+        standardised = (legacy if self._is_legacy else filters).standardised
         return image.answer(self._between(*standardised(f1, f2)))
 
     def _between(self, f1: Tensor, f2: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd.expressions import Variable
-from torchpd.models import pinned
+from torchpd.models import legacy
 from torchpd.models.base import Model, Weight, per_sample_factor
 from torchpd.models.inputs import as_image
 from torchpd.models.regularizer import LearnedRegularizer, situations
@@ -60,7 +60,7 @@ class Inpaint(Model):
             return image.answer(torch.where(known, start, filled))
         smoothness: Term
         if self.regularizer == "framelet":
-            span = pinned.span(start) if self._is_pinned else levels(start).span
+            span = legacy.span(start) if self._is_legacy else levels(start).span
             delta = self.current_weight(lambda: 0.003) * span
             smoothness = Huber(Framelet("cubic", lowpass=False) @ u, delta=delta, dim=1)
         elif self.regularizer == "tgv":

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchpd._tensors import safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
-from torchpd.models import pinned
+from torchpd.models import legacy
 from torchpd.models.base import Model, Weight, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, can_read
 from torchpd.models.noise import Noise, measure_noise
@@ -93,11 +93,11 @@ class Restoration(Model):
             return self._learned_balance(image, trust, is_blurred, slab)
         if self.weight is not None and "huber" not in (self.fidelity, self.regularizer):
             return Balance(self.current_weight(float), f.new_zeros(len(f)), trust)
-        if self._is_pinned:
-            sigma = pinned.white_noise(f, slab)
+        if self._is_legacy:
+            sigma = legacy.white_noise(f, slab)
             given = f, sigma, self.fidelity, is_blurred, slab
             return Balance(
-                self.current_weight(lambda: pinned.restoration_weight(*given)), sigma, trust
+                self.current_weight(lambda: legacy.restoration_weight(*given)), sigma, trust
             )
 
         scene = levels(f, slab)
@@ -182,7 +182,7 @@ class Restoration(Model):
 
     @property
     def _keeps_flux(self) -> bool:
-        return self.fidelity == "poisson" and self.weight is None and not self._is_pinned
+        return self.fidelity == "poisson" and self.weight is None and not self._is_legacy
 
 
 class Denoise(Restoration):

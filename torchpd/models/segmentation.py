@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import pinned
+from torchpd.models import legacy
 from torchpd.models.base import Model, Weight
 from torchpd.models.inputs import Image, as_image, as_tensor
 from torchpd.models.noise import measure_noise
@@ -51,8 +51,8 @@ class Segment(Model):
 
     def _automatic_weight(self, costs: Tensor, image: Image) -> Tensor:
         contrasts = costs - costs.mean(1, True)
-        if self._is_pinned:
-            return 2 * pinned.white_noise(contrasts)
+        if self._is_legacy:
+            return 2 * legacy.white_noise(contrasts)
         return 2 * measure_noise(contrasts, levels(contrasts), image.known).strength
 
 

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters, pinned
+from torchpd.models import filters, legacy
 from torchpd.models.base import Model, Weight
 from torchpd.models.inputs import as_pair
 from torchpd.operators import Gradient
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV, Box, Linear, NonNegative
 
-_WEIGHT, _PINNED_WEIGHT = 0.12, 0.15
+_WEIGHT, _LEGACY_WEIGHT = 0.12, 0.15
 # The pyramid halves the image while it stays at least this many pixels high and wide.
 _COARSEST = 16
 # What a pixel without a partner pays for each label by which it lies before the background.
@@ -75,13 +75,13 @@ class Stereo(Model):
 
     def forward(self, left: Any, right: Any) -> Tensor:
         left, right, image = as_pair(left, right, ("left", "right"), self._may_wait)
-        left, right = (pinned if self._is_pinned else filters).standardised(left, right)
+        left, right = (legacy if self._is_legacy else filters).standardised(left, right)
         edges = filters.edge_weights(left, 8.0).clamp(min=0.1)
         disparities = range(self.min_disparity, self.max_disparity + 1)
         costs = _matching_costs(left, right, disparities)
         smoothed = filters.smooth(costs.detach(), 1.0)
         is_visible = _is_visible(smoothed, self.min_disparity)
-        hidden = 0 if self._is_pinned else _hidden_costs(filters.smooth(smoothed, 1.7), is_visible)
+        hidden = 0 if self._is_legacy else _hidden_costs(filters.smooth(smoothed, 1.7), is_visible)
         costs = torch.where(is_visible, costs, hidden)
         del smoothed, hidden
         above = self.relax(costs, edges)
@@ -90,7 +90,7 @@ class Stereo(Model):
 
     def relax(self, costs: Tensor, edges: Tensor | float = 1.0) -> Tensor:
         """`P(d > k)` as `(B, L - 1, H, W)`, for matching costs `(B, L, H, W)` of your own."""
-        weight = self.current_weight(lambda: _PINNED_WEIGHT if self._is_pinned else _WEIGHT)
+        weight = self.current_weight(lambda: _LEGACY_WEIGHT if self._is_legacy else _WEIGHT)
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, costs)
         if isinstance(edges, Tensor) and edges.ndim == 1:
@@ -114,7 +114,7 @@ class Stereo(Model):
         return self.solver(data + simplex + smoothness, start)["above"]
 
     def _start(self, costs: Tensor, weights: Tensor) -> Tensor:
-        if self._is_pinned or min(costs.shape[2:]) < 2 * _COARSEST:
+        if self._is_legacy or min(costs.shape[2:]) < 2 * _COARSEST:
             return 1 - torch.softmax(-50 * filters.smooth(costs, 3.0), 1).cumsum(1)[:, :-1]
         # A coarse pixel has four times the area and twice the border.
         coarse_costs, coarse_weights = (

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd.expressions import Variable
-from torchpd.models import filters, pinned
+from torchpd.models import filters, legacy
 from torchpd.models.base import Model, Weight, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
@@ -89,8 +89,8 @@ class Camera(Model):
 
     def _measured(self, image: Image) -> Scales:
         f = image.pixels
-        if self._is_pinned:
-            contrast, none = pinned.deviation(f), f.new_zeros(len(f))
+        if self._is_legacy:
+            contrast, none = legacy.deviation(f), f.new_zeros(len(f))
             return Scales(contrast, none, none, contrast)
         scene = levels(f)
         noise = measure_noise(f, scene, image.known)
@@ -101,7 +101,7 @@ class Camera(Model):
 
     def _smoothness(self, scales: Scales, channels: int, denoising: Tensor, least: float) -> Any:
         u, root = Variable("u"), math.sqrt(channels)
-        is_given = self.weight is not None or self._is_pinned
+        is_given = self.weight is not None or self._is_legacy
         if (self.regularizer or ("huber" if is_given else "hessian")) == "huber":
             weight = self.current_weight(
                 lambda: root * (_HUBER_WEIGHT / self.scale + 2 * denoising)

@@ -102,7 +102,7 @@ class ConicSolver(Solver):
 
     def _solve_samples(self, cp: Any, problem: Problem) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         matrices = [
-            {link.name: link.operator.sparse_matrix(problem.x0[link.name]) for link in s.links}
+            {block.name: block.operator.sparse_matrix(problem.x0[block.name]) for block in s.blocks}
             for s in problem.summands
         ]
         x = {name: torch.full_like(x0, torch.nan) for name, x0 in problem.x0.items()}

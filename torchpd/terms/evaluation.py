@@ -58,7 +58,7 @@ def evaluate(objective: Objective, x: Tensor | Values) -> Tensor:
     values = starting_values(parts, given)
     if len(values) > len(names):
         # The one import against the layers: a term that is defined as a minimum needs a solver.
-        from torchpd.solvers.problem.hidden import minimise
+        from torchpd.solvers.hidden import minimise
 
         values = {**minimise(objective, given), **{name: values[name] for name in names}}
     size = torch.stack([sample_max(value.detach().abs()) for value in values.values()]).amax(0)

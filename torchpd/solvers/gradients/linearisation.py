@@ -23,7 +23,7 @@ def aim(tol: float | None, method: Method) -> float | None:
     """Under a matrix, a point can be far off at little cost in energy. Further digits come at a
     steady rate if the terms are smooth; beside TV, they would take several times as long."""
     terms, goal = method.duals, _EXACT
-    if terms and not any(link.is_structured for term in terms for link in term.links):
+    if terms and not any(block.is_structured for term in terms for block in term.blocks):
         goal = _EXACT_REGRESSION
     if method.problem.zeros.dtype == torch.float64 and all(term.is_smooth for term in terms):
         goal = _EXACT_SMOOTH

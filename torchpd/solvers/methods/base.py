@@ -41,7 +41,7 @@ class Method:
 
     #: Whether a check may go on from the mean of the points since the last one.
     averages = False
-    #: Whether each variable that has a link takes its steps in a metric that is not diagonal.
+    #: Whether each variable that has a block takes its steps in a metric that is not diagonal.
     has_metrics = False
 
     def __init__(
@@ -57,7 +57,7 @@ class Method:
     @property
     def may_hide_slow_modes(self) -> bool:
         """Whether there may be directions that are far slower than all the others."""
-        return not all(link.is_structured for summand in self.duals for link in summand.links)
+        return not all(block.is_structured for summand in self.duals for block in summand.blocks)
 
     def adopt(self, point: Tensors, memory: Tensors) -> tuple[Tensors, Tensors]:
         """Like `start`, but from where this method or its original has got to."""
@@ -175,7 +175,7 @@ class Method:
         """`Kᵀy` for each variable that a dual term acts on."""
         pulls: Tensors = {}
         for summand, dual in zip(self.duals, y, strict=True):
-            for link in summand.links:
-                back = link.adjoint(dual)
-                pulls[link.name] = pulls[link.name] + back if link.name in pulls else back
+            for block in summand.blocks:
+                back = block.adjoint(dual)
+                pulls[block.name] = pulls[block.name] + back if block.name in pulls else back
         return pulls

@@ -18,7 +18,7 @@ from torchpd._tensors import (
 from torchpd.expressions import Values
 from torchpd.operators.algebra import tight_norm_bound
 from torchpd.solvers.methods.base import Distances, Method, Response, Tensors
-from torchpd.solvers.problem.shapes import Link, Problem, Summand, total
+from torchpd.solvers.problem.shapes import OperatorBlock, Problem, Summand, total
 from torchpd.solvers.problem.splitting import split
 from torchpd.solvers.steps.balance import group_load
 from torchpd.solvers.steps.equilibration import equilibrated
@@ -48,7 +48,7 @@ class ForwardBackward(Method):
                 )
             lipschitz = cast(summand.function.lipschitz(), summand.like, "lipschitz")
             lipschitz = sample_max(summand.term.weight * with_rank(lipschitz, summand.like.ndim))
-            bounds = {link.name: self._bounds(summand, link) for link in summand.links}
+            bounds = {block.name: self._bounds(summand, block) for block in summand.blocks}
             stiffness = lipschitz * sum(rows for rows, _ in bounds.values())
             for name, (_, columns) in bounds.items():
                 loads[name] = loads[name] + per_sample(stiffness, loads[name]) * columns
@@ -58,13 +58,13 @@ class ForwardBackward(Method):
             for name, load in loads.items()
         }
 
-    def _bounds(self, summand: Summand, link: Link) -> tuple[Scalar, Scalar]:
+    def _bounds(self, summand: Summand, block: OperatorBlock) -> tuple[Scalar, Scalar]:
         """As of `step_bounds`, with one number for all rows of a sample."""
-        x = self.problem.x0[link.name].detach()
-        if self.equilibrates and not link.is_structured:
-            rows, columns = equilibrated(summand, link, x)
+        x = self.problem.x0[block.name].detach()
+        if self.equilibrates and not block.is_structured:
+            rows, columns = equilibrated(summand, block, x)
             return rows.flatten(), columns
-        norm = tight_norm_bound(link.operator, x)
+        norm = tight_norm_bound(block.operator, x)
         return norm, per_sample(norm, x) if isinstance(norm, Tensor) else norm
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:

@@ -38,7 +38,7 @@ class Preconditioned(PrimalDual):
         self.diagonal, problem = original, original.problem
         self.groups, self.duals = dict(original.groups), list(original.duals)
         self.metric_of: dict[str, Metric] = {}
-        edges = {edge.link: edge for edge in original.balance.edges}
+        edges = {edge.block: edge for edge in original.balance.edges}
         for name, group in original.groups.items():
             x, members = problem.x0[name].detach(), [m.summand for m in group.members]
             own = [edge for edge in edges.values() if edge.name == name]
@@ -46,12 +46,12 @@ class Preconditioned(PrimalDual):
                 metric = kinds[name](x, own + edges_of(members, problem.x0))
                 self.groups[name], self.duals = PrimalGroup([], None, []), self.duals + members
                 self.metric_of[name] = metric
-                edges |= {edge.link: edge for edge in metric.edges}
+                edges |= {edge.block: edge for edge in metric.edges}
                 continue
             for edge in own:
-                if not edge.link.is_structured and not problem.domain.is_split:
-                    rows, columns = equilibrated(edge.summand, edge.link, x)
-                    edges[edge.link] = replace(edge, rows=rows, columns=columns)
+                if not edge.block.is_structured and not problem.domain.is_split:
+                    rows, columns = equilibrated(edge.summand, edge.block, x)
+                    edges[edge.block] = replace(edge, rows=rows, columns=columns)
         self.balance = SafeBalance(self, list(edges.values()))
         self.has_metrics = all(edge.name in kinds for edge in edges.values())
 
@@ -61,11 +61,11 @@ class Preconditioned(PrimalDual):
 
     @property
     def may_hide_slow_modes(self) -> bool:
-        # A metric takes a link's conditioning away, but not the flat sides of a kinked term.
+        # A metric takes a block's conditioning away, but not the flat sides of a kinked term.
         return any(
             not (edge.name in self.metric_of and edge.summand.term.polynomial)
             for edge in self.balance.edges
-            if not edge.link.is_structured
+            if not edge.block.is_structured
         )
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
@@ -124,6 +124,6 @@ class Preconditioned(PrimalDual):
 
 
 def _curvature(summand: Summand) -> Tensor:
-    """Per sample, the largest one of a parabola; zero for any other term."""
+    """Per sample, the largest one of a quadratic; zero for any other term."""
     curvature, _ = summand.term.polynomial or (0.0, None)
     return curvature * sample_max(summand.term.weight)

@@ -1,4 +1,4 @@
-"""An energy with its shapes known: the terms, and the operators that link them to variables."""
+"""An energy with its shapes known: the terms, and the operator block of each variable in each."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ from torchpd.terms.evaluation import Start, public_names, starting_values
 PROBES = 12
 
 
-class Link:
+class OperatorBlock:
     """The operator between one variable and one term."""
 
     def __init__(self, name: str, operator: Operator, x: Tensor, z: Tensor) -> None:
@@ -82,7 +82,7 @@ class Summand:
         self.term, expression = BoundTerm(part, z, wait), part.term.expression
         self.index, self.label, self.like = index, part.label, blank(z, z.shape)
         operators = expression.operators(values)
-        self.links = [Link(name, op, values[name], z) for name, op in operators.items()]
+        self.blocks = [OperatorBlock(name, op, values[name], z) for name, op in operators.items()]
         target = expression.target(values)
         self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
         if self.function.can("violation"):
@@ -97,13 +97,13 @@ class Summand:
         return self.function.can("gradient") and self.function.can("lipschitz")
 
     def argument(self, values: Values) -> Tensor:
-        z = total(link.forward(values[link.name]) for link in self.links)
+        z = total(block.forward(values[block.name]) for block in self.blocks)
         return z if self.target is None else z - self.target
 
     @torch.no_grad()
     def measure_rows(self, values: Values) -> Tensor:
         """The size of each row of `K`. Coupled rows take their largest, and so do zero rows."""
-        rows = total(link.row_norms(values[link.name], self.like) for link in self.links)
+        rows = total(block.row_norms(values[block.name], self.like) for block in self.blocks)
         if axes := tuple(axis for axis in self.term.axes if rows.shape[axis] > 1):
             rows = rows.amax(axes, keepdim=True)
         largest = per_sample(sample_max(rows), rows)
@@ -120,10 +120,10 @@ class Summand:
 
     def describe(self, exact: bool = False) -> str:
         arguments = " + ".join(
-            link.name
-            if link.operator.identity_factor()
-            else f"{link.operator.describe()} @ {link.name}"
-            for link in self.links
+            block.name
+            if block.operator.identity_factor()
+            else f"{block.operator.describe()} @ {block.name}"
+            for block in self.blocks
         )
         kind = type(self.function).__name__
         return f"{self.label}{f'.{kind}' if exact and kind != self.label else ''}({arguments})"
@@ -180,8 +180,8 @@ class Problem:
         return self.domain.combine_max(found.to(self.zeros.dtype)) > 0
 
     def _verify_operators(self) -> None:
-        for link in (link for summand in self.summands for link in summand.links):
-            for operator, x in link.operator.leaves(self.x0[link.name].detach()):
+        for block in (block for summand in self.summands for block in summand.blocks):
+            for operator, x in block.operator.leaves(self.x0[block.name].detach()):
                 if _is_foreign(operator):
                     verify(operator, x)
 

@@ -52,7 +52,7 @@ class Bare:
         return tau
 
     def to_dual(self, p: Tensor) -> Tensor:
-        """The term's dual whose pull on `x` is `p`."""
+        """The term's dual `y` with `Kᵀy = p`."""
         return p / self.factor
 
     def conjugate(self, p: Tensor) -> Tensor:
@@ -65,31 +65,31 @@ class Rotated(Bare):
 
     def __init__(self, summand: Summand, factor: float, x: Tensor) -> None:
         super().__init__(summand, factor)
-        (self.link,), self.axes = summand.links, tuple(range(1, x.ndim))
+        (self.block,), self.axes = summand.blocks, tuple(range(1, x.ndim))
         self.curvature = self.slope = None
         if summand.target is not None:
             target = summand.target.to(summand.like.dtype).expand(summand.like.shape)
-            self.centre = self.link.adjoint(target) / factor**2
+            self.centre = self.block.adjoint(target) / factor**2
 
     def describe(self) -> str:
         return f"{self.summand.describe()} by its exact prox"
 
     def to_argument(self, x: Tensor) -> Tensor:
-        return self.summand.argument({self.link.name: x})
+        return self.summand.argument({self.block.name: x})
 
     def from_argument(self, z: Tensor) -> Tensor:
-        x = self.link.adjoint(z if self.factor == 1 else z / self.factor**2)
+        x = self.block.adjoint(z if self.factor == 1 else z / self.factor**2)
         return x if self.centre is None else x + self.centre
 
     def to_step(self, tau: Tensor) -> Tensor:
         return per_sample(tau, self.summand.like)
 
     def to_dual(self, p: Tensor) -> Tensor:
-        return self.link.forward(p) / self.factor**2
+        return self.block.forward(p) / self.factor**2
 
 
 class Spectral:
-    """A parabola of a circular convolution, whose prox is a division of spectra."""
+    """A quadratic of a circular convolution, whose prox is a division of spectra."""
 
     def __init__(self, summand: Summand, multiplier: Tensor, ndim: int, curvature: float) -> None:
         self.summand, self.is_real = summand, not summand.like.is_complex()
@@ -100,14 +100,14 @@ class Spectral:
         self.filter = FourierFilter("Fourier prox", self.sizes, self.sizes, self.is_real)
         self.scale = multiplier.real.new_full((), 1 / math.prod(self.sizes))
         self.curvature = curvature
-        self.power, self.pull = curvature * squared_norm(multiplier), None
+        self.power, self.offset = curvature * squared_norm(multiplier), None
         if summand.target is not None:
             target = summand.target.to(summand.like.dtype).expand(shape)
-            self.pull = self.filter(target, curvature * self.scale * multiplier.conj())
+            self.offset = self.filter(target, curvature * self.scale * multiplier.conj())
 
     def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
         step = self.summand.weight(steps) * tau
-        v = v if self.pull is None else v + step * self.pull
+        v = v if self.offset is None else v + step * self.offset
         return self.filter(v, self.scale / (1 + step * self.power), like=v), tau
 
     def describe(self) -> str:
@@ -145,7 +145,7 @@ class PrimalGroup:
         if self.curvature is not None:
             x = self._maximiser(p, self.curvature)
             values = (m.summand for m in self.members)
-            value = total(s.term.total(s.argument({s.links[0].name: x})) for s in values)
+            value = total(s.term.total(s.argument({s.blocks[0].name: x})) for s in values)
             strict = self.curvature.flatten(1).amin(1) > 0
             return torch.where(strict, sample_sum(inner(p, x)) - value, unknown)
         constant = torch.zeros_like(unknown)
@@ -173,21 +173,21 @@ class PrimalGroup:
             return ones
         return first.summand.term.feasible_share(first.to_dual(p))
 
-    def subgradients(self, x: Tensor, pull: Tensor, tau: Tensor) -> dict[Summand, Tensor]:
-        """A dual for each member, such that together they take up the `pull` of the other terms."""
+    def subgradients(self, x: Tensor, kty: Tensor, tau: Tensor) -> dict[Summand, Tensor]:
+        """A dual for each member, such that together they cancel the other terms' `Kᵀy`."""
         found = {}
         for member in self.members:
-            summand, (link,) = member.summand, member.summand.links
-            z, term = summand.argument({link.name: x}), summand.term
+            summand, (block,) = member.summand, member.summand.blocks
+            z, term = summand.argument({block.name: x}), summand.term
             if isinstance(member, Spectral):
                 found[summand] = term.weight * member.curvature * z
             elif summand.function.can("gradient"):
                 found[summand] = term.weight * term.gradient(z)
             else:
                 sigma = (member.to_step(tau) * member.factor**2).reciprocal()
-                wanted = sigma * z - member.to_dual(pull)
+                wanted = sigma * z - member.to_dual(kty)
                 found[summand] = term.conjugate_prox(wanted, sigma, term.weight)
-            pull = pull + link.adjoint(found[summand])
+            kty = kty + block.adjoint(found[summand])
         return found
 
     def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:
@@ -218,10 +218,10 @@ def _group(problem: Problem, name: str, spectral: bool, rotated: bool) -> Primal
     own = [
         summand
         for summand in problem.summands
-        if [link.name for link in summand.links] == [name] and summand.like.dtype == x.dtype
+        if [block.name for block in summand.blocks] == [name] and summand.like.dtype == x.dtype
     ]
     own = [summand for summand in own if not summand.function._lacks_prox]
-    bare = [Bare(s, factor) for s in own if (factor := s.links[0].operator.identity_factor())]
+    bare = [Bare(s, factor) for s in own if (factor := s.blocks[0].operator.identity_factor())]
     if denoisers := [b for b in bare if not b.summand.function.can("value")]:
         return PrimalGroup([], denoisers[0], [])
 
@@ -247,7 +247,7 @@ def _group(problem: Problem, name: str, spectral: bool, rotated: bool) -> Primal
 
 def _rough(summand: Summand, x: Tensor) -> Bare | None:
     """A term that has no gradient step, if it has an exact prox."""
-    operator = summand.links[0].operator
+    operator = summand.blocks[0].operator
     if summand.is_smooth or not (factor := operator.orthogonal_factor()):
         return None
     if operator.identity_factor():
@@ -257,7 +257,7 @@ def _rough(summand: Summand, x: Tensor) -> Bare | None:
 
 def _spectral(summand: Summand, x: Tensor) -> Spectral | None:
     curvature, slope = summand.term.polynomial or (0.0, None)
-    operator = summand.links[0].operator
+    operator = summand.blocks[0].operator
     if not curvature or slope is not None or operator.identity_factor():
         return None
     multiplier, ndim = operator.spectrum(x) or (x, 0)

@@ -12,7 +12,7 @@ from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.methods.preconditioned import Preconditioned
 from torchpd.solvers.methods.primal_dual import PrimalDual
-from torchpd.solvers.problem.shapes import Link
+from torchpd.solvers.problem.shapes import OperatorBlock
 from torchpd.solvers.problem.splitting import Spectral
 from torchpd.solvers.routes.base import Level, Routes
 from torchpd.solvers.steps.balance import Edge
@@ -77,7 +77,7 @@ class PrimalDualRoutes(Routes):
     def _gains(self, leg: int, run: Run, share: Tensor | float, may_wait: bool) -> Tensor:
         """The samples for which a metric promises this share of the gain that pays for it.
 
-        Along the last way, it is as much softer as the links are softer than their diagonal
+        Along the last way, it is as much softer as the blocks are softer than their diagonal
         bounds. The count of iterations goes with the root of that.
         """
         method, state, memory = run.method, run.state, run.state.memory
@@ -98,10 +98,10 @@ class PrimalDualRoutes(Routes):
 
         for k, edge in enumerate(method.balance.edges):
             soft[k] = _soft_length(method, edge, way)
-            # Further links can only lower the gain.
+            # Further blocks can only lower the gain.
             if may_look and not (found := pays(soft, torch.inf)).any():
                 return found
-        # A metric may be stiffer than its links. Building it takes longer, so that waits until now.
+        # A metric may be stiffer than its blocks. Building it takes longer, so that comes last.
         found = pays(soft)
         if not (may_wait and found.any()):
             return found
@@ -112,9 +112,9 @@ class PrimalDualRoutes(Routes):
 
 
 def _is_stiff(run: Run) -> Tensor:
-    """A parabola of curvature μ contracts by `τ μ` per iteration, which tells the count early."""
+    """A quadratic of curvature μ contracts by `τ μ` per iteration, which tells the count early."""
     method, steps, stiffness = run.method, run.steps(), run.method.problem.zeros
-    # Where other terms hold the variable too, a slight parabola says nothing.
+    # Where other terms hold the variable too, a slight quadratic says nothing.
     has_others = any(summand.term.polynomial for summand in method.duals)
     for name, group in method.groups.items():
         if group.curvature is not None and not (group.others or has_others):
@@ -127,42 +127,42 @@ def _is_stiff(run: Run) -> Tensor:
 
 
 def _curved_length(method: PrimalDual, way: Tensors) -> Tensor:
-    """Under the parabolas of the primal step."""
+    """Under the quadratics of the primal step."""
     domain, curved = method.problem.domain, method.problem.zeros
     for name, group in method.groups.items():
         if group.curvature is not None:
             curved = curved + domain.weighted_sum(squared_norm(way[name]), group.curvature)
         for summand in (m.summand for m in group.others if isinstance(m, Spectral)):
-            curved = curved + 2 * summand.value(summand.links[0].forward(way[name]), domain)
+            curved = curved + 2 * summand.value(summand.blocks[0].forward(way[name]), domain)
     return domain.combine_sum(curved)
 
 
 def _soft_length(method: PrimalDual, edge: Edge, way: Tensors) -> Tensor:
-    """Under one link."""
-    domain, squares = method.problem.domain, squared_norm(edge.link.forward(way[edge.name]))
+    """Under one block."""
+    domain, squares = method.problem.domain, squared_norm(edge.block.forward(way[edge.name]))
     return domain.combine_sum(domain.weighted_sum(squares, 1 / edge.rows, edge.summand))
 
 
 def _has_transforms(method: Method) -> bool:
-    links = [link for summand in method.problem.summands for link in summand.links]
-    return any((reach := link.operator.reach()) is None or reach.radius > 2 for link in links)
+    blocks = [block for summand in method.problem.summands for block in summand.blocks]
+    return any((reach := block.operator.reach()) is None or reach.radius > 2 for block in blocks)
 
 
 def _metric(method: Method, name: str) -> type[Metric] | None:
     problem, x = method.problem, method.problem.x0[name].detach()
-    if problem.domain.is_split or not any(k.name == name for s in method.duals for k in s.links):
+    if problem.domain.is_split or not any(k.name == name for s in method.duals for k in s.blocks):
         return None
-    own = [(s, link) for s in problem.summands for link in s.links if link.name == name]
-    axes = {link: _axes(link, problem.x0) for _, link in own}
-    unknown = [link for link in axes if not axes[link] and not link.operator.identity_factor()]
+    own = [(s, block) for s in problem.summands for block in s.blocks if block.name == name]
+    axes = {block: _axes(block, problem.x0) for _, block in own}
+    unknown = [block for block in axes if not axes[block] and not block.operator.identity_factor()]
     is_small = x[0].numel() <= _DENSE_OR_CIRCULANT or not any(axes.values())
     if unknown and is_small and Dense.suits(x, [summand for summand, _ in own]):
         return Dense
     return Circulant if any(axes.values()) and all(k.is_structured for k in unknown) else None
 
 
-def _axes(link: Link, x0: Tensors) -> int:
+def _axes(block: OperatorBlock, x0: Tensors) -> int:
     """The number of axes of its circulant bound."""
-    x = x0[link.name].detach()
-    bound = link.operator.circulant_bound(x, tuple(x.shape))
+    x = x0[block.name].detach()
+    bound = block.operator.circulant_bound(x, tuple(x.shape))
     return bound[1] if bound else 0

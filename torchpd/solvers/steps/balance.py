@@ -1,8 +1,8 @@
-"""Diagonal steps, with one adaptive primal-dual balance ω per link.
+"""Diagonal steps, with one adaptive primal-dual balance ω per block.
 
-Each link's operator has bounds with `2 <y, K x> <= Σ rows y² + Σ columns x²`. So for any ω > 0,
+Each block's operator has bounds with `2 <y, K x> <= Σ rows y² + Σ columns x²`. So for any ω > 0,
 
-    1/τ = Σ ω · columns  over a variable's links,    1/σ = Σ rows / ω  over a term's links
+    1/τ = Σ ω · columns  over a variable's blocks,    1/σ = Σ rows / ω  over a term's blocks
 
 are convergent steps. The error bound of the iteration is smallest where each ω is the ratio of
 the dual's remaining way to the variable's, which the way just travelled stands in for. Scaling
@@ -28,42 +28,42 @@ from torchpd._tensors import (
     with_rank,
 )
 from torchpd.solvers.methods.base import Distances, Method, Tensors
-from torchpd.solvers.problem.shapes import Link, Summand, total
+from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 
 # One setting for all energies; the iteration counts are flat around these values.
-_FIRST = 4.0  # 1/τ per link at the start, in units of the energy's curvature
+_FIRST = 4.0  # 1/τ per block at the start, in units of the energy's curvature
 _TRUST = 0.75  # how far log ω moves towards the measured ratio
 _BIAS = 1.3  # duals settle more slowly than variables, so more of their way is still ahead
 _LIMIT = 10.0  # the largest factor of one update
-_SHARE = 0.01  # the least share of its variable's 1/τ that a link keeps
-# A variable with no link takes proximal steps this many times its natural step.
+_SHARE = 0.01  # the least share of its variable's 1/τ that a block keeps
+# A variable with no block takes proximal steps this many times its natural step.
 _UNLINKED = 1e3
 
 
 @dataclass(frozen=True)
 class Edge:
     summand: Summand
-    link: Link
+    block: OperatorBlock
     rows: Tensor
     columns: Tensor
 
     @property
     def name(self) -> str:
-        return self.link.name
+        return self.block.name
 
 
 def edges_of(summands: list[Summand], x0: Tensors, alpha: float = 1) -> list[Edge]:
     edges = []
     for summand in summands:
-        for link in summand.links:
-            x = x0[link.name]
-            rows, columns = link.operator.step_bounds(x.detach(), alpha)
-            edges.append(Edge(summand, link, positive(rows, summand.like), positive(columns, x)))
+        for block in summand.blocks:
+            x = x0[block.name]
+            rows, columns = block.operator.step_bounds(x.detach(), alpha)
+            edges.append(Edge(summand, block, positive(rows, summand.like), positive(columns, x)))
     return edges
 
 
 class Balance:
-    """Turns balances into steps, and travel into new balances. `omega` is `(links, B)`."""
+    """Turns balances into steps, and travel into new balances. `omega` is `(blocks, B)`."""
 
     def __init__(self, method: Method, edges: list[Edge]) -> None:
         self.problem, self.groups, self.duals = method.problem, method.original.groups, method.duals
@@ -92,7 +92,7 @@ class Balance:
             squares = problem.domain.sum(squared_norm(z), summand)
             if own := self._of(summand):
                 squares = squares / total(self.rows[k] * self.columns[k] for k in own)
-            elif factor := summand.links[0].operator.identity_factor():
+            elif factor := summand.blocks[0].operator.identity_factor():
                 squares = squares / factor**2
             length = length + squares
         energy, length = problem.domain.combine_sum(torch.stack([energy, length]))
@@ -111,7 +111,7 @@ class Balance:
         return steps
 
     def travel(self, point: Tensors, anchor: Tensors) -> Tensors:
-        """Per link, the squared way and size of its variable and dual, in its bounds' metric."""
+        """Per block, the squared way and size of its variable and dual, in its bounds' metric."""
         found = {}
         for side in ("x", "y"):
             way, size = ([self.problem.zeros] * len(self.edges) for _ in range(2))

@@ -1,4 +1,4 @@
-"""Step bounds for a link whose rows or columns differ widely in scale."""
+"""Step bounds for a block whose rows or columns differ widely in scale."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from torch import Tensor
 from torchpd._tensors import noise, per_sample, sample_max, squared_norm
 from torchpd.operators.base import Plan
 from torchpd.operators.norms import estimate_norm
-from torchpd.solvers.problem.shapes import PROBES, Link, Summand, total
+from torchpd.solvers.problem.shapes import PROBES, OperatorBlock, Summand, total
 
 _ROUNDS = 3
 
 
-def equilibrated(summand: Summand, link: Link, x: Tensor) -> tuple[Tensor, Tensor]:
+def equilibrated(summand: Summand, block: OperatorBlock, x: Tensor) -> tuple[Tensor, Tensor]:
     """`rows` and `columns` as of `step_bounds`, by Ruiz's scaling. It needs only products.
 
     A smooth term keeps even rows, as its own curvature is even; that is Jacobi's scaling.
@@ -23,11 +23,11 @@ def equilibrated(summand: Summand, link: Link, x: Tensor) -> tuple[Tensor, Tenso
     scales_rows = not summand.function.can("gradient") and not summand.term.axes
     for turn in range(_ROUNDS if scales_rows else 1):
         seeds = range(turn * PROBES, (turn + 1) * PROBES)
-        right = _inverse_size([link.adjoint(left * noise(z, seed)) for seed in seeds])
+        right = _inverse_size([block.adjoint(left * noise(z, seed)) for seed in seeds])
         if scales_rows:
-            left = _inverse_size([link.forward(right * noise(x, seed)) for seed in seeds])
+            left = _inverse_size([block.forward(right * noise(x, seed)) for seed in seeds])
     balanced = Plan(
-        lambda v: left * link.forward(right * v), lambda y: right * link.adjoint(left * y)
+        lambda v: left * block.forward(right * v), lambda y: right * block.adjoint(left * y)
     )
     norm = estimate_norm(balanced, x)
     norm = torch.where(norm > 0, norm, 1)

@@ -29,10 +29,10 @@ from torchpd._tensors import (
 )
 from torchpd.fusion import FourierFilter, Opaque
 from torchpd.operators.blur import fast_length
-from torchpd.solvers.problem.shapes import Link, Summand, total
+from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.balance import Edge
 
-# Entries of all samples' matrices, and of a link's explicit matrix.
+# Entries of all samples' matrices, and of a block's explicit matrix.
 _MOST_DENSE, _MOST_EXPLICIT = 2**22, 2**24
 
 
@@ -52,16 +52,16 @@ class Metric(Protocol):
 
 
 class Circulant:
-    """Each link's `circulant_bound`, or else its norm. The inverse is a division of spectra."""
+    """Each block's `circulant_bound`, or else its norm. The inverse is a division of spectra."""
 
     name = "circulant"
 
     def __init__(self, x: Tensor, edges: list[Edge]) -> None:
         def bounds(shape: Shape) -> list[tuple[Tensor, int] | None]:
-            found = (edge.link.operator.circulant_bound(x, shape) for edge in edges)
+            found = (edge.block.operator.circulant_bound(x, shape) for edge in edges)
             return [bound if bound and bound[1] else None for bound in found]
 
-        # A longer grid has faster transforms, and is allowed unless a link wraps around.
+        # A longer grid has faster transforms, and is allowed unless a block wraps around.
         own = bounds(tuple(x.shape))
         sizes = x.shape[-(ndim := max(bound[1] for bound in own if bound)) :]
         grid = tuple(fast_length(n) if n > 1 else 1 for n in sizes)
@@ -83,7 +83,7 @@ class Circulant:
 
     def inverse(self, omega: Tensor) -> Tensor:
         symbol = total(per_sample(w, s) * s for w, s in zip(omega, self._symbols, strict=True))
-        # Where no link sees a frequency, its pull is only rounding.
+        # Where no block sees a frequency, its pull is only rounding.
         floor = torch.finfo(symbol.dtype).eps * _largest(symbol)
         return safe_divide(1 / self._points, symbol + floor)
 
@@ -106,24 +106,24 @@ def _spectral_lengths(symbols: list[Tensor], grid: Shape, way: Tensor) -> Tensor
 
 
 class Dense:
-    """The links' explicit matrices, for few unknowns. It takes their conditioning away."""
+    """The blocks' explicit matrices, for few unknowns. It takes their conditioning away."""
 
     name = "dense"
 
     def __init__(self, x: Tensor, edges: list[Edge]) -> None:
         self.edges, self._grams = list(edges), {}
-        bare = [k for k, edge in enumerate(edges) if edge.link.operator.identity_factor()]
+        bare = [k for k, edge in enumerate(edges) if edge.block.operator.identity_factor()]
         for k, edge in enumerate(edges):
             if k not in bare:
                 rows = _dual_metric(edge, edge.rows)
                 self.edges[k] = replace(edge, rows=rows)
-                self._grams[k] = _gram(edge.link, x, rows, edge.summand.like)
+                self._grams[k] = _gram(edge.block, x, rows, edge.summand.like)
         # A term on the bare variable takes each entry in the units that the others give it.
         diagonals = (gram.diagonal(0, 1, 2) for gram in self._grams.values())
         units = total(safe_divide(d, _largest(d)) for d in diagonals)
         units = torch.where(units > 0, units, 1).reshape(-1, *x.shape[1:]).to(x.dtype)
         for k in bare:
-            factor = abs(edges[k].link.operator.identity_factor() or 1)
+            factor = abs(edges[k].block.operator.identity_factor() or 1)
             rows = _dual_metric(edges[k], factor / units, least=True)
             self.edges[k] = replace(edges[k], rows=rows, columns=factor**2 / rows)
             columns = self.edges[k].columns.expand(len(rows), *x.shape[1:])
@@ -171,23 +171,23 @@ def _dual_metric(edge: Edge, rows: Tensor, least: bool = False) -> Tensor:
     return (rows.amin if least else rows.amax)(axes, keepdim=True) if axes else rows
 
 
-def _gram(link: Link, x: Tensor, rows: Tensor, like: Tensor) -> Tensor:
+def _gram(block: OperatorBlock, x: Tensor, rows: Tensor, like: Tensor) -> Tensor:
     """`Kᵀ K / rows` in float64, for all samples or for each."""
-    matrix = explicit(link, x)
+    matrix = explicit(block, x)
     weights = rows.expand(len(rows), *like.shape[1:]).reshape(len(rows), -1).double().reciprocal()
     return ((matrix * weights[:, None]) @ matrix.mH).real
 
 
-def explicit(link: Link, x: Tensor) -> Tensor:
-    """The link's transposed matrix in double precision, for all samples or for each."""
+def explicit(block: OperatorBlock, x: Tensor) -> Tensor:
+    """The block's transposed matrix in double precision, for all samples or for each."""
     n = x[0].numel()
     # With a batch of another size, an operator that has a part for each sample refuses.
     basis = torch.eye(n + (n == len(x)), n, dtype=x.dtype, device=x.device)
     basis, matrix = basis.reshape(-1, *x.shape[1:]), None
     with contextlib.suppress(ValueError):
-        if not link.is_foreign:
-            matrix = link.operator.plan(blank(x, basis.shape)).forward(basis)[:n].reshape(1, n, -1)
+        if not block.is_foreign:
+            matrix = block.operator.plan(blank(x, basis.shape)).forward(basis)[:n].reshape(1, n, -1)
     if matrix is None:
-        images = (link.forward(e.expand(x.shape).contiguous()) for e in basis[:n])
+        images = (block.forward(e.expand(x.shape).contiguous()) for e in basis[:n])
         matrix = torch.stack([image.reshape(len(x), -1).clone() for image in images], 1)
     return matrix.to(torch.promote_types(matrix.dtype, torch.float64))

@@ -12,7 +12,7 @@ from torchpd.solvers.steps.balance import Balance
 
 _TRUST = 0.6  # how far log ω moves towards the measured ratio
 _LIMIT = 100.0  # the largest factor of one update
-_SHARE = 0.01  # of the way's length, below which a link's ω no longer falls
+_SHARE = 0.01  # of the way's length, below which a block's ω no longer falls
 # ω stays within this power of the epsilon of the ratio of the sizes, so that neither side is
 # drowned in the other's rounding.
 _RESOLVED, _LOST = 0.6, 0.75

@@ -98,7 +98,7 @@ def measure(method: Method, point: Tensors, steps: Tensors) -> Tensors:
         if group.curvature is None:
             add("strong", zeros + torch.inf)
         else:
-            # A parabola so slight that its prox is lost in rounding is missing from the slope.
+            # A quadratic so slight that its prox is lost in rounding is missing from the slope.
             lost = x[name] * (torch.finfo(p.dtype).eps / 2 / steps[f"tau/{name}"])
             squares = squared_norm(p) + squared_norm(lost)
             add("strong", domain.weighted_sum(squares, 0.5 / group.curvature))

@@ -32,7 +32,7 @@ def relative_violation(
         for rows in (violation, size, inhomogeneity)
     )
     largest = spread = torch.zeros_like(size)
-    for v in (x[link.name] for link in summand.links):
+    for v in (x[block.name] for block in summand.blocks):
         top = width = _largest(domain, v.abs())
         if not v.is_complex():
             width = top.minimum(_largest(domain, v) + _largest(domain, -v))

@@ -66,7 +66,7 @@ def _repaired(
         if not summand.function.is_constraint:
             share = torch.minimum(share, summand.term.feasible_share(y))
 
-    names = dict.fromkeys(link.name for summand in duals for link in summand.links)
+    names = dict.fromkeys(block.name for summand in duals for block in summand.blocks)
     pulls = {name: repair.pull(duals, name) for name in names}
     gap, eps = (
         _gap(method, x, duals, pulls, share, found, tuple(mends)),
@@ -75,10 +75,10 @@ def _repaired(
     for name in mends:
         # What is left of the pull must be rounding, and counts as such.
         size = total(
-            sample_max(link.adjoint(y * noise(y.real)).abs())
+            sample_max(block.adjoint(y * noise(y.real)).abs())
             for summand, y in duals.items()
-            for link in summand.links
-            if link.name == name
+            for block in summand.blocks
+            if block.name == name
         )
         rounding = 2 * sample_sum(pulls[name].abs() * x[name].abs())
         gap = torch.where(

@@ -1,6 +1,6 @@
 """Mends a dual point whose pulls do not cancel, so that it bounds the optimum from below.
 
-Without a parabola of its own, a variable needs `Σ Kᵀy = 0` over all of its terms, which an
+Without a quadratic of its own, a variable needs `Σ Kᵀy = 0` over all of its terms, which an
 iterate only nears. What is left over is moved into duals whose operators are cheap to invert.
 """
 
@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpd._tensors import has_float64, safe_divide
 from torchpd.operators import Gradient
 from torchpd.solvers.methods.base import Method
-from torchpd.solvers.problem.shapes import Link, Summand, total
+from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.metrics import explicit
 
 Duals = dict[Summand, Tensor]
@@ -25,17 +25,17 @@ _MOST_DENSE, _MOST_EXPLICIT = 256, 2**22
 
 
 def mends(method: Method, may_wait: bool) -> dict[str, Mend]:
-    """For each variable without a parabola, in order. Empty unless all of them have one."""
+    """For each variable without a quadratic, in order. Empty unless all of them have one."""
     free = [name for name, group in method.groups.items() if group.curvature is None]
     found: dict[str, Mend] = {}
     for name in reversed(free):
         # A term may not change once one of its variables is mended.
         own = [
-            (summand, link)
+            (summand, block)
             for summand in method.problem.summands
-            if not any(link.name in found for link in summand.links)
-            for link in summand.links
-            if link.name == name
+            if not any(block.name in found for block in summand.blocks)
+            for block in summand.blocks
+            if block.name == name
         ]
         if not (mend := _mend(own, method.problem.x0[name], may_wait)):
             return {}
@@ -44,17 +44,17 @@ def mends(method: Method, may_wait: bool) -> dict[str, Mend]:
 
 
 def pull(duals: Duals, name: str) -> Tensor:
-    return total(k.adjoint(y) for s, y in duals.items() for k in s.links if k.name == name)
+    return total(k.adjoint(y) for s, y in duals.items() for k in s.blocks if k.name == name)
 
 
-def _mend(own: list[tuple[Summand, Link]], x: Tensor, may_wait: bool) -> Mend | None:
+def _mend(own: list[tuple[Summand, OperatorBlock]], x: Tensor, may_wait: bool) -> Mend | None:
     # Their conjugates are finite around zero, so their duals can be shrunk back in.
-    roomy = [(summand, link) for summand, link in own if summand.function.is_nonnegative]
-    for summand, link in roomy:
-        if type(link.operator) is Gradient and link.operator.boundary != "zero":
-            return partial(_by_gradient, summand, link, own)
-    for summand, link in roomy:
-        if (factor := link.operator.identity_factor()) and len(summand.links) > 1:
+    roomy = [(summand, block) for summand, block in own if summand.function.is_nonnegative]
+    for summand, block in roomy:
+        if type(block.operator) is Gradient and block.operator.boundary != "zero":
+            return partial(_by_gradient, summand, block, own)
+    for summand, block in roomy:
+        if (factor := block.operator.identity_factor()) and len(summand.blocks) > 1:
             return lambda duals, r: {summand: duals[summand] - r / factor}
     rows = max((summand.like.numel() for summand, _ in own), default=math.inf)
     is_small = x[0].numel() <= _MOST_DENSE and rows * x.numel() <= _MOST_EXPLICIT
@@ -65,10 +65,14 @@ def _mend(own: list[tuple[Summand, Link]], x: Tensor, may_wait: bool) -> Mend | 
 
 
 def _by_gradient(
-    summand: Summand, link: Link, own: list[tuple[Summand, Link]], duals: Duals, r: Tensor
+    summand: Summand,
+    block: OperatorBlock,
+    own: list[tuple[Summand, OperatorBlock]],
+    duals: Duals,
+    r: Tensor,
 ) -> Duals:
     """A divergence can be anything without a mean. The other terms take the mean."""
-    gradient = link.operator
+    gradient = block.operator
     assert isinstance(gradient, Gradient)
     axes, ones, changed = tuple(range(-gradient.ndim, 0)), torch.ones_like(r), {}
     # In proportion to their size, so that signs and zeros stay.
@@ -79,7 +83,7 @@ def _by_gradient(
         amount = safe_divide(r.sum(axes, keepdim=True), response.sum(axes, keepdim=True))
         changed = {s: duals[s] - amount * direction for s, _, direction in others}
         r = r - amount * response
-    return changed | {summand: duals[summand] - link.forward(_poisson(gradient, r))}
+    return changed | {summand: duals[summand] - block.forward(_poisson(gradient, r))}
 
 
 def _poisson(gradient: Gradient, r: Tensor) -> Tensor:
@@ -98,9 +102,9 @@ def _poisson(gradient: Gradient, r: Tensor) -> Tensor:
     return potential[(..., *map(slice, r.shape[axes[0] :]))]
 
 
-def _by_matrices(own: list[tuple[Summand, Link]], duals: Duals, r: Tensor) -> Duals:
+def _by_matrices(own: list[tuple[Summand, OperatorBlock]], duals: Duals, r: Tensor) -> Duals:
     """The least change, with each dual in its own units. A constraint's keeps its zeros."""
-    matrices, weights = [explicit(link, r) for _, link in own], []
+    matrices, weights = [explicit(block, r) for _, block in own], []
     for summand, _ in own:
         squares = duals[summand].double().reshape(len(r), 1, -1).square()
         is_signed = summand.function.can("violation")

@@ -33,14 +33,14 @@ def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -
     sizes = {name: domain.combine_max(domain.max(v.abs())) for name, v in x.items()}
     # A variable that vanishes, as TGV's field does, has the rounding of those that it meets.
     met = dict(sizes)
-    for links in (summand.links for summand in problem.summands):
-        for link, other in itertools.permutations(links, 2):
-            met[link.name] = met[link.name].maximum(sizes[other.name])
+    for blocks in (summand.blocks for summand in problem.summands):
+        for block, other in itertools.permutations(blocks, 2):
+            met[block.name] = met[block.name].maximum(sizes[other.name])
     blurs = {name: per_sample(met[name], v) * noise(v) for name, v in x.items()}
     excess = violation = zeros
     for summand in problem.summands:
         z, term = summand.argument(x), summand.term
-        reach = total(link.forward(blurs[link.name]).abs() for link in summand.links)
+        reach = total(block.forward(blurs[block.name]).abs() for block in summand.blocks)
         reach = reach if summand.target is None else reach + summand.target.abs()
         shift = eps * domain.combine_max(domain.max(reach + z.abs(), summand))
         if summand.target is not None:

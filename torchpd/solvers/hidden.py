@@ -13,8 +13,8 @@ from torchpd.terms import Equal
 from torchpd.terms.base import Objective, Part
 
 
-class _Pinned(Objective):
-    """The terms that hold a hidden variable, which is made public, with the others pinned."""
+class _WithGivenValues(Objective):
+    """The terms that hold a hidden variable, which is made public, with the others fixed."""
 
     def __init__(self, objective: Objective, given: Values) -> None:
         super().__init__()
@@ -28,4 +28,4 @@ class _Pinned(Objective):
 
 @torch.no_grad()
 def minimise(objective: Objective, given: Values) -> Values:
-    return PrimalDualSolver(max_iter=50_000, tol=2e-5)(_Pinned(objective, given), given)
+    return PrimalDualSolver(max_iter=50_000, tol=2e-5)(_WithGivenValues(objective, given), given)
