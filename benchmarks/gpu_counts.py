@@ -9,7 +9,8 @@ from pretend import pretended
 
 from torchpd import PrimalDualSolver, Variable
 from torchpd.operators import Blur, Gradient
-from torchpd.solvers.iteration.loop import Run
+from torchpd.solvers.driver.driver import Driver
+from torchpd.solvers.driver.run import Run
 from torchpd.terms import L1, TGV, TV, Linear, Nuclear, Simplex, SquaredL2
 
 u = Variable("u")
@@ -30,22 +31,22 @@ PROBLEMS = {
 def counted(energy, f: torch.Tensor) -> tuple[Counter, list[Counter], Counter]:
     """Of one iteration, of each check, and of the whole solve, once its kernels are recorded."""
     with pretended("cuda") as device:
-        f, spent = f.to("cuda"), {"_advance": [], "_check": []}
+        f, spent = f.to("cuda"), {"advance": [], "_check": []}
 
-        def counting(name: str):
+        def counting(owner: type, name: str):
             def method(run, count, *others):
                 before = device.counts.copy()
                 original(run, count, *others)
                 spent[name].append((count, device.counts - before))
 
-            original = getattr(Run, name)
-            return mock.patch.object(Run, name, method)
+            original = getattr(owner, name)
+            return mock.patch.object(owner, name, method)
 
         PrimalDualSolver()(energy(f), f)
         device.counts.clear()
-        with counting("_advance"), counting("_check"):
+        with counting(Run, "advance"), counting(Driver, "_check"):
             PrimalDualSolver()(energy(f), f)
-    count, first = spent["_advance"][0]
+    count, first = spent["advance"][0]
     iteration = Counter({key: n / count for key, n in first.items()})
     return iteration, [check for _, check in spent["_check"]], device.counts
 

@@ -58,7 +58,7 @@ ROUGH = PrimalDualSolver(tol=0.05)
 CALLS = {
     "TGV": lambda f, weight: PrimalDualSolver().solve(SquaredL2(u - f) + TGV(u, weight), f),
     "Denoise": lambda f, weight: Denoise()(f),
-    # A rough tol, as a sample that changes to a metric does get new kernels.
+    # A rough tol, as a sample that takes a preconditioner does get new kernels.
     "Deconvolve": lambda f, weight: Deconvolve(weight, solver=ROUGH)(f, torch.ones(7, 7) / 49),
     "Inpaint": lambda f, weight: Inpaint(weight, solver=ROUGH)(f, f > 0.5),
     "forward-backward": smooth,

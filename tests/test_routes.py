@@ -1,4 +1,4 @@
-"""Samples that change their metric or their precision on the way."""
+"""Samples that change their preconditioner or their precision on the way."""
 
 import io
 
@@ -11,12 +11,10 @@ from reference import camera, gaussian, rand, randn
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Status, Variable
+from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Status
 from torchpd.operators import Blur, Fourier, Matrix
-from torchpd.solvers.methods.preconditioned import Preconditioned
-from torchpd.solvers.methods.primal_dual import PrimalDual
-from torchpd.solvers.problem.shapes import Problem
-from torchpd.terms import L1, TV, Box, Equal, NonNegative, SquaredL2
+from torchpd.solvers.steps import forecast
+from torchpd.terms import L1, TV, Box, Equal, SquaredL2
 
 
 def rof(f, weight):
@@ -24,7 +22,7 @@ def rof(f, weight):
 
 
 def mixed():
-    """The samples stay diagonal, take the circulant metric, and go on in float64."""
+    """The samples stay diagonal, take the circulant preconditioner, and go on in float64."""
     f = (
         camera(20) + 0.1 * randn(3, 1, 20, 20) + torch.tensor([0, 0, 1.5e3]).view(3, 1, 1, 1)
     ).float()
@@ -46,26 +44,28 @@ def test_strong_weights_take_few_iterations(weight, allowed):
         assert solution.gap <= 1e-4 * solution.energy
 
 
-def test_a_link_that_sees_nothing_does_not_hide_the_gain_of_a_metric():
+def test_a_block_that_sees_nothing_does_not_hide_the_gain_of_a_preconditioner():
     f, solver, known = camera(64), PrimalDualSolver(120, None), torch.arange(64) % 63 == 0
     blind, energy = TV(torch.zeros_like(f) * u), Equal(u, f, known) + TV(u, delta=1.0)
     for order in (blind + energy, energy + blind):
-        assert solver.solve(order, f).state["relay"]["place"] == 4
+        assert solver.solve(order, f).state["phase"] == 4
 
 
-def test_explain_names_the_metric_only_where_it_is_taken():
+def test_explain_names_the_preconditioner_only_where_it_is_taken():
     f, weights = mixed()
     text = PrimalDualSolver().explain(rof(f, weights), f)
-    assert "from iteration 16 for samples [1]: a circulant metric for u" in text
+    assert "from iteration 16 for samples [1]: a circulant preconditioner for u" in text
     assert "for samples [2]: diagonal" in text
     assert "in float64" in text
-    assert "metric" not in PrimalDualSolver().explain(rof(f[:1], 0.1), f[:1])
-    assert "metric" not in PrimalDualSolver(50, None).explain(rof(f, 10.0), f)
-    assert "a dense metric" in PrimalDualSolver().explain(L1(Matrix(randn(9, 4)) @ u - randn(1, 9)))
+    assert "preconditioner" not in PrimalDualSolver().explain(rof(f[:1], 0.1), f[:1])
+    assert "preconditioner" not in PrimalDualSolver(50, None).explain(rof(f, 10.0), f)
+    assert "a dense preconditioner" in PrimalDualSolver().explain(
+        L1(Matrix(randn(9, 4)) @ u - randn(1, 9))
+    )
 
 
 @pytest.mark.parametrize("settings", [{}, {"max_iter": 100, "tol": None}])
-def test_samples_on_different_routes_do_not_affect_each_other(settings):
+def test_samples_in_different_phases_do_not_affect_each_other(settings):
     (f, weights), solver = mixed(), PrimalDualSolver(**settings)
     together = solver.solve(rof(f, weights), f)
     for k in range(3):
@@ -78,7 +78,7 @@ def test_samples_on_different_routes_do_not_affect_each_other(settings):
 def test_a_solve_resumes_from_every_check_to_the_same_answer():
     (f, weights), solver, states = mixed(), PrimalDualSolver(), []
     whole = solver.solve(rof(f, weights), f, callback=lambda s: states.append(stored(s.state)))
-    assert whole.state["relay"]["place"].unique().numel() == 3
+    assert whole.state["phase"].unique().numel() == 3
     for state in [*states[1::3], stored(whole.state)]:
         resumed = solver.solve(rof(f, weights), f, state)
         assert torch.equal(resumed.x, whole.x)
@@ -89,7 +89,7 @@ def test_a_solve_resumes_from_every_check_to_the_same_answer():
     assert_close(solver.solve(swapped, f, whole.state).energy, expected, rtol=2e-4, atol=0)
 
 
-def test_a_callback_stops_samples_that_wait_for_another_method():
+def test_a_callback_stops_samples_that_wait_for_another_phase():
     f, weights = mixed()
     found = PrimalDualSolver().solve(
         rof(f, weights), f, callback=lambda s: bool(s.iterations[0] > 20)
@@ -98,11 +98,11 @@ def test_a_callback_stops_samples_that_wait_for_another_method():
     assert found.iterations.tolist() == [21, 16, 21]
 
 
-def test_a_state_from_before_there_were_routes_keeps_its_rule():
+def test_a_state_that_may_not_switch_keeps_its_diagonal_steps():
     f, solver = camera(16), PrimalDualSolver(100, None)
     state = PrimalDualSolver(6, None).solve(rof(f, 5.0), f).state
-    assert solver.solve(rof(f, 5.0), f, state).state["relay"]["place"] > 0
-    del state["relay"]
+    assert solver.solve(rof(f, 5.0), f, state).state["phase"] > 0
+    state["may_switch"] = False
     assert torch.equal(solver.solve(rof(f, 5.0), f, state).x, diagonal(rof(f, 5.0), f, 106))
 
 
@@ -121,10 +121,8 @@ def test_learned_steps_give_the_answers_of_the_first_release():
 
 
 @pytest.mark.parametrize("name", ["hole", "blurred", "complex", "volume"])
-def test_metrics_against_an_interior_point_method(name, monkeypatch):
-    from torchpd.solvers.routes import primal_dual
-
-    monkeypatch.setattr(primal_dual, "_is_stiff", lambda run: run.running)
+def test_preconditioners_against_an_interior_point_method(name, monkeypatch):
+    monkeypatch.setattr(forecast, "condition_number", lambda at: at.displacement.size + torch.inf)
     f, known = camera(13), rand(13, 13) < 0.3
     blur, volume, wave = Blur(gaussian(5, 1), "valid"), rand(2, 2, 3, 5, 6), Fourier()(f)
     energy, start = {
@@ -133,33 +131,25 @@ def test_metrics_against_an_interior_point_method(name, monkeypatch):
         "complex": (rof(wave, 0.1), wave),
         "volume": (SquaredL2(u - volume, volume) + TV(u, 0.1, ndim=3, spacing=(3, 1, 1)), volume),
     }[name]
-    assert "a circulant metric" in PrimalDualSolver().explain(energy, start)
+    assert "a circulant preconditioner" in PrimalDualSolver().explain(energy, start)
     found = PrimalDualSolver().solve(energy, start)
     assert_close(found.energy, ConicSolver().solve(energy, start).energy, rtol=1e-4, atol=0)
     assert not found.infeasibility.any()
 
 
 @pytest.mark.parametrize("mode", ["unrolled", "checkpoint"])
-@pytest.mark.parametrize("metric", ["circulant", "dense"])
-def test_unrolled_gradients_follow_the_change_of_metric(metric, mode):
+@pytest.mark.parametrize("preconditioner", ["circulant", "dense"])
+def test_unrolled_gradients_follow_the_change_of_preconditioner(preconditioner, mode):
     f, A = rand(1, 1, 5, 6).requires_grad_(), randn(40, 30).requires_grad_()
 
     def build(f=f, A=A):
-        return rof(f, 3.0) if metric == "circulant" else L1(Matrix(A) @ u - 1) + SquaredL2(u - f)
+        return (
+            rof(f, 3.0)
+            if preconditioner == "circulant"
+            else L1(Matrix(A) @ u - 1) + SquaredL2(u - f)
+        )
 
     solver = PrimalDualSolver(100, None, gradient=mode)
-    assert metric in solver.explain(build(), f)
+    assert preconditioner in solver.explain(build(), f)
     assert gradcheck(lambda *given: solver(build(*given), given[0]), (f, A), fast_mode=True)
     assert_same_as_plain(build, f, [f, A], max_iter=100, tol=None, gradient=mode)
-
-
-def test_a_variable_that_rests_at_zero_does_not_overflow_its_primal_weight():
-    """As the excess over clipped lamps does, once the picture itself explains them."""
-    f, excess = camera(8).float(), Variable("excess")
-    energy = L1(Blur(gaussian(3, 1)) @ u + torch.zeros_like(f) * excess - f) + NonNegative(excess)
-    safeguarded = Preconditioned(PrimalDual(Problem(energy, {"u": f}, True, None), "auto"), {})
-    ones, rests = torch.ones(2, 1), torch.tensor([[1.0], [0.0]])
-    memory = {"omega": ones, "x_way": rests, "x_size": rests, "y_way": ones, "y_size": ones}
-    for _ in range(30):
-        memory |= safeguarded.adapt(memory)
-    assert memory["omega"].isfinite().all()

@@ -78,5 +78,5 @@ def test_a_foreign_state_is_refused():
         solver.solve(SquaredL2(u - f) + TV(u, 0.1), f, state)
     with pytest.raises(ValueError, match="from a primal-dual solver"):
         ForwardBackwardSolver().solve(energy, f, state)
-    with pytest.raises(ValueError, match="format 2"):
-        solver.solve(energy, f, {**state, "format": 2})
+    with pytest.raises(ValueError, match="format 3"):
+        solver.solve(energy, f, {**state, "format": 3})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 Scalar = Tensor | float
 Shape = tuple[int, ...]
+Fields = TypeVar("Fields", bound=tuple[Tensor, ...])
 
 
 def as_data(value: Any, name: str) -> Any:
@@ -47,6 +48,16 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     if dtype.is_complex:
         return torch.promote_types(dtype, torch.complex64)
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def with_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`dtype` is real. Complex stays complex."""
+    return x.to(dtype.to_complex() if x.is_complex() else dtype)
+
+
+def noise_level(dtype: torch.dtype) -> float:
+    """The relative error of the few roundings that one iteration adds to an entry."""
+    return 4 * torch.finfo(dtype).eps
 
 
 def cast(value: Any, like: Tensor, name: str) -> Tensor:
@@ -94,6 +105,17 @@ def sample_max(x: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product, entry by entry."""
     return (a.conj() * b).real if a.is_complex() or b.is_complex() else a * b
+
+
+def chosen(samples: Tensor, theirs: Tensor, others: Tensor) -> Tensor:
+    """`theirs` for the samples that a `(B,)` mask marks."""
+    return torch.where(per_sample(samples, others), theirs, others)
+
+
+def chosen_fields(samples: Tensor, theirs: Fields, others: Fields) -> Fields:
+    """The same for named tuples of tensors whose last axis is the batch."""
+    kind: Any = type(others)
+    return kind(*(torch.where(samples, *pair) for pair in zip(theirs, others, strict=True)))
 
 
 def blend(start: Tensor, end: Tensor, amount: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The three solvers and their `Solution`. Each folder below answers one question of a solve."""
+"""The three solvers and their `Solution`. docs/algorithm.md has the mathematics."""
 
 from torchpd.solvers.conic import ConicSolver
 from torchpd.solvers.forward_backward import ForwardBackwardSolver

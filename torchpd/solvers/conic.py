@@ -13,7 +13,6 @@ from torchpd.solvers.base import Solver, answer
 from torchpd.solvers.problem.shapes import Problem, Summand
 from torchpd.solvers.problem.units import Units, in_units
 from torchpd.solvers.solution import Solution, Status, warn_of_failures
-from torchpd.solvers.stopping.report import energy_and_infeasibility
 from torchpd.terms.base import Objective
 from torchpd.terms.cone import Cone
 from torchpd.terms.evaluation import Start, public_names, starting_values
@@ -73,7 +72,12 @@ class ConicSolver(Solver):
             start = {name: _double(given[name]) for name in public_names(parts)}
             problem = Problem(_on_cpu_in_double(energy), start, True, None)
             x, codes, iterations = self._solve_samples(cp, problem)
-            value, infeasibility = energy_and_infeasibility(problem, x)
+            value, infeasibility = problem.evaluate(x)
+            if not problem.has_objective:
+                # With nothing to minimise, a back end may run off and still report success.
+                at_origin = problem.evaluate({k: torch.zeros_like(v) for k, v in x.items()})[1]
+                is_lost = (at_origin > 0) & (infeasibility > at_origin)
+                codes[is_lost & (codes == Status.CONVERGED.code)] = Status.INACCURATE.code
         warn_of_failures(type(self).__name__, codes)
         x = {name: x[name].to(given[name]) for name in x}
         # cvxpy passes on neither residuals nor a dual bound.

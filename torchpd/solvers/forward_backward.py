@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from torchpd.solvers.iteration.first_order import FirstOrderSolver
-from torchpd.solvers.methods.base import Method
-from torchpd.solvers.methods.forward_backward import ForwardBackward
+from torchpd.solvers.first_order import FirstOrderSolver
+from torchpd.solvers.methods.fista import FISTA
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.routes.forward_backward import ForwardBackwardRoutes
+from torchpd.solvers.steps.lipschitz import LipschitzStepper
+from torchpd.solvers.steps.stepper import Stepper
 
 
 class ForwardBackwardSolver(FirstOrderSolver):
@@ -21,7 +21,5 @@ class ForwardBackwardSolver(FirstOrderSolver):
         tensor([[2., 0.]])
     """
 
-    _routes_kind = ForwardBackwardRoutes
-
-    def _method(self, problem: Problem) -> Method:
-        return ForwardBackward(problem)
+    def _stepper(self, problem: Problem) -> Stepper:
+        return LipschitzStepper(FISTA(problem))

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchpd.solvers.iteration.first_order import FirstOrderSolver
-from torchpd.solvers.methods.base import Method
-from torchpd.solvers.methods.primal_dual import PrimalDual
+from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.routes.primal_dual import PrimalDualRoutes
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
+from torchpd.solvers.steps.diagonal import first_stepper
+from torchpd.solvers.steps.stepper import Stepper
 
 
 class PrimalDualSolver(FirstOrderSolver):
@@ -31,8 +30,6 @@ class PrimalDualSolver(FirstOrderSolver):
         >>> PrimalDualSolver()(energy, x0=f).round(decimals=1)
         tensor([[[0.1000, 0.1000, 0.9000, 0.9000]]])
     """
-
-    _routes_kind = PrimalDualRoutes
 
     def __init__(
         self,
@@ -58,5 +55,5 @@ class PrimalDualSolver(FirstOrderSolver):
             )
         super().__setattr__(name, value)
 
-    def _method(self, problem: Problem) -> Method:
-        return PrimalDual(problem, self.steps)
+    def _stepper(self, problem: Problem) -> Stepper:
+        return first_stepper(problem, self.steps)

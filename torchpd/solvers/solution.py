@@ -24,7 +24,7 @@ class Status(enum.StrEnum):
     CONVERGED = "converged"
     RUNNING = "still running"
     FIXED_COUNT = "ran the fixed number of iterations"
-    MAX_ITER = "reached max_iter: the energy needs more, or is infeasible or unbounded"
+    MAX_ITER = "reached max_iter: the energy needs more, or may be infeasible or unbounded"
     STOPPED = "stopped by the callback"
     BAD_DATA = "non-finite input: the data or the start holds NaN or infinity"
     DIVERGED = "diverged to NaN or infinity: the steps are too large, or the energy is unbounded"

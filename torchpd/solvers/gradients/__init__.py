@@ -1,1 +1,1 @@
-"""How to differentiate a solve, other than by letting autograd follow it?"""
+"""Implicit gradients. Autograd does the other modes."""

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torchpd._precision import full_precision
+from torchpd.solvers.driver.run import Run
 from torchpd.solvers.gradients.krylov import gmres
 from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation
-from torchpd.solvers.iteration.loop import Run
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.solution import ConvergenceWarning, Status
+from torchpd.solvers.steps.stepper import Stepper
 
 # One product of the Krylov method is this many iterations, which cost less than its own sums.
 _STRIDE = 12
@@ -26,15 +27,14 @@ _STRIDE = 12
 _FINEST, _RESIDUAL, _ENOUGH = 1e-8, 1e-4, 3e-3
 
 
-def attach(x: Tensors, linearisation: Linearisation, max_iter: int) -> Tensors:
+def attach(x: Tensors, linearisation: Linearisation, max_iter: int, tol: float | None) -> Tensors:
     """The values `x`, with the gradient of the exact solution."""
-    relay = linearisation.relay
-    if relay.referee.tol is not None:
-        found = relay.progress()
-        is_rough = (found["codes"] == Status.CONVERGED.code) & (found["error"] > ROUGHEST)
+    driver = linearisation.driver
+    if tol is not None:
+        is_rough = (driver.codes == Status.CONVERGED.code) & (driver.errors() > ROUGHEST)
         _warn("forward", is_rough, max_iter)
-    readout = relay.gather(
-        lambda run: _readout(run, *linearisation.of(run), max_iter), linearisation.legs()
+    readout = driver.gather(
+        lambda run: _readout(run, *linearisation.of(run), max_iter, tol), linearisation.phases()
     )
     return {name: x[name] + (readout[name] - readout[name].detach()) for name in x}
 
@@ -50,13 +50,12 @@ def _warn(kind: str, samples: Tensor, max_iter: int) -> None:
         )
 
 
-def _readout(run: Run, point: Tensors, steps: Tensors, max_iter: int) -> Tensors:
-    method, engine = run.method, run.engine
-    solve = _AdjointSolve(run, point, steps, max_iter)
-    stepped = engine.iterate(type(method).step, point, steps, 1)
-    starts = [x0 for x0 in method.problem.x0.values() if x0.requires_grad]
+def _readout(run: Run, point: Tensors, steps: Tensors, max_iter: int, tol: float | None) -> Tensors:
+    engine, solve = run.engine, _AdjointSolve(run, point, steps, max_iter, tol)
+    stepped = engine.iterate(Stepper.step, point, steps, 1)
+    starts = [x0 for x0 in run.stepper.problem.x0.values() if x0.requires_grad]
     fixed = _FixedPoint.apply(solve, *(stepped[key] for key in point), *starts)
-    return engine.call(type(method).readout, dict(zip(point, fixed, strict=True)), steps)
+    return engine.call(Stepper.readout, dict(zip(point, fixed, strict=True)), steps)
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -91,12 +90,14 @@ class _Adjoint(torch.autograd.Function):
 
 
 class _AdjointSolve:
-    def __init__(self, run: Run, point: Tensors, steps: Tensors, max_iter: int) -> None:
-        self.method, self.point, self.steps = run.method, point, steps
-        self.tol, self.engine, self.max_iter = run.referee.tol, run.engine, max_iter
+    def __init__(
+        self, run: Run, point: Tensors, steps: Tensors, max_iter: int, tol: float | None
+    ) -> None:
+        self.point, self.steps = point, steps
+        self.tol, self.engine, self.max_iter = tol, run.engine, max_iter
 
     def __call__(self, gradient: Tensors) -> Tensors:
-        iterate = self.engine.transposed(type(self.method).step, self.point, self.steps)
+        iterate = self.engine.transposed(Stepper.step, self.point, self.steps)
         if self.tol is None:
             return iterate(gradient, gradient, self.max_iter)
         stride = min(_STRIDE, self.max_iter)
@@ -112,8 +113,13 @@ class _AdjointSolve:
         return vectors.unpack(adjoint)
 
     def _vectors(self) -> _Vectors:
-        steps = [self.method.metric(key, self.steps) for key in self.point]
-        return _Vectors(self.point, [step.sqrt() for step in steps])
+        """Each entry of the point is scaled by the root of its step."""
+        scales = []
+        for key, x in self.point.items():
+            kind, _, name = key.partition("/")
+            step = self.steps.get(f"{'sigma' if kind == 'y' else 'tau'}/{name}")
+            scales.append(torch.ones_like(x) if step is None else step.sqrt())
+        return _Vectors(self.point, scales)
 
 
 class _Vectors:

@@ -1,7 +1,7 @@
 """Where, and with which steps, an implicit gradient linearises the iteration.
 
 The point must be far more exact than the energy needs, as kinks move with it. But the steps of
-such a long solve end up suiting only its last, slow drift. So the method and steps are those with
+such a long solve end up suiting only its last, slow drift. So the phase and steps are those with
 which each sample first came near the optimum.
 """
 
@@ -10,9 +10,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd.solvers.iteration.loop import Run
-from torchpd.solvers.iteration.relay import Relay
+from torchpd._tensors import chosen_fields
+from torchpd.solvers.driver.driver import Driver
+from torchpd.solvers.driver.run import Run
 from torchpd.solvers.methods.base import Method, Tensors
+from torchpd.solvers.steps.stepper import StepState
 
 _NEAR, _EXACT, _EXACT_REGRESSION, _EXACT_SMOOTH = 1e-4, 1e-7, 1e-9, 1e-13
 #: Beyond this error, a point's derivative is not to be trusted.
@@ -31,35 +33,32 @@ def aim(tol: float | None, method: Method) -> float | None:
 
 
 class Linearisation:
-    def __init__(self, relay: Relay) -> None:
-        self.relay, self._legs = relay, torch.full_like(relay.place, -1)
-        self._omegas: dict[int, Tensor] = {}
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self._phases = driver, torch.full_like(driver.placement.phase, -1)
+        self._step_states: dict[Run, StepState] = {}
 
     def watch(self) -> None:
         """At every check."""
-        if self.relay.referee.tol is not None:
-            self._note(self.relay.progress()["error"] <= _NEAR)
+        if self.driver.criterion.is_active:
+            self._note(self.driver.errors() <= _NEAR)
 
-    def legs(self) -> Tensor:
+    def phases(self) -> Tensor:
         """Per sample, once the solve is over."""
-        self._note(self._legs < 0)
-        return self._legs
+        self._note(self._phases < 0)
+        return self._phases
 
+    @torch.no_grad()
     def of(self, run: Run) -> tuple[Tensors, Tensors]:
         """The final point, in this run's terms, and its steps."""
-        leg = next(leg for leg, other in self.relay.runs.items() if other is run)
-        method, memory = run.method, dict(run.state.memory)
-        with torch.no_grad():
-            final = self.relay.gather(lambda r: r.state.point, dtype=method.problem.zeros.dtype)
-            if leg in self._omegas:
-                memory["omega"] = self._omegas[leg]
-            steps = method.scheduled(method.steps(memory) | method.metrics(memory), run.state.clock)
-            steps = {key: step.detach() for key, step in method.stationary(steps).items()}
+        stepper, state = run.stepper, self._step_states[run]
+        final = self.driver.gather(lambda r: r.state.point, dtype=stepper.problem.zeros.dtype)
+        steps = stepper.scheduled(stepper.steps(state) | stepper.inverses(state), run.state.clock)
+        steps = {key: step.detach() for key, step in stepper.stationary(steps).items()}
         return {key: final.get(key, x) for key, x in run.state.point.items()}, steps
 
     def _note(self, samples: Tensor) -> None:
-        samples = samples & (self._legs < 0)
-        self._legs = torch.where(samples, self.relay.place, self._legs)
-        for leg, run in self.relay.runs.items():
-            if (omega := run.state.memory.get("omega")) is not None:
-                self._omegas[leg] = torch.where(samples, omega, self._omegas.get(leg, omega))
+        samples = samples & (self._phases < 0)
+        self._phases = torch.where(samples, self.driver.placement.phase, self._phases)
+        for run in self.driver.runs.values():
+            now = run.state.step_state
+            self._step_states[run] = chosen_fields(samples, now, self._step_states.get(run, now))

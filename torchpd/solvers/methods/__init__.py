@@ -1,1 +1,1 @@
-"""Which iteration? Each method is a pure `step`, with what the loop needs to know of it."""
+"""The iterations, each a pure step on a split problem. They do not choose their step sizes."""

@@ -1,1 +1,1 @@
-"""What is the problem? Its shapes, where it lives, and which terms are dualised."""
+"""The problem: its shapes, where it lives, and which terms stay in the primal step."""

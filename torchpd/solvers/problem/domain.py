@@ -38,6 +38,10 @@ class Domain:
     def max(self, x: Tensor, summand: Summand | None = None) -> Tensor:
         return sample_max(self.share(x, summand))
 
+    def largest(self, x: Tensor, summand: Summand | None = None) -> Tensor:
+        """Over all shares."""
+        return self.combine_max(self.max(x, summand))
+
     def combine_sum(self, x: Tensor) -> Tensor:
         return x
 

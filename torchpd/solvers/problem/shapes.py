@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -129,6 +130,13 @@ class Summand:
         return f"{self.label}{f'.{kind}' if exact and kind != self.label else ''}({arguments})"
 
 
+class Evaluation(NamedTuple):
+    """Per sample: the energy without its constraints, and their largest violation."""
+
+    energy: Tensor
+    infeasibility: Tensor
+
+
 class Problem:
     """Checks everything that can be checked before iterating. A GPU is asked only if `wait`."""
 
@@ -138,6 +146,8 @@ class Problem:
         parts = list(energy.parts())
         self.x0, self.names = starting_values(parts, x0), public_names(parts)
         first = next(iter(self.x0.values()))
+        #: Whether the minimiser is asked for, and not one particular iterate.
+        self.has_tol = wait
         #: A real zero per sample.
         self.zeros = first.real.new_zeros(len(first))
         self.summands = [Summand(index, part, self.x0, wait) for index, part in enumerate(parts)]
@@ -153,6 +163,7 @@ class Problem:
         if self.has_foreign_code and has_values(first) and (wait or first.device.type == "cpu"):
             self._verify_operators()
         self.has_value = all(summand.function.can("value") for summand in self.summands)
+        self.has_objective = not all(s.function.is_constraint for s in self.summands)
         self.is_nonnegative = all(
             s.function.is_nonnegative or s.function.is_constraint for s in self.summands
         )
@@ -168,6 +179,18 @@ class Problem:
             f"{s.describe(exact=True)}{list(s.like.shape[1:])}" for s in self.summands
         )
         return f"{terms} over {variables}"
+
+    def evaluate(self, x: Values) -> Evaluation:
+        domain, energy, infeasibility = self.domain, self.zeros, self.zeros
+        for summand in self.summands:
+            z = summand.argument(x)
+            if summand.function.can("value"):
+                energy = energy + summand.value(z, domain)
+            if summand.function.can("violation"):
+                violation = domain.max(summand.term.violation(z.detach()), summand)
+                infeasibility = torch.maximum(infeasibility, violation.detach())
+        energy = domain.combine_sum(energy) if self.has_value else energy + torch.nan
+        return Evaluation(energy, domain.combine_max(infeasibility))
 
     def has_bad_data(self) -> Tensor:
         """Per sample: whether the start or the data hold NaN, or an infinity that is no bound."""

@@ -1,4 +1,4 @@
-"""Which steps? The rules that a user can choose, and the automatic balance."""
+"""Step sizes: the rules that a user can choose, the automatic ones, and the switching policy."""
 
 from torchpd.solvers.steps.rules import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
 

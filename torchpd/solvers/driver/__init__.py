@@ -1,0 +1,1 @@
+"""The loop, its phases, and the state to go on from."""

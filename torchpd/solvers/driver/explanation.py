@@ -1,0 +1,42 @@
+"""The lines that `explain` prints."""
+
+from __future__ import annotations
+
+from torchpd.solvers.driver import schedule
+from torchpd.solvers.driver.driver import Driver
+from torchpd.solvers.driver.run import Run
+from torchpd.solvers.steps.policy import LATE, Phase
+from torchpd.solvers.steps.stepper import Stepper
+
+
+def explanation(driver: Driver, max_iter: int, gradient_mode: str) -> list[str]:
+    first = driver.runs[Phase.DIAGONAL]
+    method, lines, obstacle = first.stepper.method, [], first.engine.obstacle
+    for name, group in method.groups.items():
+        members = ", ".join(member.describe() for member in group.members)
+        lines.append(f"  primal step of {name}: {members or 'no term'}")
+    lines += [f"  {method.dual_role}: {summand.describe()}" for summand in method.duals]
+    lines += [f"  steps: {first.stepper.describe()}", f"  gradient: {gradient_mode}"]
+    lines += [f"  compiled: {f'no, as {obstacle}' if obstacle else 'yes'}", *_kernels(first)]
+    if driver.policy.may_switch and driver.policy.has_levels:
+        last = schedule.pauses(LATE, averages=False)[-1]
+        driver.iterate(Phase.DIAGONAL, min(max_iter, last), False, None)
+    for phase in list(Phase)[1:]:
+        driver.hand_over(phase)
+        if run := driver.runs.get(phase):
+            samples = driver.placement.phase == phase
+            named = "" if samples.all() else f" for samples {samples.nonzero().flatten().tolist()}"
+            since, double = (
+                int(driver.iterations()[samples].min()),
+                ", in float64" * phase.is_double,
+            )
+            lines.append(f"  from iteration {since}{named}: {run.stepper.describe()}{double}")
+            lines += _kernels(run)
+    return lines
+
+
+def _kernels(run: Run) -> list[str]:
+    if run.engine.obstacle:
+        return []
+    at = run.position()
+    return [f"    {line}" for line in run.engine.describe(Stepper.step, at.point, at.steps)]

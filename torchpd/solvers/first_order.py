@@ -1,0 +1,201 @@
+"""The user's side of the two first-order solvers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from torchpd._precision import full_precision
+from torchpd._tensors import has_values, require_choice, with_precision
+from torchpd.fusion import plain
+from torchpd.solvers.base import Solver, answer
+from torchpd.solvers.driver.driver import Driver
+from torchpd.solvers.driver.explanation import explanation
+from torchpd.solvers.driver.outcome import conclude, solution
+from torchpd.solvers.gradients import implicit
+from torchpd.solvers.gradients.linearisation import Linearisation, aim
+from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.problem.domain import Domain
+from torchpd.solvers.problem.shapes import Problem
+from torchpd.solvers.solution import Solution
+from torchpd.solvers.steps.policy import Policy
+from torchpd.solvers.steps.stepper import Stepper
+from torchpd.solvers.termination.criterion import Criterion
+from torchpd.terms.base import Objective
+from torchpd.terms.evaluation import Start
+
+Callback = Callable[[Solution], object]
+
+
+class FirstOrderSolver(Solver):
+    gradient: str
+    compilation: bool | str
+
+    def __init__(
+        self,
+        max_iter: int = 10_000,
+        tol: float | None = 1e-4,
+        gradient: str = "auto",
+        compile: bool | str = "auto",
+    ) -> None:
+        super().__init__()
+        self.max_iter, self.tol = max_iter, tol
+        self._choose("gradient", gradient, ("auto", "unrolled", "checkpoint", "implicit"))
+        require_choice("compile", compile, (True, False, "auto"))
+        self._choose("compilation", compile, (True, False, "auto"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "max_iter" and not (isinstance(value, Integral) and int(value) >= 1):
+            raise ValueError(f"max_iter must be a positive integer, not {value!r}")
+        if name == "tol" and value is not None and not 0 < value < math.inf:
+            raise ValueError(f"tol must be positive, or None for a fixed count, not {value!r}")
+        # The argument `compile` is kept as `compilation`, since nn.Module has such a method.
+        is_setting = name == "compile" and not callable(value)
+        super().__setattr__("compilation" if is_setting else name, value)
+
+    def _stepper(self, problem: Problem) -> Stepper:
+        raise NotImplementedError
+
+    @property
+    def gradient_mode(self) -> str:
+        if self.gradient != "auto":
+            return self.gradient
+        return "unrolled" if self.tol is None else "implicit"
+
+    def extra_repr(self) -> str:
+        return f"max_iter={self.max_iter}, tol={self.tol}, gradient={self.gradient!r}"
+
+    def forward(
+        self,
+        energy: Objective,
+        x0: Start = None,
+        *,
+        progress: bool = False,
+        slab: Domain | None = None,
+    ) -> Any:
+        """The minimiser: a tensor for a tensor, and a dict by name for a dict."""
+        if torch.compiler.is_dynamo_compiling():
+            # Tracing the loop would unroll it. The solver fuses its iteration itself.
+            return torch.compiler.disable(self.forward)(energy, x0, progress=progress, slab=slab)
+        with full_precision():
+            driver, x = self._run(energy, x0, None, None, progress, slab)
+        return answer(driver.problem, x, x0)
+
+    def solve(
+        self,
+        energy: Objective,
+        x0: Start = None,
+        state: dict[str, Any] | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+        *,
+        slab: Domain | None = None,
+    ) -> Solution:
+        """The minimiser with its diagnosis.
+
+        `state` continues an earlier run, also with other weights or data. `callback` gets a
+        `Solution` at every check, and stops the run by returning True. `slab` is this
+        process's part of a problem that is split by `torchpd.distributed`.
+        """
+        if torch.compiler.is_dynamo_compiling():
+            solve = torch.compiler.disable(self.solve)
+            return solve(energy, x0, state, callback, progress, slab=slab)
+        with full_precision():
+            driver, x = self._run(energy, x0, state, callback, progress, slab)
+            return solution(driver, x, x0, copy=False)
+
+    def explain(self, energy: Objective, x0: Start = None) -> str:
+        """Print, and return, the split, the steps, and the kernels and calls of an iteration.
+
+        Where the steps may change on the way, it runs the solve up to that change.
+        """
+        with torch.no_grad(), full_precision():
+            policy = self._policy(energy, x0, None)
+            criterion = Criterion(self.tol, policy.first.problem.zeros.dtype)
+            driver = Driver(policy, criterion, self.compilation, None)
+            lines = explanation(driver, self.max_iter, self.gradient_mode)
+        print(text := "\n".join([f"{type(self).__name__} on {driver.problem.signature}", *lines]))
+        return text
+
+    def _policy(self, energy: Objective, x0: Start, domain: Domain | None) -> Policy:
+        def stepper(start: Start) -> Stepper:
+            # Terms may fuse what they compute of their data.
+            with nullcontext() if self.compilation else plain():
+                return self._stepper(Problem(energy, start, self.tol is not None, domain))
+
+        def in_double() -> Stepper:
+            start = first.problem.x0
+            return stepper(
+                {k: with_precision(start[k], torch.float64) for k in first.problem.names}
+            )
+
+        first = stepper(x0)
+        return Policy(first, in_double, self.max_iter, self.tol)
+
+    def _run(
+        self,
+        energy: Objective,
+        x0: Start,
+        state: dict[str, Any] | None,
+        callback: Callback | None,
+        progress: bool,
+        domain: Domain | None,
+    ) -> tuple[Driver, Tensors]:
+        policy = self._policy(energy, x0, domain)
+        problem = policy.first.problem
+        if self.tol is not None and not has_values(problem.zeros):
+            raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
+        needs_gradient = torch.is_grad_enabled() and policy.first.needs_gradient()
+        if needs_gradient and problem.domain.is_split:
+            raise ValueError("a solve on slabs has no gradient; run it under torch.no_grad()")
+        is_implicit = needs_gradient and self.gradient_mode == "implicit"
+        records = needs_gradient and not is_implicit
+
+        with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
+            goal = aim(self.tol, policy.first.method) if is_implicit else None
+            criterion = Criterion(self.tol, problem.zeros.dtype, goal)
+            driver = Driver(policy, criterion, self.compilation, state)
+            linearisation = Linearisation(driver) if is_implicit else None
+
+            def on_check() -> bool:
+                if linearisation:
+                    linearisation.watch()
+                show(driver)
+                if callback is None:
+                    return False
+                with torch.no_grad():
+                    return callback(solution(driver, driver.answer(), x0, copy=True)) is True
+
+            checkpointed = records and self.gradient_mode == "checkpoint"
+            is_watched = progress or callback or is_implicit
+            driver.solve(self.max_iter, checkpointed, on_check if is_watched else None)
+            show(driver)
+            x = conclude(driver, type(self).__name__)
+        if linearisation:
+            x = implicit.attach(x, linearisation, self.max_iter, self.tol)
+        return driver, x
+
+
+@contextmanager
+def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[[Driver], None]]:
+    if not enabled:
+        yield lambda driver: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=solver.max_iter if solver.tol is None else None, leave=False) as bar:
+
+        def show(driver: Driver) -> None:
+            if solver.tol is None:
+                count = sum(run.count for run in driver.runs.values())
+            else:
+                count = int(driver.iterations().max())
+                bar.set_postfix_str(f"error {driver.errors().max():.1e} of {solver.tol:.0e}", False)
+            bar.update(count - bar.n)
+
+        yield show

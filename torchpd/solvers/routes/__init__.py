@@ -1,1 +1,0 @@
-"""When does a sample change its method or its precision, and to which?"""

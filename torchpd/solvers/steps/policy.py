@@ -1,0 +1,187 @@
+"""The switching policy: when a sample goes on with another preconditioner or precision."""
+
+from __future__ import annotations
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import has_float64, has_values
+from torchpd.solvers.steps import forecast
+from torchpd.solvers.steps.diagonal import PDHGStepper
+from torchpd.solvers.steps.lipschitz import LipschitzStepper
+from torchpd.solvers.steps.preconditioners import Dense, Preconditioner, suitable
+from torchpd.solvers.steps.restarted import RestartedStepper
+from torchpd.solvers.steps.stepper import Position, Stepper
+
+# A shorter fixed count asks for one particular iterate, not for the minimiser.
+_LEAST_FIXED_COUNT = 100
+# The last check within that count makes the first forecast.
+_FIRST_FORECAST = 97
+# Setting up a dense preconditioner costs one iteration for each of this many entries.
+_ENTRIES_PER_ITERATION = 20_000
+# At this clock, a condition number beyond this foretells well over 500 diagonal iterations.
+_EARLY, _ILL_CONDITIONED = 16, 45
+# By how much a preconditioner must promise to save iterations, since each costs an FFT pair more.
+_GAIN = 8
+# Samples within this factor of `tol` are about to finish.
+_NEAR = 10
+# From this clock on the other samples go on to the next level, and from twice that all do.
+_SLOW = 462
+LATE = 2 * _SLOW
+
+
+class Phase(enum.IntEnum):
+    """A preconditioner and a precision. A sample only ever moves on to a higher number."""
+
+    DIAGONAL, DIAGONAL_DOUBLE = 0, 1
+    EQUILIBRATED, EQUILIBRATED_DOUBLE = 2, 3
+    PRECONDITIONED, PRECONDITIONED_DOUBLE = 4, 5
+
+    @property
+    def is_double(self) -> bool:
+        """Whether it is in float64 although the answer is not."""
+        return self % 2 == 1
+
+    @property
+    def level(self) -> Phase:
+        """The same preconditioner in the answer's precision."""
+        return Phase(self - self.is_double)
+
+
+class Wish(NamedTuple):
+    """Samples that would be solved sooner at another level, if it brings this gain."""
+
+    level: Phase
+    samples: Tensor
+    gain: float = 0.0
+
+
+#: Samples, and the phases that would suit them, the best first.
+Request = tuple[Tensor, list[Phase]]
+
+
+class Policy:
+    """It builds the stepper of each phase when that is first needed."""
+
+    def __init__(
+        self, first: Stepper, in_double: Callable[[], Stepper], max_iter: int, tol: float | None
+    ) -> None:
+        self.first, self._in_double, self._has_tol = first, in_double, tol is not None
+        self._steppers: dict[Phase, Stepper | None] = {Phase.DIAGONAL: first}
+        zeros, self._has_gradients = first.problem.zeros, torch.is_grad_enabled()
+        # To choose is to wait for the device.
+        may_wait = tol is not None or (zeros.is_cpu and max_iter >= _LEAST_FIXED_COUNT)
+        self.may_switch = may_wait and has_values(zeros)
+        self._digits_suffice = (tol or 0) >= torch.finfo(zeros.dtype).eps
+        self.has_levels = tol is not None and first.problem.has_value
+        if isinstance(first, PDHGStepper):
+            self.has_levels = first.rule == "auto" and first.adapts and bool(first.method.duals)
+
+    def stepper(self, phase: Phase) -> Stepper | None:
+        if phase not in self._steppers:
+            # What a stepper derives from the energy's tensors must pass their gradients on.
+            with torch.set_grad_enabled(self._has_gradients):
+                self._steppers[phase] = self._build(phase)
+        return self._steppers[phase]
+
+    @torch.no_grad()
+    def wishes(
+        self, phase: Phase, at: Position, last_check: int, excess: Tensor, running: Tensor
+    ) -> list[Wish]:
+        """The first one counts. `excess` is the error over its aim. It does not wait for a GPU."""
+        stepper, clock, level = at.stepper, at.clock, phase.level
+        if not (self.may_switch and self.has_levels) or level is Phase.PRECONDITIONED:
+            return []
+        # A forecast costs a few iterations, so it is made whenever the clock has doubled.
+        earlier, doublings = ((n // _FIRST_FORECAST).bit_length() for n in (last_check, clock))
+        if isinstance(stepper, LipschitzStepper):
+            if earlier == doublings or level is not Phase.DIAGONAL:
+                return []
+            is_worth = stepper.may_hide_slow_modes or stepper.is_above_origin(at.point)
+            return [Wish(Phase.EQUILIBRATED, running & (excess > 1) & is_worth)]
+        if stepper.may_hide_slow_modes and 0 < self._dense_cost <= clock:
+            return [Wish(Phase.PRECONDITIONED, running)]
+        if clock == _EARLY:
+            is_stiff = forecast.condition_number(at) > _ILL_CONDITIONED
+            return [Wish(Phase.PRECONDITIONED, running & is_stiff)]
+        is_late = self._has_tol and clock >= _SLOW
+        if not is_late and earlier == doublings:
+            return []
+        is_slow = running & (excess > (1 if clock >= LATE else _NEAR))
+        if not is_late:
+            return [_forecast(at, is_slow, _GAIN)]
+        if level is Phase.EQUILIBRATED:
+            return [Wish(Phase.PRECONDITIONED, is_slow)]
+        # These have to begin anew anyway, so half the gain will do.
+        return [_forecast(at, is_slow, _GAIN / 2), Wish(Phase.EQUILIBRATED, is_slow)]
+
+    @torch.no_grad()
+    def requests(self, phase: Phase, at: Position, wishes: list[Wish]) -> list[Request]:
+        found = []
+        for level, samples, gain in (wish for wish in wishes if wish.samples.any()):
+            target = Phase(level + phase.is_double)
+            # A preconditioner may be stiffer than its blocks. Building it takes longer than the
+            # first forecast, which is never too low.
+            if gain and isinstance(other := self.stepper(target), RestartedStepper):
+                samples = samples & (forecast.gain(at, other) > gain)
+            # The conditioning that calls for a dense preconditioner is beyond float32.
+            is_dense = level is Phase.PRECONDITIONED and Dense in self._kinds.values()
+            found.append((samples, [Phase(level + 1)] * is_dense + [target]))
+        return found
+
+    def escapes(self, phase: Phase, stalled: Tensor, drifting: Tensor) -> list[Request]:
+        """More digits help a stalled sample if the answer can hold them, and else better steps.
+
+        A drifting one needs them for its certificate.
+        """
+        in_double = [] if phase.is_double else [Phase(phase + 1)]
+        better = [p for p in reversed(Phase) if p > phase and p.is_double == phase.is_double]
+        return [(stalled, in_double * self._digits_suffice + better), (drifting, in_double)]
+
+    @functools.cached_property
+    def _kinds(self) -> dict[str, type[Preconditioner]]:
+        kinds = {name: suitable(self.first.method, name) for name in self.first.method.groups}
+        return {name: kind for name, kind in kinds.items() if kind}
+
+    @functools.cached_property
+    def _dense_cost(self) -> float:
+        dense = (self.first.problem.x0[k] for k, kind in self._kinds.items() if kind is Dense)
+        return sum(x.numel() * x[0].numel() for x in dense) / _ENTRIES_PER_ITERATION
+
+    def _build(self, phase: Phase) -> Stepper | None:
+        if phase is Phase.DIAGONAL_DOUBLE:
+            return self._widened()
+        first = self.stepper(Phase(phase.is_double)) if self.has_levels else None
+        if isinstance(first, LipschitzStepper) and phase.level is Phase.EQUILIBRATED:
+            return LipschitzStepper(first.method, equilibrates=True)
+        if isinstance(first, PDHGStepper) and phase.level is Phase.EQUILIBRATED:
+            return RestartedStepper(first, {})
+        if isinstance(first, PDHGStepper) and self._kinds:
+            return RestartedStepper(first, self._kinds)
+        return None
+
+    def _widened(self) -> Stepper | None:
+        problem = self.first.problem
+        if problem.zeros.dtype == torch.float64 or not has_float64(problem.zeros.device):
+            return None
+        if not problem.has_foreign_code:
+            return self._in_double()
+        try:
+            stepped = (stepper := self._in_double()).trial_step()
+        except (RuntimeError, TypeError, ValueError):
+            # A user's code may hold tensors of its own precision.
+            return None
+        likes = (*stepped.values(), *(summand.like for summand in stepper.problem.summands))
+        return stepper if all(x.dtype.to_real() == torch.float64 for x in likes) else None
+
+
+def _forecast(at: Position, samples: Tensor, gain: float) -> Wish:
+    gain = gain / 2 if forecast.has_transforms(at.stepper) else gain
+    if not samples.is_cpu or samples.any():
+        samples = samples & (forecast.gain(at) > gain)
+    return Wish(Phase.PRECONDITIONED, samples, gain)

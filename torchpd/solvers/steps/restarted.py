@@ -1,0 +1,96 @@
+"""The steps of PDHG in the later phases: preconditioned, with restarts from the average."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import per_sample, sample_max
+from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.problem.shapes import total
+from torchpd.solvers.steps import adaptation
+from torchpd.solvers.steps.diagonal import RELAXATION, PDHGStepper
+from torchpd.solvers.steps.equilibration import equilibrated
+from torchpd.solvers.steps.preconditioners import Preconditioner
+from torchpd.solvers.steps.primal_weights import Lengths, bounded_blocks
+from torchpd.solvers.steps.stepper import StepState
+
+# The share of its variable's 1/τ that a newly dualised term starts with, unless it is smooth.
+_FIRST_SHARE = 0.1
+# Under a preconditioner all frequencies take whole steps, and more would make them oscillate.
+_RELAXATION = 1.6
+
+
+class RestartedStepper(PDHGStepper):
+    """Variables in `kinds` get that preconditioner. The others' matrices are equilibrated."""
+
+    averages = True
+
+    def __init__(self, first: PDHGStepper, kinds: dict[str, type[Preconditioner]]) -> None:
+        problem, blocks = first.problem, {b.block: b for b in first.weights.blocks}
+        self.preconditioners: dict[str, Preconditioner] = {}
+        for name, group in first.method.groups.items():
+            x, own = problem.x0[name].detach(), [b for b in blocks.values() if b.name == name]
+            if name in kinds:
+                own += bounded_blocks([member.summand for member in group.members], problem.x0)
+                self.preconditioners[name] = kinds[name](x, own)
+                blocks |= {b.block: b for b in self.preconditioners[name].blocks}
+                continue
+            for b in (b for b in own if not (b.block.is_structured or problem.domain.is_split)):
+                rows, columns = equilibrated(b.summand, b.block, x)
+                blocks[b.block] = replace(b, rows=rows, columns=columns)
+        method = first.method.preconditioned({k: p.solve for k, p in self.preconditioners.items()})
+        super().__init__(method, [*blocks.values()], "auto", _RELAXATION if kinds else RELAXATION)
+        self.is_preconditioned = all(b.name in kinds for b in blocks.values())
+        # A preconditioner takes a block's conditioning away, but not the flat sides of a kink.
+        self.may_hide_slow_modes = not all(
+            b.block.is_structured or (b.name in kinds and b.summand.term.polynomial)
+            for b in blocks.values()
+        )
+
+    def inverses(self, state: StepState) -> Tensors:
+        return {
+            f"inverse/{name}": preconditioner.inverse(state.primal_weights[self.weights.on(name)])
+            for name, preconditioner in self.preconditioners.items()
+        }
+
+    def adopt(self, point: Tensors, state: StepState) -> tuple[Tensors, StepState]:
+        """The newly dualised terms get a dual and a primal weight."""
+        weights, omega, original = self.weights, list(state.primal_weights), self.method.original
+        if (known := len(omega)) == len(weights.blocks):
+            return point, state
+        x, y = original.pair(point)
+        point, kty, inverse_steps = dict(point), original.adjoint(y), {}
+        for name in self.preconditioners:
+            parts = (omega[k] * weights.columns[k] for k in weights.on(name) if k < known)
+            inverse_steps[name] = total(parts)
+            tau = per_sample(inverse_steps[name], x[name]).reciprocal()
+            duals = original.groups[name].subgradients(x[name], kty[name], tau)
+            point |= {f"y/{summand.index}": dual for summand, dual in duals.items()}
+        for k, block in enumerate(weights.blocks[known:], known):
+            term, share = block.summand.term, _FIRST_SHARE * inverse_steps[block.name]
+            curvature = (term.polynomial or (0.0,))[0] * sample_max(term.weight) * weights.rows[k]
+            omega.append(torch.where(curvature > 0, curvature, share / weights.columns[k]))
+        return point, state._replace(primal_weights=torch.stack(omega))
+
+    def preconditioned_moves(self, point: Tensors, anchor: Tensors) -> dict[int, Tensor]:
+        """By the position of a block in a preconditioner, the squared displacement under it."""
+        found: dict[int, Tensor] = {}
+        for name, preconditioner in self.preconditioners.items():
+            lengths = preconditioner.lengths(point[f"x/{name}"] - anchor[f"x/{name}"])
+            found |= dict(zip(self.weights.on(name), lengths.unbind(), strict=True))
+        return found
+
+    def describe(self) -> str:
+        kinds = [f"a {p.name} preconditioner for {k}" for k, p in self.preconditioners.items()]
+        return f"{', '.join(kinds) or 'equilibrated diagonal'}, with restarts from the average"
+
+    def _lengths(self, point: Tensors, anchor: Tensors) -> Lengths:
+        lengths, moves = super()._lengths(point, anchor), self.preconditioned_moves(point, anchor)
+        x_move = [moves.get(k, move) for k, move in enumerate(lengths.x_move.unbind())]
+        return lengths._replace(x_move=torch.stack(x_move))
+
+    def _adapted(self, omega: Tensor, lengths: Lengths) -> Tensor:
+        return adaptation.safeguarded(self.weights, omega, lengths)

@@ -1,0 +1,139 @@
+"""A method together with its step sizes: all that the driver needs to run one phase."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import safe_divide
+from torchpd.fusion import Engine
+from torchpd.solvers.methods.base import Method, Tensors
+
+
+class StepState(NamedTuple):
+    """What the step sizes follow from. The last axis is the batch."""
+
+    #: ω, with a row for each operator block.
+    primal_weights: Tensor
+    #: Energy per squared length at the start.
+    curvature: Tensor
+
+
+class Displacement(NamedTuple):
+    """Per sample, how the point has moved since the last check. Lengths are squared."""
+
+    #: Of the variables in the norm of `T⁻¹`, and of the duals in that of `Σ⁻¹`.
+    primal: Tensor
+    dual: Tensor
+    #: The variables themselves, in the same norm.
+    size: Tensor
+    #: `‖x‖ ‖y‖`, which has the units of the energy.
+    coupling: Tensor
+    #: `primal` under the steps that follow, in which the next displacement is measured.
+    rescaled: Tensor
+    #: The contraction rate: the length of this displacement over that of the one before.
+    rate: Tensor
+    previous_rate: Tensor
+
+    @classmethod
+    def unknown(cls, zeros: Tensor) -> Displacement:
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros + torch.inf, zeros + torch.inf)
+
+
+class Stepper:
+    """Its functions of tensors are pure, so they fuse."""
+
+    #: Whether the steps change at a check, and whether from one iteration to the next.
+    adapts = varies_steps = False
+    #: Whether a check may restart from the average of the points since the last one.
+    averages = False
+    #: Whether no operator block is left with diagonal steps.
+    is_preconditioned = False
+    relaxation = 1.0
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.problem = method, method.problem
+        #: Stencils and transforms have spectra without gaps. Any other operator may have a
+        #: direction that converges far more slowly than all the others.
+        self.may_hide_slow_modes = not all(b.is_structured for s in method.duals for b in s.blocks)
+
+    def start(self) -> tuple[Tensors, StepState, Tensors]:
+        """The first point, and the first steps with their state."""
+        raise NotImplementedError
+
+    def steps(self, state: StepState) -> Tensors:
+        raise NotImplementedError
+
+    def adapt(
+        self, point: Tensors, anchor: Tensors, state: StepState, last: Displacement
+    ) -> tuple[Displacement, StepState]:
+        """The displacement since the anchor, with the `last` rates, and the state that follows."""
+        raise NotImplementedError
+
+    def stationary(self, steps: Tensors) -> Tensors:
+        """Steps under which `step` is one smooth map that has the solution as a fixed point."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def adopt(self, point: Tensors, state: StepState) -> tuple[Tensors, StepState]:
+        """Where this phase begins, if an earlier one has got to this point."""
+        return point, state
+
+    def inverses(self, state: StepState) -> Tensors:
+        """Further steps, which are not worth fusing."""
+        return {}
+
+    def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
+        """The steps of one iteration."""
+        return steps
+
+    def learned(self) -> list[Tensor]:
+        return []
+
+    def step(self, point: Tensors, steps: Tensors) -> Tensors:
+        return self.method.step(point, steps)
+
+    def readout(self, point: Tensors, steps: Tensors) -> Tensors:
+        return self.method.readout(point, steps)
+
+    def review(
+        self, point: Tensors, anchor: Tensors, state: StepState, last: Displacement
+    ) -> tuple[Displacement, StepState, Tensors]:
+        """At a check: the displacement, and the next steps with their state."""
+        moved, state = self.adapt(point, anchor, state, last)
+        rate = safe_divide(moved.primal, last.rescaled, torch.inf).sqrt()
+        moved = moved._replace(rate=rate, previous_rate=last.rate)
+        return Displacement(*(x.detach() for x in moved)), state, self.steps(state)
+
+    def trial_step(self) -> Tensors:
+        """What a user's code reaches, and in which precision, only running it reveals."""
+        point, _, steps = self.start()
+        return self.step(point, self.scheduled(steps, 0))
+
+    def needs_gradient(self) -> bool:
+        """Whether anything that the iteration reads may require a gradient."""
+        if self.problem.requires_grad() or any(x.requires_grad for x in self.learned()):
+            return True
+        stepped = self.trial_step() if self.problem.has_foreign_code else {}
+        return any(x.requires_grad for x in stepped.values())
+
+
+class Position(NamedTuple):
+    """Where a phase has got to. `engine` calls the functions of `stepper`."""
+
+    stepper: Stepper
+    engine: Engine
+    clock: int
+    point: Tensors
+    #: The point at the check before.
+    anchor: Tensors
+    steps: Tensors
+    step_state: StepState
+    displacement: Displacement
+
+    def readout(self) -> Tensors:
+        return self.engine.call(Stepper.readout, self.point, self.steps)

@@ -1,0 +1,82 @@
+"""Proofs that an energy has no minimiser, as in OR-Tools' PDLP.
+
+Then the `moves` of the point between two checks do not shrink, but tend to a ray, which is a
+certificate. It has to hold so nearly that changing the operators by `CERTIFIED` makes it exact.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import inner, noise_level, per_sample, safe_divide
+from torchpd.solvers.methods.base import Tensors, adjoint
+from torchpd.solvers.problem.shapes import Problem, Summand, total
+from torchpd.solvers.termination import parameters as P
+
+# A length beyond all data, whose square is still finite.
+_FAR = torch.finfo(torch.float64).max ** 0.25
+
+
+def is_infeasible(problem: Problem, x: Tensors, moves: Tensors) -> Tensor:
+    """Farkas's lemma. Let each constraint have a normal `y` at a point `c` of its set. Then
+
+        s = Σ <y, K x - target - c>  <=  <Σ Kᵀy, x - x*>
+
+    for every feasible `x*`. So there is none if `s > 0` and `Σ Kᵀy = 0`.
+    """
+    domain, zeros = problem.domain, problem.zeros
+    arguments = {s: s.argument(x) for s in problem.summands if s.function.can("violation")}
+    rays = {s: moves[key] for s in arguments if not _factor(s) and (key := f"y/{s.index}") in moves}
+    radius = total(domain.largest(v.abs()) for v in x.values())
+    size = sum((domain.largest(z.abs() / s.row_norms, s) for s, z in arguments.items()), radius)
+    force = sum((domain.largest(y.abs() * s.row_norms, s) for s, y in rays.items()), zeros)
+    # So long that a bounded set takes up all but a certified share of what pushes against it.
+    length = safe_divide(size / P.CERTIFIED**1.25, force, 1.0)
+
+    normals: dict[Summand, Tensor] = {}
+    sums = torch.stack([zeros] * 3)
+    # Constraints on a bare variable come last, and cancel what they can.
+    for s in sorted(arguments, key=lambda s: s not in rays):
+        z, ray = arguments[s], rays.get(s, 0.0)
+        if factor := _factor(s):
+            ray = -adjoint(normals).get(s.blocks[0].name, 0) / factor
+        reach = per_sample(length, z) * s.row_norms**2
+        nearest = s.term.prox(z + reach * ray, s.term.weight / _FAR)
+        y = normals[s] = (z + reach * ray - nearest) / reach
+        parts = inner(y, z - nearest), y.abs() * (z.abs() + nearest.abs()), y.abs() * s.row_norms
+        sums = sums + torch.stack([domain.sum(part, s) for part in parts])
+    separation, products, norm = domain.combine_sum(sums)
+    residual = domain.combine_sum(
+        sum((domain.sum(q.abs()) for q in adjoint(normals).values()), zeros)
+    )
+    separation = separation - noise_level(torch.float64) * (products + norm * radius)
+    return (residual <= P.CERTIFIED * norm) & (P.CERTIFIED**0.5 * separation > residual * radius)
+
+
+def is_unbounded(problem: Problem, moves: Tensors) -> Tensor:
+    """Whether the energy falls without end along the variables' move `d`: `Σ h∞(K d) < 0`.
+
+    The recession function `h∞(e) = lim h(t e) / t` is infinite for most directions of a quadratic
+    or a constraint. A prox far out gives the nearest `e` at which it is finite.
+    """
+    domain, d = problem.domain, {name: moves[f"x/{name}"] for name in problem.x0}
+    length = total(domain.largest(v.abs()) for v in d.values())
+    d = {name: v * per_sample(safe_divide(_FAR, length), v) for name, v in d.items()}
+    residual = slope = size = problem.zeros
+    for s in problem.summands:
+        z = total(block.forward(d[block.name]) for block in s.blocks)
+        nearest = s.term.prox(z, s.term.weight * _FAR**0.5)
+        distance, values = (z - nearest).abs() / s.measure_rows(problem.x0), s.term.value(nearest)
+        residual = residual.maximum(domain.largest(distance, s))
+        slope, size = slope + domain.sum(values, s), size + domain.sum(values.abs(), s)
+    slope, size = domain.combine_sum(slope), domain.combine_sum(size)
+    # A slope that is the small difference of large terms may be the rounding of the data, and a
+    # logarithm has none.
+    is_falling = (slope < -(P.CERTIFIED**0.5) * size) & (size > _FAR**0.75)
+    return (residual <= P.CERTIFIED * _FAR) & is_falling
+
+
+def _factor(summand: Summand) -> float | None:
+    """Of a term on one bare variable."""
+    return summand.blocks[0].operator.identity_factor() if len(summand.blocks) == 1 else None

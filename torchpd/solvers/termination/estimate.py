@@ -1,0 +1,121 @@
+"""The relative error of the energy, from the residuals and the displacement."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import noise_level, safe_divide
+from torchpd.solvers.steps.stepper import Displacement, Stepper
+from torchpd.solvers.termination import parameters as P
+from torchpd.solvers.termination.history import Check, History
+from torchpd.solvers.termination.residuals import Residuals
+
+
+class Estimate(NamedTuple):
+    """Per sample. The first five are of `(E - E*) / |E*|`."""
+
+    error: Tensor
+    #: What can be proved.
+    bound: Tensor
+    #: If the displacements should shrink as they usually do.
+    optimistic: Tensor
+    #: As the last change of the energy tells it.
+    plateau: Tensor
+    #: What rounding the variables may cost, over the epsilon.
+    sensitivity: Tensor
+    is_stuck: Tensor
+    is_resolved: Tensor
+
+
+def estimate_error(
+    stepper: Stepper, residuals: Residuals, moved: Displacement, history: History, check: Check
+) -> Estimate:
+    """`E - E* <= dual_gap + ‖p‖ ‖x - x*‖`, with the distance in units of the displacement."""
+    energy, eps = residuals.energy.abs(), torch.finfo(moved.size.dtype).eps
+    stuck, plateau = is_stuck(residuals, moved), history.plateau
+    if not stepper.problem.has_value:
+        error = safe_divide(moved.primal + residuals.stationarity, moved.size).sqrt()
+        return Estimate(error, error, error, plateau, torch.ones_like(error), stuck, error >= 0)
+
+    rounding = P.ALLOWANCE * (moved.coupling + P.ALLOWANCE * eps * moved.size)
+    has_overflown = (energy + rounding).isinf()
+
+    def relative(rest: Tensor) -> Tensor:
+        excess = residuals.dual_gap + rest.fmin(residuals.convexity_bound)
+        is_least = (excess == 0) | ((energy == 0) & stepper.problem.is_nonnegative)
+        return torch.where(has_overflown, torch.inf, torch.where(is_least, 0, excess / energy))
+
+    # A prox that moves a variable by less than its rounding hides a slope.
+    stationarity = residuals.stationarity + eps**2 * moved.size
+    product = stationarity.sqrt() * moved.primal.maximum(stationarity).sqrt()
+    remaining = remaining_displacements(moved, check)
+    is_drifting = is_steady_drift(stationarity, moved, check.interval * stepper.relaxation)
+    # Where the point cannot move, the worst conditioning that is to be expected counts.
+    remaining = torch.where(stuck, eps**-0.5, torch.where(is_drifting, torch.inf, remaining))
+    error = relative(torch.where(stationarity == 0, 0, remaining * product))
+    if stepper.is_preconditioned and not stepper.may_hide_slow_modes:
+        plateau = plateau_error(residuals, history)
+        error = error.fmin(plateau.maximum(history.plateau))
+
+    bound, optimistic = relative(residuals.convexity_bound), relative(P.REMAINING * product)
+    is_far = is_creeping(residuals, moved) | is_homogeneous(residuals)
+    sensitivity = safe_divide(rounding, energy, torch.inf)
+    error, trusted = (
+        torch.where(is_far, bound, error),
+        is_resolved(stepper, sensitivity, stuck, check),
+    )
+    return Estimate(error, bound, optimistic, plateau, sensitivity, stuck, trusted)
+
+
+def remaining_displacements(moved: Displacement, check: Check) -> Tensor:
+    """At a contraction rate `r`, those still to come add up to `r / (1 - r)` times the last."""
+    rate = moved.rate.maximum(moved.previous_rate)
+    least = P.REMAINING * check.full_interval / check.interval
+    return torch.where(rate < 1, (rate / (1 - rate)).maximum(least), torch.inf)
+
+
+def is_stuck(residuals: Residuals, moved: Displacement) -> Tensor:
+    """Whether the variables move by no more than their rounding."""
+    noise = noise_level(moved.size.dtype) ** 2 * moved.size
+    return moved.primal.minimum(residuals.stationarity) <= noise
+
+
+def is_steady_drift(stationarity: Tensor, moved: Displacement, steps: Tensor) -> Tensor:
+    """A point that has slowed down abruptly, but is as fast as all along these `steps`, has lost
+    only its fast modes. Their contraction rate says nothing of the slow one."""
+    speed = safe_divide(stationarity, moved.primal).sqrt() * steps
+    return (moved.rate < P.ABRUPT) & ((speed - 1).abs() < P.STEADY)
+
+
+def is_creeping(residuals: Residuals, moved: Displacement) -> Tensor:
+    """Steps that are far too short look like convergence. Unlike a displacement, `‖p‖ ‖x‖` does
+    not depend on their length. An offset does not count in `‖x‖`."""
+    reach = residuals.stationarity.sqrt() * moved.size.sqrt() * residuals.contrast
+    return reach > P.CREEPING * residuals.energy.abs()
+
+
+def is_homogeneous(residuals: Residuals) -> Tensor:
+    """Far from the data, an energy is all but homogeneous: `<p, x>` is once or twice `E`."""
+    slope, energy = residuals.radial_slope, residuals.energy.abs()
+    return (slope > P.CREEPING * energy) & (P.CREEPING * slope < energy)
+
+
+def is_resolved(stepper: Stepper, sensitivity: Tensor, stuck: Tensor, check: Check) -> Tensor:
+    """In float32, an estimate far below the rounding may be luck, and a slow mode may be too slow
+    to move the point at all. Such a sample stalls, and goes on in float64."""
+    if sensitivity.dtype == torch.float64:
+        return torch.ones_like(stuck)
+    rounding = torch.finfo(sensitivity.dtype).eps * sensitivity / P.ALLOWANCE
+    return (rounding <= P.COARSE * check.tol) & ~(stuck & stepper.may_hide_slow_modes)
+
+
+def plateau_error(residuals: Residuals, history: History) -> Tensor:
+    """A preconditioner takes long steps where the energy is all but flat, so the point goes on
+    wandering when nothing is left to gain. Then the changes of the energy tell more."""
+    noise = noise_level(history.energy.dtype) * residuals.magnitude
+    change = (residuals.energy - history.energy).abs().maximum(noise)
+    left = P.REMAINING * change + 2 * residuals.dual_gap
+    return safe_divide(left, residuals.energy.abs(), torch.inf)
