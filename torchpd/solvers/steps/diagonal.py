@@ -53,8 +53,7 @@ class PDHGStepper(Stepper):
         self.adapts, self.varies_steps = _adapts(self.problem, rule), isinstance(rule, LearnedSteps)
         self.one = self.problem.zeros.new_ones(())
         self.lookahead = (1 + rule.theta if isinstance(rule, FixedSteps) else 2) * self.one
-        self.relaxation = relaxation if method.relaxes else 1.0
-        self.rho = self.relaxation * self.one
+        self.rho = relaxation * self.one if method.relaxes else self.one
 
     def start(self) -> tuple[Tensors, StepState, Tensors]:
         method, x0 = self.method, self.problem.x0

@@ -51,7 +51,6 @@ class Stepper:
     averages = False
     #: Whether no operator block is left with diagonal steps.
     is_preconditioned = False
-    relaxation = 1.0
 
     def __init__(self, method: Method) -> None:
         self.method, self.problem = method, method.problem

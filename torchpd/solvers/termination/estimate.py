@@ -40,33 +40,33 @@ def estimate_error(
         error = safe_divide(moved.primal + residuals.stationarity, moved.size).sqrt()
         return Estimate(error, error, error, plateau, torch.ones_like(error), stuck, error >= 0)
 
-    rounding = P.ALLOWANCE * (moved.coupling + P.ALLOWANCE * eps * moved.size)
+    # The gap is a difference of terms as large as `‖y‖² / σ`, and has their rounding.
+    dual_size = moved.coupling * safe_divide(moved.coupling, moved.size)
+    rounding = P.ALLOWANCE * (moved.coupling + dual_size + P.ALLOWANCE * eps * moved.size)
     has_overflown = (energy + rounding).isinf()
 
     def relative(rest: Tensor) -> Tensor:
-        excess = residuals.dual_gap + rest.fmin(residuals.convexity_bound)
+        excess = residuals.dual_gap + eps * dual_size + rest.fmin(residuals.convexity_bound)
         is_least = (excess == 0) | ((energy == 0) & stepper.problem.is_nonnegative)
         return torch.where(has_overflown, torch.inf, torch.where(is_least, 0, excess / energy))
 
     # A prox that moves a variable by less than its rounding hides a slope.
     stationarity = residuals.stationarity + eps**2 * moved.size
     product = stationarity.sqrt() * moved.primal.maximum(stationarity).sqrt()
-    remaining = remaining_displacements(moved, check)
-    is_drifting = is_steady_drift(stationarity, moved, check.interval * stepper.relaxation)
     # Where the point cannot move, the worst conditioning that is to be expected counts.
-    remaining = torch.where(stuck, eps**-0.5, torch.where(is_drifting, torch.inf, remaining))
+    remaining = torch.where(stuck, eps**-0.5, remaining_displacements(moved, check))
     error = relative(torch.where(stationarity == 0, 0, remaining * product))
     if stepper.is_preconditioned and not stepper.may_hide_slow_modes:
         plateau = plateau_error(residuals, history)
         error = error.fmin(plateau.maximum(history.plateau))
 
     bound, optimistic = relative(residuals.convexity_bound), relative(P.REMAINING * product)
+    at_corners = is_locked(stepper, residuals, product, moved)
+    error = torch.where(at_corners, error.maximum(relative(reach(residuals, moved))), error)
     is_far = is_creeping(residuals, moved) | is_homogeneous(residuals)
+    error = torch.where(is_far, bound, error)
     sensitivity = safe_divide(rounding, energy, torch.inf)
-    error, trusted = (
-        torch.where(is_far, bound, error),
-        is_resolved(stepper, sensitivity, stuck, check),
-    )
+    trusted = is_resolved(stepper, sensitivity, stuck, check)
     return Estimate(error, bound, optimistic, plateau, sensitivity, stuck, trusted)
 
 
@@ -83,18 +83,27 @@ def is_stuck(residuals: Residuals, moved: Displacement) -> Tensor:
     return moved.primal.minimum(residuals.stationarity) <= noise
 
 
-def is_steady_drift(stationarity: Tensor, moved: Displacement, steps: Tensor) -> Tensor:
-    """A point that has slowed down abruptly, but is as fast as all along these `steps`, has lost
-    only its fast modes. Their contraction rate says nothing of the slow one."""
-    speed = safe_divide(stationarity, moved.primal).sqrt() * steps
-    return (moved.rate < P.ABRUPT) & ((speed - 1).abs() < P.STEADY)
+def reach(residuals: Residuals, moved: Displacement) -> Tensor:
+    """`‖p‖ ‖x‖`: what the slope could gain within the size of the point, without its offset."""
+    return residuals.stationarity.sqrt() * moved.size.sqrt() * residuals.contrast
+
+
+def is_locked(
+    stepper: Stepper, residuals: Residuals, product: Tensor, moved: Displacement
+) -> Tensor:
+    """Duals that have a gap far below `‖p‖ ‖Δx‖` sit at corners, where their terms are linear.
+    There a weak term can move the point slowly and far, so the whole reach counts."""
+    least = P.LOCKED * product
+    # The corner of a maximum leaves nearly all entries free, so here a gap of rounding is none.
+    if any(summand.function.is_global for summand in stepper.method.duals):
+        least = least + noise_level(product.dtype) * residuals.magnitude
+    return (residuals.dual_gap <= least) & (moved.coupling > 0)
 
 
 def is_creeping(residuals: Residuals, moved: Displacement) -> Tensor:
-    """Steps that are far too short look like convergence. Unlike a displacement, `‖p‖ ‖x‖` does
-    not depend on their length. An offset does not count in `‖x‖`."""
-    reach = residuals.stationarity.sqrt() * moved.size.sqrt() * residuals.contrast
-    return reach > P.CREEPING * residuals.energy.abs()
+    """Steps that are far too short look like convergence. Unlike a displacement, the reach does
+    not depend on their length."""
+    return reach(residuals, moved) > P.CREEPING * residuals.energy.abs()
 
 
 def is_homogeneous(residuals: Residuals) -> Tensor:

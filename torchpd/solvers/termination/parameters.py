@@ -3,10 +3,8 @@
 
 #: The distance still to go is at least this many times the last displacement.
 REMAINING = 7.5
-#: A displacement that has shrunk to this share of the one before has lost its fast modes.
-ABRUPT = 0.3
-#: A speed that is within this share of its average over the interval is steady.
-STEADY = 0.25
+#: Duals are locked if their gap is below this share of the variables' part of the error.
+LOCKED = 1e-3
 #: A point creeps if its slope could lower the energy by this share within the point's own size.
 CREEPING = 0.25
 #: After this many checks without progress, a sample has stalled or drifts.
