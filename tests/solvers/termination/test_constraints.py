@@ -3,12 +3,12 @@
 import pytest
 import torch
 from cases import u
-from reference import rand
+from reference import flat, rand
 from scipy.optimize import linprog
 from torch.testing import assert_close
 
 from torchpd import ConvergenceWarning, PrimalDualSolver
-from torchpd.operators import Divergence, Gradient, LinearMap, Matrix
+from torchpd.operators import Blur, Divergence, Gradient, LinearMap, Matrix
 from torchpd.terms import L1, L21, Box, Equal, Linear, NonNegative, SquaredL2
 
 pytestmark = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -43,12 +43,12 @@ def test_transport_over_six_pixels(mass, dtype):
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("form", ["matrix", "a user's"])
 def test_a_linear_program_with_rows_in_mixed_units(form, scale, dtype):
-    A, cost, b, units = rand(12, 30), rand(1, 30) + 0.2, rand(12) + 1, torch.logspace(-1, 1, 12)
+    A, cost, b, units = rand(12, 30), rand(1, 30) + 0.2, rand(12) + 1, torch.logspace(-3, 3, 12)
     M = units[:, None] * A
     K = Matrix(M) if form == "matrix" else LinearMap(lambda x: x @ M.T.to(x))
     energy = Linear(u, cost) + NonNegative(u) + Box(K @ u, scale * units * b)
     solution = PrimalDualSolver().solve(energy, torch.zeros(1, 30, dtype=dtype))
-    assert_optimal(solution, scale * linprog(cost[0], -A, -b).fun)
+    assert_optimal(solution, scale * linprog(flat(cost), -A.numpy(), -flat(b)).fun)
     assert (solution.x.double() @ A.T >= scale * (b - 3e-4)).all()
 
 
@@ -66,8 +66,18 @@ def test_a_cone_is_met_to_the_range_of_the_variables(dtype):
     assert_optimal(solution, 10 * f.mean().item() ** 2)
 
 
-@pytest.mark.parametrize("total", [-1e-9, -1.0])
-def test_zero_is_no_answer_where_nothing_is_feasible(total, dtype):
-    energy = L1(u) + NonNegative(u) + Equal(u.sum(), total)
-    with pytest.warns(ConvergenceWarning, match="infeasible"):
-        assert not PrimalDualSolver(500).solve(energy, torch.zeros(1, 10, dtype=dtype)).converged
+def test_a_bound_that_is_all_but_zero_asks_for_no_more_than_zero_does(dtype):
+    f = (rand(1, 1, 12, 12) - 0.3).to(dtype)
+    zero, slight = (
+        PrimalDualSolver().solve(SquaredL2(u - f) + Box(Blur(f.new_ones(2, 2) / 4) @ u, lower), f)
+        for lower in (0.0, 1e-12)
+    )
+    assert slight.iterations <= 1.3 * zero.iterations
+
+
+def test_rounding_at_a_far_start_does_not_hide_a_contradiction(dtype):
+    rows = torch.tensor([[1.0, 0.5, -1], [0.25, 1, 1], [-0.625, -0.75, 0]])
+    energy = Box(Matrix(rows) @ u, upper=torch.tensor([0.0, 0, -0.01]))
+    with pytest.warns(ConvergenceWarning):
+        found = PrimalDualSolver(500).solve(energy, 1e7 * (rand(16, 3) - 0.5).to(dtype))
+    assert not found.converged.any()

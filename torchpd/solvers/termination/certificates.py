@@ -29,7 +29,8 @@ def is_infeasible(problem: Problem, x: Tensors, moves: Tensors) -> Tensor:
     arguments = {s: s.argument(x) for s in problem.summands if s.function.can("violation")}
     rays = {s: moves[key] for s in arguments if not _factor(s) and (key := f"y/{s.index}") in moves}
     radius = total(domain.largest(v.abs()) for v in x.values())
-    size = sum((domain.largest(z.abs() / s.row_norms, s) for s, z in arguments.items()), radius)
+    violations = {s: s.term.violation(z) / s.row_norms for s, z in arguments.items()}
+    size = sum((domain.largest(rows, s) for s, rows in violations.items()), radius)
     force = sum((domain.largest(y.abs() * s.row_norms, s) for s, y in rays.items()), zeros)
     # So long that a bounded set takes up all but a certified share of what pushes against it.
     length = safe_divide(size / P.CERTIFIED**1.25, force, 1.0)

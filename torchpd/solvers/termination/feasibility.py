@@ -27,21 +27,31 @@ def violation(
     problem: Problem, x: Values, arguments: dict[Summand, Tensor], rounding: float
 ) -> Violation:
     """Of these terms, each with its argument `K x - target`."""
-    relative = beyond = problem.zeros
+    relative = beyond = worst_of_all = bounds_of_all = problem.zeros
     for summand, z in arguments.items():
         if not summand.function.can("violation"):
             continue
         spread, largest = extent(problem, (x[block.name] for block in summand.blocks))
-        rows = summand.term.violation(z)
-        size = _size(problem, summand, z, rows)
-        if not problem.has_objective:
-            # Nothing draws a far start in, and there rounding may hide a violation.
-            shift = per_sample(torch.finfo(largest.dtype).eps * largest, z) * summand.row_norms
-            rows = summand.term.violation(z + shift).maximum(summand.term.violation(z - shift))
+        image, rows = z if summand.target is None else z + summand.target, summand.term.violation(z)
         worst = _worst(problem, summand, rows)
         beyond = beyond.maximum(_ratio(worst - rounding * largest, spread))
-        relative = relative.maximum(beyond).maximum(_ratio(worst, size))
-    return Violation(relative, beyond)
+        # Doubling `x` doubles a violation, but for the bounds that it comes from.
+        bounds = _worst(problem, summand, (summand.term.violation(z + image) - 2 * rows).abs())
+        if problem.has_objective:
+            # A part of `x` that `K` does not see is not in this size.
+            size = _worst(problem, summand, image.abs().maximum((image - z).abs()))
+            relative = relative.maximum(torch.where(bounds > 0, _ratio(worst, size), 0))
+            continue
+        # Nothing draws a far start in: only bounds tell a size, and rounding may hide a violation.
+        shift = per_sample(torch.finfo(largest.dtype).eps * largest, z) * summand.row_norms
+        at_origin, *shifted = (
+            _worst(problem, summand, summand.term.violation(z + s)) for s in (-image, shift, -shift)
+        )
+        worst_of_all = worst_of_all.maximum(torch.maximum(*shifted))
+        bounds_of_all = bounds_of_all.maximum(bounds).maximum(at_origin)
+    # A cone such as `K x = 0` has no bounds, and no size of its own.
+    alone = torch.where(bounds_of_all > 0, _ratio(worst_of_all, bounds_of_all), 0)
+    return Violation(relative.maximum(alone).maximum(beyond), beyond)
 
 
 def extent(problem: Problem, variables: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
@@ -52,21 +62,6 @@ def extent(problem: Problem, variables: Iterable[Tensor]) -> tuple[Tensor, Tenso
         top = high.maximum(low)
         spread, largest = spread.maximum(top.minimum(high + low)), largest.maximum(top)
     return spread, largest
-
-
-def _size(problem: Problem, summand: Summand, z: Tensor, violation: Tensor) -> Tensor:
-    """`max(|K x|, |target|)`, so that a part of `x` which `K` does not see excuses nothing."""
-    image = z if summand.target is None else z + summand.target
-    # Doubling `x` doubles a violation, but for the bounds that it comes from.
-    bounds = _worst(problem, summand, (summand.term.violation(z + image) - 2 * violation).abs())
-    # With nothing to minimise, a far start stays far, and only those bounds tell a size.
-    if not problem.has_objective:
-        size = bounds
-    else:
-        sizes = image.abs() if summand.target is None else image.abs().maximum(summand.target.abs())
-        size = _worst(problem, summand, sizes)
-    # A cone such as `K x = 0` has no size of its own.
-    return torch.where(bounds > 0, size, torch.inf)
 
 
 def _worst(problem: Problem, summand: Summand, rows: Tensor) -> Tensor:
