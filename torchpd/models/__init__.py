@@ -1,4 +1,4 @@
-"""Ready-made modules, each a short energy on the public API."""
+"""Ready-made modules, each an energy with its solver and an automatic weight."""
 
 from torchpd.models.bursts import MultiFrameSuperResolve
 from torchpd.models.deconvolution import Deconvolve

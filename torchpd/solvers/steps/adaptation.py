@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import noise_level, safe_divide, safe_sqrt
+from torchpd._tensors import noise_level, safe_divide
 from torchpd.solvers.steps.primal_weights import Lengths, PrimalWeights
 
 # Of the first phase. Trained networks rest on these, so they are fixed.
@@ -21,8 +21,6 @@ _SHARE = 0.01  # of its variable's 1/τ that a block keeps, so that a dual at re
 _HEADROOM = 0.85  # ω stays below this power of the largest number
 # Of the later phases.
 _LATER_SMOOTHING, _LATER_LIMIT = 0.6, 100.0
-# ω stays above this share of ‖y‖ / ‖x‖, and below that ratio over this power of the epsilon.
-_LOWEST, _LOST = 1e-3, 0.75
 
 
 def adapted(weights: PrimalWeights, omega: Tensor, lengths: Lengths) -> Tensor:
@@ -42,22 +40,9 @@ def safeguarded(weights: PrimalWeights, omega: Tensor, lengths: Lengths) -> Tens
     # Either side also moves by what the other's rounding does to it.
     has_moved = omega * (lengths.x_move - x_noise) + (lengths.y_move - y_noise) / omega > 0
     wanted = _towards_ratio(weights, omega, lengths, _LATER_SMOOTHING, _LATER_LIMIT, 1.0)
+    # The share is of the displacement's length here, as `columns` says little of a preconditioner.
     share = _SHARE * safe_divide(weights.per_variable(omega * lengths.x_move), lengths.x_move)
-    rows = list(torch.where(has_moved, wanted.maximum(omega.minimum(share)), omega).unbind())
-
-    # Far below ‖y‖ / ‖x‖ the point circles for ever, and far above it x is lost in its rounding.
-    own = safe_sqrt(safe_divide(lengths.y_size, lengths.x_size))
-    forces = weights.per_variable(weights.columns * lengths.y_size)
-    joint = safe_sqrt(safe_divide(forces, weights.columns * lengths.x_size))
-    highest = torch.where(joint > 0, joint / torch.finfo(omega.dtype).eps ** _LOST, torch.inf)
-    lowest = (_LOWEST * own).minimum(omega * _LATER_LIMIT)
-    for k, block in enumerate(weights.blocks):
-        # A smooth term's dual vanishes with its argument, and ω stays near its curvature.
-        if not block.summand.function.can("gradient"):
-            rows[k] = (
-                rows[k].maximum(lowest[k]).minimum(highest[k].maximum(omega[k] / _LATER_LIMIT))
-            )
-    return torch.stack(rows)
+    return torch.where(has_moved, wanted.maximum(omega.minimum(share)), omega)
 
 
 def _noise(lengths: Lengths) -> tuple[Tensor, Tensor]:

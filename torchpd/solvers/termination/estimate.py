@@ -15,9 +15,11 @@ from torchpd.solvers.termination.residuals import Residuals
 
 
 class Estimate(NamedTuple):
-    """Per sample. The first five are of `(E - E*) / |E*|`."""
+    """Per sample. The first six are of `(E - E*) / |E*|`."""
 
     error: Tensor
+    #: The same, but infinite where it may be luck.
+    trusted: Tensor
     #: What can be proved.
     bound: Tensor
     #: If the displacements should shrink as they usually do.
@@ -27,7 +29,6 @@ class Estimate(NamedTuple):
     #: What rounding the variables may cost, over the epsilon.
     sensitivity: Tensor
     is_stuck: Tensor
-    is_resolved: Tensor
 
 
 def estimate_error(
@@ -38,7 +39,7 @@ def estimate_error(
     stuck, plateau = is_stuck(residuals, moved), history.plateau
     if not stepper.problem.has_value:
         error = safe_divide(moved.primal + residuals.stationarity, moved.size).sqrt()
-        return Estimate(error, error, error, plateau, torch.ones_like(error), stuck, error >= 0)
+        return Estimate(error, error, error, error, plateau, torch.ones_like(error), stuck)
 
     # The gap is a difference of terms as large as `‖y‖² / σ`, and has their rounding.
     dual_size = moved.coupling * safe_divide(moved.coupling, moved.size)
@@ -66,8 +67,9 @@ def estimate_error(
     is_far = is_creeping(residuals, moved) | is_homogeneous(residuals)
     error = torch.where(is_far, bound, error)
     sensitivity = safe_divide(rounding, energy, torch.inf)
-    trusted = is_resolved(stepper, sensitivity, stuck, check)
-    return Estimate(error, bound, optimistic, plateau, sensitivity, stuck, trusted)
+    is_sure = is_resolved(stepper, sensitivity, stuck, check) & ~is_falling(stepper, error, history)
+    trusted = torch.where(is_sure, error, torch.inf)
+    return Estimate(error, trusted, bound, optimistic, plateau, sensitivity, stuck)
 
 
 def remaining_displacements(moved: Displacement, check: Check) -> Tensor:
@@ -110,6 +112,12 @@ def is_homogeneous(residuals: Residuals) -> Tensor:
     """Far from the data, an energy is all but homogeneous: `<p, x>` is once or twice `E`."""
     slope, energy = residuals.radial_slope, residuals.energy.abs()
     return (slope > P.CREEPING * energy) & (P.CREEPING * slope < energy)
+
+
+def is_falling(stepper: Stepper, error: Tensor, history: History) -> Tensor:
+    """Under diagonal steps, a slow mode shows only once the fast ones have died."""
+    may_cover = stepper.may_hide_slow_modes and not stepper.is_preconditioned
+    return (P.FALLING * error < history.error) & may_cover
 
 
 def is_resolved(stepper: Stepper, sensitivity: Tensor, stuck: Tensor, check: Check) -> Tensor:

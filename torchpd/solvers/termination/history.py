@@ -16,6 +16,7 @@ class History(NamedTuple):
     stationarity: Tensor
     violation: Tensor
     error: Tensor
+    trusted: Tensor
     plateau: Tensor
     #: The largest magnitude of the energy so far.
     largest: Tensor
@@ -30,7 +31,7 @@ class History(NamedTuple):
     @classmethod
     def blank(cls, zeros: Tensor) -> History:
         unknown = zeros + torch.inf
-        return cls(zeros, zeros, unknown, unknown, unknown, *[zeros] * 5)
+        return cls(zeros, zeros, *[unknown] * 4, *[zeros] * 5)
 
 
 class Check(NamedTuple):

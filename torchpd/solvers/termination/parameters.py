@@ -1,8 +1,10 @@
-"""Every number of the termination test. docs/algorithm.md has their table, and
-`python benchmarks/ablation.py` counts what goes wrong without each."""
+"""The parameters of the termination test. docs/algorithm.md has their table, and
+`python benchmarks/ablation.py` counts what goes wrong without the safeguards."""
 
 #: The distance still to go is at least this many times the last displacement.
 REMAINING = 7.5
+#: An error that falls by this factor from one check to the next may be covering a slower one.
+FALLING = 2.5
 #: Duals are locked if their gap is below this share of the variables' part of the error.
 LOCKED = 1e-3
 #: A point creeps if its slope could lower the energy by this share within the point's own size.

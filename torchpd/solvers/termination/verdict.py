@@ -37,11 +37,11 @@ def is_proved(bound: Tensor, tol: Scalar) -> Tensor:
 
 
 def is_settled(stepper: Stepper, estimate: Estimate, history: History, tol: Scalar) -> Tensor:
-    """The estimate passes at two consecutive checks, between which a slow mode can show itself.
-    One is enough if there are no such modes, and adaptive steps hurry on whatever lags behind."""
+    """The estimate passes at two consecutive checks, between which a slow mode can show itself."""
+    # One is enough if there is none, and adaptive steps hurry on whatever lags behind.
     is_one_enough = stepper.adapts and not stepper.may_hide_slow_modes
-    error = estimate.error if is_one_enough else estimate.error.maximum(history.error)
-    return estimate.is_resolved & (error <= tol)
+    error = estimate.trusted if is_one_enough else estimate.trusted.maximum(history.trusted)
+    return error <= tol
 
 
 class Verdict(NamedTuple):
@@ -88,6 +88,7 @@ def judge(
         stationarity=residuals.stationarity,
         violation=residuals.violation,
         error=error,
+        trusted=estimate.trusted,
         plateau=estimate.plateau,
         largest=old.largest.maximum(residuals.magnitude.nan_to_num(0.0, 0.0)),
         has_converged=torch.where(has_converged, 1, old.has_converged),
