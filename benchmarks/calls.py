@@ -93,7 +93,7 @@ def command(source: Path, folder: Path, cache: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="5d81d12", help="a commit")
+    parser.add_argument("--against", default="84fd55e", help="a commit")
     parser.add_argument("--only", default="", help="calls whose name contains this")
     options = parser.parse_args()
     rows, gains = [], []

@@ -51,8 +51,8 @@ def drawn(seed: int) -> Draw | ConstrainedDraw:
     return ConstrainedDraw(seed, Status.CONVERGED if seed % 6 else UNSOLVABLE[seed // 6 % 2])
 
 
-def outcome(seed: int) -> Outcome:
-    draw = drawn(seed)
+def outcome(seed: int, kind: Callable[[int], Draw | ConstrainedDraw] = drawn) -> Outcome:
+    draw = kind(seed)
     with warnings.catch_warnings(action="ignore"):
         solution, _ = draw.solve()
     found = draw.expected, solution.status[0], solution.iterations.item()

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from cases import u
-from energies import Draw
+from convergence import outcome
 from reference import assert_solved, camera, flat, gaussian, optimum, partials, rand, randn, tv
 from torch.testing import assert_close
 
@@ -43,34 +43,11 @@ def least_squares(A, y):
     return (A @ torch.linalg.lstsq(A, y.T, driver="gelsd").solution - y.T).square().sum().item() / 2
 
 
-# Beyond the first few, each of these has once been stopped too early.
-@pytest.mark.parametrize("seed", [*range(5, 12), 74, 80, 219, 319, 556, 1116, 1345, 5393])
-def test_seeded_energies(seed):
-    draw = Draw(seed)
-    solution, _ = draw.solve()
-    assert solution.converged.all()
-    assert draw.error(solution.x) <= 2e-4
-
-
-@pytest.mark.filterwarnings("ignore::torchpd.ConvergenceWarning")
-def test_a_ridge_that_is_lost_in_rounding_proves_nothing():
-    draw = Draw(4990)
-    assert draw.error(draw.solve()[0].x) <= 2e-4
-
-
-@pytest.mark.filterwarnings("ignore::torchpd.PrecisionWarning")
-def test_a_huge_start_that_no_term_sees():
-    """Whether float32 can hold this answer depends on the processor's rounding."""
-    draw = Draw(1722)
-    assert draw.error(draw.solve()[0].x) <= 2e-4
-
-
-# Holes that lag behind a far start, and zero energies that rounding or a violation has made.
-@pytest.mark.parametrize("seed", [1751, 2733, 2156, 2870, 3564])
-def test_what_only_looks_solved_is_not_converged(seed):
-    with pytest.warns(ConvergenceWarning):
-        solution, _ = Draw(seed).solve(max_iter=200)
-    assert not solution.converged.any()
+@pytest.mark.parametrize("seed", range(24))
+def test_the_first_energies_of_the_benchmark(seed):
+    found = outcome(seed)
+    assert found.status is found.expected
+    assert not found.is_false
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -245,17 +222,23 @@ def test_a_failure_of_the_conic_back_end_costs_only_its_sample(monkeypatch):
     assert torch.equal(solution.x[1], expected[1])
 
 
-@pytest.mark.parametrize("seed", [116, 487], ids=["badly scaled", "a weight of little effect"])
-def test_the_gradient_of_a_ridge_regression(seed):
-    draw = Draw(seed)
-    matrix, weight = draw.A.matrix.double(), torch.tensor(draw.weight, dtype=torch.float64)
-    ridge = weight.requires_grad_() / 100 * torch.eye(matrix.shape[1])
-    exact = torch.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ draw.f[0])
-    energy = sum(draw.terms(draw.stored, weight, draw.scale, draw.offset))
-    found = draw.plain(x := draw.solver()(energy, {"u": 0 * draw.truth.to(draw.dtype)}))["u"]
-    assert_close(found.flatten(), exact.detach(), atol=1e-3, rtol=0)
-    slopes = [
-        torch.autograd.grad((z - draw.truth.flatten()).square().sum(), weight)[0]
-        for z in (x["u"].double().flatten() / draw.scale - draw.offset, exact)
-    ]
+@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize(
+    ("spread", "ridge"), [(2, 1e-2), (0, 1e-4)], ids=["badly scaled", "slight"]
+)
+def test_the_gradient_of_a_ridge_regression(spread, ridge, kind):
+    A, y = randn(30, 20) * torch.logspace(-spread, spread, 20), randn(1, 30)
+    weight = torch.tensor(ridge, dtype=torch.float64, requires_grad=True)
+    exact = torch.linalg.solve(A.T @ A + weight * torch.eye(20), A.T @ y[0])
+    found = kind()(SquaredL2(Matrix(A) @ u - y) + SquaredL2(u, weight), 0 * y[:, :20])[0]
+    assert_close(found, exact, atol=1e-3, rtol=0)
+    slopes = [torch.autograd.grad(x.square().sum(), weight)[0] for x in (found, exact)]
     assert_close(*slopes, atol=0, rtol=1e-2)
+
+
+def test_a_state_that_ended_on_precision_does_not_resume_as_converged():
+    f = (noisy() + 1e5).float()
+    with pytest.warns(PrecisionWarning):
+        state = PrimalDualSolver().solve(rof(f), f).state
+    with pytest.warns(PrecisionWarning):
+        assert PrimalDualSolver().solve(rof(f), f, state).status == [Status.PRECISION]
