@@ -1,4 +1,4 @@
-"""How the primal weights follow the displacements, as in PDLP (Applegate et al., 2021).
+"""How the primal weights follow the displacements, as in OR-Tools' PDLP.
 
 PDHG's error bound is smallest where each ω is the dual's distance to the solution over the
 variable's. The displacements stand in for those, so scaling a term, an operator or a variable

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchpd._tensors import per_sample, safe_divide, sample_max, squared_norm, with_rank
+from torchpd._tensors import per_sample, sample_max, squared_norm, with_rank
 from torchpd.solvers.problem.splitting import Spectral
 from torchpd.solvers.steps.diagonal import PDHGStepper
 from torchpd.solvers.steps.restarted import RestartedStepper
@@ -26,30 +26,37 @@ def condition_number(at: Position) -> Tensor:
     return worst
 
 
-def gain(at: Position, other: RestartedStepper | None = None) -> Tensor:
-    """The factor in iterations that `other` would save, or else an exact preconditioner.
+def would_gain(
+    at: Position, samples: Tensor, factor: float, other: RestartedStepper | None = None
+) -> Tensor:
+    """Those of the samples for which `other`, or else an exact preconditioner, saves this factor.
 
-    It is the length of the last displacement `d` under the present steps, over its length under
-    the new ones. An exact preconditioner has `‖d‖² = Σ ω ‖K d‖² / rows`.
+    The saving in iterations is the length of the last displacement `d` under the present steps,
+    over its length under the new ones. An exact preconditioner has `‖d‖² = Σ ω ‖K d‖² / rows`.
     """
-    stepper, domain = at.stepper, at.stepper.problem.domain
+    stepper, domain, shared = at.stepper, at.stepper.problem.domain, at.stepper.problem.zeros
     assert isinstance(stepper, PDHGStepper)
+    if samples.is_cpu and not samples.any():
+        return samples
     d = {name: at.point[f"x/{name}"] - at.anchor[f"x/{name}"] for name in stepper.method.groups}
     # The quadratics of the primal step count on both sides.
-    shared = then = stepper.problem.zeros
     for name, group in stepper.method.groups.items():
         if group.curvature is not None:
             shared = shared + domain.weighted_sum(squared_norm(d[name]), group.curvature)
         for summand in (m.summand for m in group.others if isinstance(m, Spectral)):
             shared = shared + 2 * summand.value(summand.blocks[0].forward(d[name]), domain)
+    then = domain.combine_sum(shared)
+    allowed = (at.displacement.primal + then) / factor**2
     moves = other.preconditioned_moves(at.point, at.anchor) if other else {}
     for k, b in enumerate(stepper.weights.blocks):
+        # Further blocks can only lower the gain.
+        if samples.is_cpu and not (samples & (then < allowed)).any():
+            break
         if k not in moves:
             squares = squared_norm(b.block.forward(d[b.name]))
-            moves[k] = domain.weighted_sum(squares, 1 / b.rows, b.summand)
+            moves[k] = domain.combine_sum(domain.weighted_sum(squares, 1 / b.rows, b.summand))
         then = then + at.step_state.primal_weights[k] * moves[k]
-    shared, then = domain.combine_sum(shared), domain.combine_sum(then)
-    return safe_divide(at.displacement.primal + shared, then + shared).sqrt()
+    return samples & (then < allowed) & (then > 0)
 
 
 def has_transforms(stepper: Stepper) -> bool:

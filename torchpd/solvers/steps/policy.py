@@ -128,7 +128,7 @@ class Policy:
             # A preconditioner may be stiffer than its blocks. Building it takes longer than the
             # first forecast, which is never too low.
             if gain and isinstance(other := self.stepper(target), RestartedStepper):
-                samples = samples & (forecast.gain(at, other) > gain)
+                samples = forecast.would_gain(at, samples, gain, other)
             # The conditioning that calls for a dense preconditioner is beyond float32.
             is_dense = level is Phase.PRECONDITIONED and Dense in self._kinds.values()
             found.append((samples, [Phase(level + 1)] * is_dense + [target]))
@@ -182,6 +182,4 @@ class Policy:
 
 def _forecast(at: Position, samples: Tensor, gain: float) -> Wish:
     gain = gain / 2 if forecast.has_transforms(at.stepper) else gain
-    if not samples.is_cpu or samples.any():
-        samples = samples & (forecast.gain(at) > gain)
-    return Wish(Phase.PRECONDITIONED, samples, gain)
+    return Wish(Phase.PRECONDITIONED, forecast.would_gain(at, samples, gain), gain)
