@@ -28,7 +28,7 @@ def record(kind, dtype=torch.float64, **given):
 def stepper(adapts=True, slow_modes=False, is_global=False):
     duals = [SimpleNamespace(function=SimpleNamespace(is_global=is_global))]
     return SimpleNamespace(
-        adapts=adapts,
+        needs_two_passes=slow_modes or not adapts,
         is_preconditioned=False,
         may_hide_slow_modes=slow_modes,
         method=SimpleNamespace(duals=duals),

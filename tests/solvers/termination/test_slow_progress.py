@@ -106,3 +106,18 @@ def test_a_slow_mode_under_two_that_are_still_falling(middle, slow, kind):
     A = torch.tensor([[1, 0, 0], [0, middle, 0], [0, 0, slow], [0, 0, 0]]).double()
     energy = SquaredL2(Matrix(A) @ u - torch.tensor([[1, 1, 0.05, 1]]))
     assert_not_falsely_converged(solve_quietly(kind(400), energy, 0 * A[:1]), energy, 0.5)
+
+
+@pytest.mark.parametrize("middle", [0.2, 0.3])
+def test_a_slow_mode_from_a_map_of_factors(middle):
+    factors = torch.tensor([[1, middle, 1e-3, 0]]).double()
+    energy = SquaredL2(factors * u - torch.tensor([[1, 1, 0.05, 1]]))
+    solution = solve_quietly(ForwardBackwardSolver(300), energy, 0 * factors)
+    assert_not_falsely_converged(solution, energy, 0.5)
+
+
+def test_a_slow_mode_that_is_too_slow_to_move_the_point_in_float32():
+    A, y = torch.tensor([[1, 0], [0, 3e-4], [0, 0]]), torch.tensor([[30, 0.059, 1]])
+    energy = SquaredL2(Matrix(A) @ u - y)
+    solution = solve_quietly(ForwardBackwardSolver(300), energy, torch.tensor([[0, 30.0]]))
+    assert_not_falsely_converged(solution, energy, 0.5)

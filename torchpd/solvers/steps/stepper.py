@@ -58,6 +58,11 @@ class Stepper:
         #: direction that converges far more slowly than all the others.
         self.may_hide_slow_modes = not all(b.is_structured for s in method.duals for b in s.blocks)
 
+    @property
+    def needs_two_passes(self) -> bool:
+        """Not if there are no slow modes, and adaptive steps hurry on whatever lags behind."""
+        return self.may_hide_slow_modes or not self.adapts
+
     def start(self) -> tuple[Tensors, StepState, Tensors]:
         """The first point, and the first steps with their state."""
         raise NotImplementedError

@@ -116,7 +116,7 @@ def is_homogeneous(residuals: Residuals) -> Tensor:
 
 def is_falling(stepper: Stepper, error: Tensor, history: History) -> Tensor:
     """Under diagonal steps, a slow mode shows only once the fast ones have died."""
-    may_cover = stepper.may_hide_slow_modes and not stepper.is_preconditioned
+    may_cover = stepper.needs_two_passes and not stepper.is_preconditioned
     return (P.FALLING * error < history.error) & may_cover
 
 

@@ -38,10 +38,8 @@ def is_proved(bound: Tensor, tol: Scalar) -> Tensor:
 
 def is_settled(stepper: Stepper, estimate: Estimate, history: History, tol: Scalar) -> Tensor:
     """The estimate passes at two consecutive checks, between which a slow mode can show itself."""
-    # One is enough if there is none, and adaptive steps hurry on whatever lags behind.
-    is_one_enough = stepper.adapts and not stepper.may_hide_slow_modes
-    error = estimate.trusted if is_one_enough else estimate.trusted.maximum(history.trusted)
-    return error <= tol
+    passes = estimate.trusted <= tol
+    return passes & (history.trusted <= tol) if stepper.needs_two_passes else passes
 
 
 class Verdict(NamedTuple):
