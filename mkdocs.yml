@@ -38,6 +38,7 @@ plugins:
 
 nav:
   - Overview: index.md
+  - Tutorial: tutorial.md
   - Manual:
       - Energies: energies.md
       - Solvers: solvers.md
@@ -55,4 +56,5 @@ nav:
       - reference/models.md
       - reference/distributed.md
       - reference/testing.md
+  - algorithm.md
   - architecture.md
