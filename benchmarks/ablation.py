@@ -12,7 +12,7 @@ from unittest import mock
 
 import torch
 from common import table
-from convergence import Outcome, drawn, outcome
+from outcomes import Outcome, drawn, outcome
 
 from torchpd.fusion import engine
 from torchpd.solvers.steps import lipschitz, preconditioners, primal_weights
@@ -61,7 +61,7 @@ WITNESSES = [135, 260, 319, 375, 386, 667, 719, 1143, 1232, 1345, 2783, 2807, 29
 cached_draw = cache(drawn)
 
 
-def outcomes(name: str, count: int) -> list[Outcome]:
+def solved_without(name: str, count: int) -> list[Outcome]:
     # A recording holds the numbers that it was made with.
     engine._recordings.cache_clear()
     with ABLATIONS[name]:
@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("--energies", type=int, default=60)
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
-        runs = pool.map(partial(outcomes, count=options.energies), ABLATIONS, 1)
+        runs = pool.map(partial(solved_without, count=options.energies), ABLATIONS, 1)
     rows = []
     for name, run in zip(ABLATIONS, runs, strict=True):
         ratios = [

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from cases import u
-from convergence import outcome
+from outcomes import outcome
 from reference import assert_solved, camera, flat, gaussian, optimum, partials, rand, randn, tv
 from torch.testing import assert_close
 
