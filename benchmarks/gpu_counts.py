@@ -1,6 +1,7 @@
 """What a GPU would do, counted on a pretended one: launches, bytes and waits. Nothing is timed."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from contextlib import ExitStack
 from unittest import mock
 
 import skimage.data
@@ -26,29 +27,35 @@ PROBLEMS = {
         lambda f: SquaredL2(Blur(f.new_ones(9, 9) / 81) @ u - f) + TV(u, 0.02),
     ),
 }
+# The parts of a check.
+CHECK = (Run, "begin_check"), (Driver, "_check"), (Run, "end_check")
 
 
 def counted(energy, f: torch.Tensor) -> tuple[Counter, list[Counter], Counter]:
     """Of one iteration, of each check, and of the whole solve, once its kernels are recorded."""
     with pretended("cuda") as device:
-        f, spent = f.to("cuda"), {"advance": [], "_check": []}
+        f, spent = f.to("cuda"), defaultdict(list)
 
         def counting(owner: type, name: str):
             def method(run, count, *others):
                 before = device.counts.copy()
-                original(run, count, *others)
+                result = original(run, count, *others)
                 spent[name].append((count, device.counts - before))
+                return result
 
             original = getattr(owner, name)
             return mock.patch.object(owner, name, method)
 
         PrimalDualSolver()(energy(f), f)
         device.counts.clear()
-        with counting(Run, "advance"), counting(Driver, "_check"):
+        with ExitStack() as stack:
+            for owner, name in ((Run, "advance"), *CHECK):
+                stack.enter_context(counting(owner, name))
             PrimalDualSolver()(energy(f), f)
     count, first = spent["advance"][0]
     iteration = Counter({key: n / count for key, n in first.items()})
-    return iteration, [check for _, check in spent["_check"]], device.counts
+    checks = zip(*(spent[name] for _, name in CHECK), strict=True)
+    return iteration, [sum((part for _, part in c), Counter()) for c in checks], device.counts
 
 
 if __name__ == "__main__":
