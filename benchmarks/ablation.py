@@ -21,10 +21,6 @@ from torchpd.solvers.termination import criterion, estimate, parameters, verdict
 without = mock.patch.object
 
 
-def with_one_rate(moved, check, original=estimate.remaining_displacements):
-    return original(moved._replace(previous_rate=moved.rate), check)
-
-
 def in_one_pass(stepper, found, history, tol, original=verdict.is_settled):
     return original(stepper, found, history._replace(trusted=found.trusted), tol)
 
@@ -39,7 +35,6 @@ ABLATIONS = {
     "the second pass": without(verdict, "is_settled", in_one_pass),
     "`is_falling`": without(parameters, "FALLING", 1e30),
     "`REMAINING`, halved": without(parameters, "REMAINING", parameters.REMAINING / 2),
-    "the previous rate": without(estimate, "remaining_displacements", with_one_rate),
     "`is_locked`": without(estimate, "is_locked", lambda _, r, product, moved: product < 0),
     "`is_creeping`": without(estimate, "is_creeping", lambda residuals, moved: moved.size < 0),
     "`is_homogeneous`": without(estimate, "is_homogeneous", lambda r: r.magnitude < 0),

@@ -79,12 +79,9 @@ def test_nothing_converges_that_is_not_feasible(violation, bound, error):
     assert verdict.is_converged(stepper(), *given, record(History), TOL) == expected
 
 
-@pytest.mark.parametrize(
-    ("rate", "previous", "expected"),
-    [(0.1, 0.1, 7.5), (0.95, 0.1, 19.0), (0.1, 0.95, 19.0), (1.0, 0.1, INF), (0.1, INF, INF)],
-)
-def test_the_remaining_displacements_are_a_geometric_series(rate, previous, expected):
-    moved = record(Displacement, rate=rate, previous_rate=previous)
+@pytest.mark.parametrize(("rate", "expected"), [(0.1, 7.5), (0.95, 19.0), (1.0, INF), (INF, INF)])
+def test_the_remaining_displacements_are_a_geometric_series(rate, expected):
+    moved = record(Displacement, rate=rate)
     assert estimate.remaining_displacements(moved, CHECK).item() == pytest.approx(expected)
 
 

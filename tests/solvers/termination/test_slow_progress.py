@@ -121,3 +121,13 @@ def test_a_slow_mode_that_is_too_slow_to_move_the_point_in_float32():
     energy = SquaredL2(Matrix(A) @ u - y)
     solution = solve_quietly(ForwardBackwardSolver(300), energy, torch.tensor([[0, 30.0]]))
     assert_not_falsely_converged(solution, energy, 0.5)
+
+
+@pytest.mark.parametrize("weak", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("term", [SquaredL2, Huber])
+def test_a_small_factor_in_a_map_is_a_slow_mode(term, weak):
+    factors = torch.tensor([[1, 0.5, weak, 0]]).double()
+    data = torch.tensor([[1, 1, 0.02, 1]]).double()
+    energy, best = term(factors * u - data), (data / factors).nan_to_num(0, 0)
+    solution = solve_quietly(PrimalDualSolver(), energy, 0 * data)
+    assert_not_falsely_converged(solution, energy, energy(best))

@@ -149,8 +149,8 @@ class Driver:
             verdict, own.history = self.judge(at, own.history, due)
         if self.placement.may_switch:
             last_check = schedule.last_check(at.clock, at.stepper.averages)
-            aim = self.criterion.aim if self.criterion.is_active else 0
-            wishes = self.policy.wishes(phase, at, last_check, own.history.error / aim, run.running)
+            error, aim = own.history.error, self.criterion.aim if self.criterion.is_active else 0
+            wishes = self.policy.wishes(phase, at, last_check, error, aim, run.running)
         figures = [wish.samples.sum() for wish in wishes]
         if verdict:
             soonest = own.history.next_clock.masked_fill(~run.running, torch.inf).amin()

@@ -12,7 +12,7 @@ import torch
 # For each part of a `State`, its fields and their keys in the `memory`.
 _KEYS = {
     "step_state": {"primal_weights": "omega", "curvature": "curvature"},
-    "displacement": {"rescaled": "last_way", "rate": "pace", "previous_rate": "last_pace"},
+    "displacement": {"rescaled": "last_way", "rate": "pace"},
     "history": {"energy": "energy", "stationarity": "push", "error": "error", "largest": "largest"},
 }
 

@@ -21,7 +21,7 @@ from torchpd._tensors import (
 )
 from torchpd.expressions import Values
 from torchpd.fusion import Opaque
-from torchpd.operators import LinearMap, Matrix, Operator
+from torchpd.operators import LinearMap, Matrix, Multiply, Operator
 from torchpd.operators.base import blank_output
 from torchpd.operators.verification import verify
 from torchpd.solvers.problem.domain import Domain
@@ -67,6 +67,12 @@ class OperatorBlock:
     def is_structured(self) -> bool:
         """Whether it is made of stencils and transforms, whose spectra have no gaps."""
         return not (self.is_foreign or any(isinstance(m, Matrix) for m in self.operator.modules()))
+
+    @property
+    def has_map(self) -> bool:
+        """Whether entries have factors of their own, of which a small one is a slow mode."""
+        factors = (m.factor for m in self.operator.modules() if isinstance(m, Multiply))
+        return any(isinstance(factor, Tensor) and factor.numel() > 1 for factor in factors)
 
     @property
     def operator(self) -> Operator:

@@ -91,9 +91,15 @@ class Policy:
 
     @torch.no_grad()
     def wishes(
-        self, phase: Phase, at: Position, last_check: int, excess: Tensor, running: Tensor
+        self,
+        phase: Phase,
+        at: Position,
+        last_check: int,
+        error: Tensor,
+        aim: float,
+        running: Tensor,
     ) -> list[Wish]:
-        """The first one counts. `excess` is the error over its aim. It does not wait for a GPU."""
+        """The first one counts. It does not wait for a GPU."""
         stepper, clock, level = at.stepper, at.clock, phase.level
         if not (self.may_switch and self.has_levels) or level is Phase.PRECONDITIONED:
             return []
@@ -103,7 +109,7 @@ class Policy:
             if earlier == doublings or level is not Phase.DIAGONAL:
                 return []
             is_worth = stepper.may_hide_slow_modes or stepper.is_above_origin(at.point)
-            return [Wish(Phase.EQUILIBRATED, running & (excess > 1) & is_worth)]
+            return [Wish(Phase.EQUILIBRATED, running & (error > aim) & is_worth)]
         if stepper.may_hide_slow_modes and 0 < self._dense_cost <= clock:
             return [Wish(Phase.PRECONDITIONED, running)]
         if clock == _EARLY:
@@ -112,7 +118,7 @@ class Policy:
         is_late = self._has_tol and clock >= _SLOW
         if not is_late and earlier == doublings:
             return []
-        is_slow = running & (excess > (1 if clock >= LATE else _NEAR))
+        is_slow = running & (error > aim * (1 if clock >= LATE else _NEAR))
         if not is_late:
             return [_forecast(at, is_slow, _GAIN)]
         if level is Phase.EQUILIBRATED:

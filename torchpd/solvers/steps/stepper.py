@@ -35,11 +35,10 @@ class Displacement(NamedTuple):
     rescaled: Tensor
     #: The contraction rate: the length of this displacement over that of the one before.
     rate: Tensor
-    previous_rate: Tensor
 
     @classmethod
     def unknown(cls, zeros: Tensor) -> Displacement:
-        return cls(zeros, zeros, zeros, zeros, zeros, zeros + torch.inf, zeros + torch.inf)
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros + torch.inf)
 
 
 class Stepper:
@@ -57,11 +56,12 @@ class Stepper:
         #: Stencils and transforms have spectra without gaps. Any other operator may have a
         #: direction that converges far more slowly than all the others.
         self.may_hide_slow_modes = not all(b.is_structured for s in method.duals for b in s.blocks)
+        self._has_map = any(b.has_map for s in method.duals for b in s.blocks)
 
     @property
     def needs_two_passes(self) -> bool:
         """Not if there are no slow modes, and adaptive steps hurry on whatever lags behind."""
-        return self.may_hide_slow_modes or not self.adapts
+        return self.may_hide_slow_modes or self._has_map or not self.adapts
 
     def start(self) -> tuple[Tensors, StepState, Tensors]:
         """The first point, and the first steps with their state."""
@@ -73,7 +73,7 @@ class Stepper:
     def adapt(
         self, point: Tensors, anchor: Tensors, state: StepState, last: Displacement
     ) -> tuple[Displacement, StepState]:
-        """The displacement since the anchor, with the `last` rates, and the state that follows."""
+        """The displacement since the anchor, with the `last` rate, and the state that follows."""
         raise NotImplementedError
 
     def stationary(self, steps: Tensors) -> Tensors:
@@ -110,8 +110,8 @@ class Stepper:
         """At a check: the displacement, and the next steps with their state."""
         moved, state = self.adapt(point, anchor, state, last)
         rate = safe_divide(moved.primal, last.rescaled, torch.inf).sqrt()
-        moved = moved._replace(rate=rate, previous_rate=last.rate)
-        return Displacement(*(x.detach() for x in moved)), state, self.steps(state)
+        moved = Displacement(*(x.detach() for x in moved._replace(rate=rate)))
+        return moved, state, self.steps(state)
 
     def trial_step(self) -> Tensors:
         """What a user's code reaches, and in which precision, only running it reveals."""

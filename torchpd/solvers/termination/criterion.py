@@ -109,7 +109,6 @@ def _relative_gap(at: Position, x: Tensors, samples: Tensor, is_thorough: bool) 
         return problem.zeros + torch.inf
     found = problem.evaluate(x)
     gap = duality_gap(at, x, found, is_thorough, fuses=False)
-    gap = gap + rounding.energy_noise(problem, x, found.energy)
     return torch.where(samples, gap / (found.energy.abs() - gap).clamp(min=0), torch.inf)
 
 

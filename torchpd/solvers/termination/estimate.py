@@ -74,8 +74,7 @@ def estimate_error(
 
 def remaining_displacements(moved: Displacement, check: Check) -> Tensor:
     """At a contraction rate `r`, those still to come add up to `r / (1 - r)` times the last."""
-    rate = moved.rate.maximum(moved.previous_rate)
-    least = P.REMAINING * check.full_interval / check.interval
+    rate, least = moved.rate, P.REMAINING * check.full_interval / check.interval
     return torch.where(rate < 1, (rate / (1 - rate)).maximum(least), torch.inf)
 
 

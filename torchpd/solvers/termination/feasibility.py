@@ -27,31 +27,15 @@ def violation(
     problem: Problem, x: Values, arguments: dict[Summand, Tensor], rounding: float
 ) -> Violation:
     """Of these terms, each with its argument `K x - target`."""
-    relative = beyond = worst_of_all = bounds_of_all = problem.zeros
-    for summand, z in arguments.items():
-        if not summand.function.can("violation"):
-            continue
+    constraints = {s: z for s, z in arguments.items() if s.function.can("violation")}
+    beyond = problem.zeros
+    for summand, z in constraints.items():
         spread, largest = extent(problem, (x[block.name] for block in summand.blocks))
-        image, rows = z if summand.target is None else z + summand.target, summand.term.violation(z)
-        worst = _worst(problem, summand, rows)
+        worst = _worst_violation(problem, summand, z)
         beyond = beyond.maximum(_ratio(worst - rounding * largest, spread))
-        # Doubling `x` doubles a violation, but for the bounds that it comes from.
-        bounds = _worst(problem, summand, (summand.term.violation(z + image) - 2 * rows).abs())
-        if problem.has_objective:
-            # A part of `x` that `K` does not see is not in this size.
-            size = _worst(problem, summand, image.abs().maximum((image - z).abs()))
-            relative = relative.maximum(torch.where(bounds > 0, _ratio(worst, size), 0))
-            continue
-        # Nothing draws a far start in: only bounds tell a size, and rounding may hide a violation.
-        shift = per_sample(torch.finfo(largest.dtype).eps * largest, z) * summand.row_norms
-        at_origin, *shifted = (
-            _worst(problem, summand, summand.term.violation(z + s)) for s in (-image, shift, -shift)
-        )
-        worst_of_all = worst_of_all.maximum(torch.maximum(*shifted))
-        bounds_of_all = bounds_of_all.maximum(bounds).maximum(at_origin)
-    # A cone such as `K x = 0` has no bounds, and no size of its own.
-    alone = torch.where(bounds_of_all > 0, _ratio(worst_of_all, bounds_of_all), 0)
-    return Violation(relative.maximum(alone).maximum(beyond), beyond)
+    if problem.has_objective:
+        return Violation(_over_own_size(problem, constraints).maximum(beyond), beyond)
+    return Violation(_over_all_bounds(problem, x, constraints).maximum(beyond), beyond)
 
 
 def extent(problem: Problem, variables: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
@@ -62,6 +46,49 @@ def extent(problem: Problem, variables: Iterable[Tensor]) -> tuple[Tensor, Tenso
         top = high.maximum(low)
         spread, largest = spread.maximum(top.minimum(high + low)), largest.maximum(top)
     return spread, largest
+
+
+def _over_own_size(problem: Problem, constraints: dict[Summand, Tensor]) -> Tensor:
+    """Over the larger of `K x` and the target. A part of `x` that `K` does not see is in neither.
+
+    A cone such as `K x = 0` has no bounds, and no size of its own.
+    """
+    relative = problem.zeros
+    for summand, z in constraints.items():
+        image = _image(summand, z)
+        size = _worst(problem, summand, image.abs().maximum((image - z).abs()))
+        own = _ratio(_worst_violation(problem, summand, z), size)
+        relative = relative.maximum(torch.where(_bounds(problem, summand, z) > 0, own, 0))
+    return relative
+
+
+def _over_all_bounds(problem: Problem, x: Values, constraints: dict[Summand, Tensor]) -> Tensor:
+    """Without an objective nothing draws a far start in. Then only the bounds tell a size, and
+    the rounding of the variables may hide a violation."""
+    worst = size = problem.zeros
+    for summand, z in constraints.items():
+        largest = extent(problem, (x[block.name] for block in summand.blocks))[1]
+        shift = per_sample(torch.finfo(largest.dtype).eps * largest, z) * summand.row_norms
+        at_origin, above, below = (
+            _worst_violation(problem, summand, z + s) for s in (-_image(summand, z), shift, -shift)
+        )
+        worst = worst.maximum(above).maximum(below)
+        size = size.maximum(_bounds(problem, summand, z)).maximum(at_origin)
+    return torch.where(size > 0, _ratio(worst, size), 0)
+
+
+def _bounds(problem: Problem, summand: Summand, z: Tensor) -> Tensor:
+    """Doubling `x` doubles a violation, but for the bounds that it comes from."""
+    doubled = summand.term.violation(z + _image(summand, z))
+    return _worst(problem, summand, (doubled - 2 * summand.term.violation(z)).abs())
+
+
+def _image(summand: Summand, z: Tensor) -> Tensor:
+    return z if summand.target is None else z + summand.target
+
+
+def _worst_violation(problem: Problem, summand: Summand, z: Tensor) -> Tensor:
+    return _worst(problem, summand, summand.term.violation(z))
 
 
 def _worst(problem: Problem, summand: Summand, rows: Tensor) -> Tensor:

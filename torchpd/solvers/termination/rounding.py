@@ -52,13 +52,6 @@ def is_zero(problem: Problem, x: Tensors, largest: Tensor, dtype: torch.dtype) -
     return (excess <= 0) | ((origin.energy == 0) & (origin.infeasibility == 0) & has_vanished)
 
 
-def energy_noise(problem: Problem, x: Tensors, energy: Tensor) -> Tensor:
-    """By how much the `energy` of `x` changes with the last digits of `x`."""
-    level = noise_level(energy.dtype)
-    shaken = {name: v + level * v * noise(v) for name, v in x.items()}
-    return (problem.evaluate(shaken).energy - energy).abs()
-
-
 def after_rounding(problem: Problem, x: Tensors, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The relative change of the energy when `x` is rounded, and the violation then."""
     rounded = _rounded(x, dtype)
