@@ -83,7 +83,7 @@ def compilations(monkeypatch, tmp_path, emitter):
 def assert_agree(fused, plain):
     """To rounding, at the scale of each tensor, and with NaN in the same places."""
     for found, expected in zip(fused, plain, strict=True):
-        scale = max(expected.nan_to_num(0.0, 0.0, 0.0).abs().max().item(), 1)
+        scale = max(expected.abs().nan_to_num(0.0, 0.0).max().item(), 1)
         tolerance = 1e-9 if expected.dtype.to_real() == torch.float64 else 2e-4
         assert_close(found, expected, rtol=0, atol=tolerance * scale, equal_nan=True)
 

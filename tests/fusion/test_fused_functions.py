@@ -50,6 +50,21 @@ SHAPES = {
     "precisions": lambda x: [(x.float() > 0.5) * x, x.double() + x.new_ones(5)],
 }
 
+COMPLEX = {
+    "arithmetic": lambda z, w, x: [z * w + x, 2 - z.conj() * x, (1 + 2j) * z / x, -z - w, 1j * x],
+    "parts": lambda z, w, x: [z.real * w.imag, torch.complex(x, z.imag), z.abs(), (0 * z).abs()],
+    "choices": lambda z, w, x: [
+        torch.where(x > 0.5, z, 0),
+        torch.addcmul(z, z, w, value=2).square(),
+    ],
+    "shapes": lambda z, w, x: [
+        F.pad(z * w, (2, -1, 0, 3)).diff(1, 2),
+        torch.stack(z.unbind(1)[::-1], 1).unsqueeze(2) * 2,
+        (z * w).sum(1) + torch.zeros_like(z)[:, 0],
+    ],
+    "totals": lambda z, w, x: [(z * w).mean((2, 3)), z - z.sum((1, 2, 3), True)],
+}
+
 
 def run(function, tensors, fuse):
     """The results, then the gradients of each."""
@@ -61,7 +76,8 @@ def run(function, tensors, fuse):
     engine = Engine(None, leaves[0], fuse)
     results = list(engine.call(named, dict(enumerate(leaves))).values())
     for y in list(results):
-        seed = 1 + torch.arange(y.numel()).reshape(y.shape).to(y) % 3
+        seed = (1 + torch.arange(y.numel()).reshape(y.shape) % 3).to(y)
+        seed = seed + 0.5j if y.is_complex() else seed
         if not y.requires_grad:
             results += map(torch.zeros_like, leaves)
             continue
@@ -94,6 +110,24 @@ def test_pointwise_functions_at_ties_zeros_infinities_and_nan(name, dtype, emitt
 def test_functions_of_shapes(name, emitter):
     x = torch.rand(2, 3, 4, 5, dtype=torch.float64).to(emitter)
     assert_agree(*(run(SHAPES[name], [x], fuse) for fuse in (True, False)))
+
+
+@pytest.mark.parametrize("emitter", ["host", "avx2", "triton"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("name", COMPLEX)
+def test_complex_functions(name, dtype, emitter):
+    z, w = torch.randn(2, 3, 4, 37, dtype=dtype), torch.randn(4, 37, dtype=dtype)
+    given = [x.to(emitter) for x in (z, w, 0.1 + torch.rand(3, 1, 37, dtype=dtype.to_real()))]
+    assert_agree(*(run(COMPLEX[name], given, fuse) for fuse in (True, False)))
+
+
+def test_complex_views_and_extreme_magnitudes():
+    def function(root, v):
+        return {"size": v["z"].abs(), "product": v["z"] * v["w"]}
+
+    z = torch.randn(2, 5, 40, dtype=torch.complex64) * torch.logspace(-30, 30, 40)
+    given = {"z": z.conj(), "w": torch.randn(2, 40, 5, dtype=torch.complex64).mT}
+    assert_close(Engine(None, z).call(function, given), function(None, given), rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)

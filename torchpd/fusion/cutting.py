@@ -76,7 +76,7 @@ def costs(order: Sequence[Node], free: Container[Node], axes: Axes) -> dict[Node
     for node in order:
         if node in free or not axes.is_field(node):
             found[node] = 0
-        elif node.op in (*VIEWS, "cat", "detach", "clone"):
+        elif node.op in (*VIEWS, "cat", "detach", "clone", "real", "imag"):
             found[node] = max(found[operand] for operand in node.operands)
         else:
             found[node] = min(1 + sum(found[operand] for operand in node.operands), CHEAP + 1)

@@ -35,7 +35,9 @@ def pull_back(
         for operand, share in zip(node.operands, _shares(node, gradients[node]), strict=False):
             if operand in active and share is not None:
                 share = graph.sum_to(share, operand.shape)
-                gradients[operand] = gradients[operand] + share if operand in gradients else share
+                if operand in gradients:
+                    share = graph.entrywise("add", gradients[operand], share)
+                gradients[operand] = share
     return {leaf: gradients[leaf] for leaf in wanted if leaf in gradients}
 
 
@@ -57,6 +59,10 @@ def _shares(y: Node, g: Node) -> Sequence[Node | None]:
             return (g,)
         case "cast", _:
             return (None if x.dtype == torch.bool else graph.cast(g, x.dtype),)
+        case "real" | "imag", _:
+            return (graph.joined(g, 0.0) if y.op == "real" else graph.joined(0.0, g),)
+        case "complex", _:
+            return graph.parts(g)
         case "abs", _:
             return (g * (graph.cast(x > 0, x.dtype) - graph.cast(x < 0, x.dtype)),)
         case "floor", _:

@@ -13,7 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
 from torchpd.fusion.collector import collector_paused
-from torchpd.fusion.graph import DTYPES, Node, pointwise
+from torchpd.fusion.graph import COMPLEX_DTYPES, DTYPES, Node, entrywise
 from torchpd.fusion.inventory import Inventory
 from torchpd.fusion.memory import Memory
 from torchpd.fusion.program import Program
@@ -177,7 +177,8 @@ class Engine:
         outputs = [recorder.node(d[k]) for d, names in zip(dicts, keys, strict=True) for k in names]
         if repeats:
             # Each entry of the next point gets memory of its own.
-            outputs = [pointwise("clone", y) if y.dtype in DTYPES else y for y in outputs]
+            known = (*DTYPES, *COMPLEX_DTYPES)
+            outputs = [entrywise("clone", y) if y.dtype in known else y for y in outputs]
         inputs = [*(x for a in nodes for x in a.values()), *(x for _, x in recorder.captured)]
         captured = [positions.get(id(thing), thing) for thing, _ in recorder.captured]
         program = Program(inputs, outputs, self._backend, repeats)

@@ -8,9 +8,11 @@
 | `reshape` | axes of size one added or dropped | the source of each axis, or None |
 | `expand`, `cat` | as in torch | nothing; the axis |
 | `sum`, `amax` | a reduction that keeps its axes | the axes |
+| `real`, `imag`; `complex` | a part of a complex tensor in memory; one made of two parts | |
 | `call`, `item` | any other function; one of its results | a `Call`; the result's position |
 
-The derivative of each primitive but `call` is again made of primitives.
+No other primitive takes a complex tensor. The derivative of each primitive but `call`
+is again made of primitives.
 """
 
 from __future__ import annotations
@@ -40,12 +42,16 @@ POINTWISE: dict[str, Callable[..., Tensor]] = {
     "and": torch.logical_and,
     "or": torch.logical_or,
     "not": torch.logical_not,
+    "real": torch.real,
+    "imag": torch.imag,
+    "complex": torch.complex,
 }
 COMPARISONS = ("lt", "le", "eq", "ne")
 LOGICAL = ("and", "or", "not")
 REDUCTIONS = ("sum", "amax")
 VIEWS = ("shift", "reshape", "expand")
 DTYPES = (torch.bool, torch.float32, torch.float64)
+COMPLEX_DTYPES = (torch.complex64, torch.complex128)
 
 _serials = itertools.count()
 
@@ -170,6 +176,28 @@ def where(condition: Node, a: Operand, b: Operand) -> Node:
     return pointwise("where", condition, a, b)
 
 
+def parts(x: Node) -> tuple[Node, ...]:
+    """The real and the imaginary one."""
+    if x.op == "complex":
+        return x.operands
+    if x.dtype not in COMPLEX_DTYPES or 0 in x.shape:
+        raise Unknown
+    return tuple(Node(op, (x,), x.shape, x.dtype.to_real()) for op in ("real", "imag"))
+
+
+def joined(real: Operand, imag: Operand) -> Node:
+    both = pointwise("add", real, imag)
+    halves = [expand(cast(x, both.dtype), both.shape) for x in (real, imag)]
+    return Node("complex", halves, both.shape, both.dtype.to_complex())
+
+
+def entrywise(op: str, *operands: Node) -> Node:
+    """A linear `pointwise` primitive of tensors that are all real or all complex."""
+    if not operands[0].dtype.is_complex:
+        return pointwise(op, *operands)
+    return joined(*(pointwise(op, *half) for half in zip(*map(parts, operands), strict=True)))
+
+
 def shift(x: Node, axis: int, offset: int, size: int) -> Node:
     if offset == 0 and size == x.shape[axis]:
         return x
@@ -208,6 +236,8 @@ def reduce(op: str, x: Node, axes: Iterable[int]) -> Node:
 
 def sum_to(x: Node, shape: Shape) -> Node:
     """The adjoint of broadcasting from `shape`."""
+    if x.shape == shape:
+        return x
     added = x.ndim - len(shape)
     sizes = zip((None,) * added + shape, x.shape, strict=True)
     summed = reduce("sum", x, [axis for axis, (a, b) in enumerate(sizes) if a != b])

@@ -33,7 +33,8 @@ class Access(NamedTuple):
 
 
 class Instruction(NamedTuple):
-    """Operands are positions of earlier instructions. `dtype` is `i1`, `f32` or `f64`."""
+    """Operands are positions of earlier instructions. `dtype` is `i1`, `f32` or `f64`, or else
+    `c32` or `c64` for a pair of those floats, which is only loaded, split, joined and stored."""
 
     op: str
     dtype: str

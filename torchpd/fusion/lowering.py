@@ -19,6 +19,7 @@ from torchpd.fusion.scalars import Code
 from torchpd.fusion.staging import Place, place
 
 _TYPES = {torch.bool: "i1", torch.float32: "f32", torch.float64: "f64"}
+_TYPES |= {torch.complex64: "c32", torch.complex128: "c64"}
 
 #: Per axis, the loop that it follows or None, and an offset.
 Position = tuple[tuple[int | None, int], ...]

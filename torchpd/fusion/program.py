@@ -15,7 +15,7 @@ from torchpd.fusion.axes import Axes
 from torchpd.fusion.blueprint import Original, blueprint
 from torchpd.fusion.collector import collector_paused
 from torchpd.fusion.devices import Backend
-from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, evaluate, pointwise
+from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, entrywise, evaluate
 from torchpd.fusion.lowering import Lowered
 from torchpd.fusion.memory import Memory
 from torchpd.fusion.overwriting import overwriting
@@ -182,7 +182,7 @@ class KernelStep:
             self.inputs, [x for x in feeds.values() if x in self.inputs], seeds
         )
         outputs = [
-            pointwise("clone", sources[y] + found[x] if x in found else sources[y])
+            entrywise("add", sources[y], found[x]) if x in found else entrywise("clone", sources[y])
             for y, x in feeds.items()
         ]
         alike = [*seeds.items(), *sources.items(), *zip(feeds, outputs, strict=True)]

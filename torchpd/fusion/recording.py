@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchpd.fusion.graph import VIEWS, Node, Unknown, pointwise
-from torchpd.fusion.vocabulary import IN_PLACE, VOCABULARY
+from torchpd.fusion.graph import VIEWS, Node, Unknown, entrywise
+from torchpd.fusion.vocabulary import COMPLEX, IN_PLACE, VOCABULARY
 
 _PROPERTIES = ("shape", "ndim", "dtype", "device", "layout", "is_cpu", "is_cuda")
 _METHODS = ("size", "dim", "numel", "__len__", "is_complex", "is_floating_point")
@@ -153,12 +153,15 @@ class Recorder(TorchFunctionMode):
 
     def _read(self, x: Tensor) -> Node:
         node = self.node(x)
-        if self._has_gradients and not torch.is_grad_enabled() and node.dtype.is_floating_point:
-            return pointwise("detach", node)
+        is_number = node.dtype.is_floating_point or node.dtype.is_complex
+        if self._has_gradients and not torch.is_grad_enabled() and is_number:
+            return entrywise("detach", node)
         return node
 
     def _primitive(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         entry = VOCABULARY.get(function) or IN_PLACE.get(function)
+        if is_complex := _has_complex((*args, *kwargs.values())):
+            entry = COMPLEX.get(function)
         devices = {x for x in (*args, kwargs.get("device")) if type(x) is torch.device}
         if entry is None or devices - {self.device}:
             raise Unknown
@@ -178,7 +181,7 @@ class Recorder(TorchFunctionMode):
             return first
         placeholders = _replaced(result, Node, self.placeholder)
         # What is written to a view shows in its base, which a graph cannot follow.
-        if isinstance(result, Node) and result.op not in (*VIEWS, "detach"):
+        if isinstance(result, Node) and result.op not in (*VIEWS, "detach") and not is_complex:
             self._writable.add(id(placeholders))
         elif isinstance(first, Tensor):
             self._writable.discard(id(first))
@@ -206,6 +209,14 @@ def unrecorded(action: Callable[[], Any], x: Tensor) -> Any:
 def _unrecorded(action: Callable[[], Any]) -> Any:
     with _activated(None):
         return action()
+
+
+def _has_complex(arguments: Sequence[Any]) -> bool:
+    return any(
+        x.is_complex() if isinstance(x, Tensor) else isinstance(x, complex)
+        for argument in arguments
+        for x in (argument if type(argument) in (tuple, list) else (argument,))
+    )
 
 
 def _replaced(tree: Any, kind: type, replace: Callable[[Any], Any]) -> Any:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpd.fusion.cpu.ir import Function, Value
+from torchpd.fusion.cpu.ir import Function, Value, type_name
 
-TYPES = {"i1": "i1", "f32": "float", "f64": "double"}
+#: A complex number is one lane of bits, so that masks and addresses treat it as any other entry.
+TYPES = {"i1": "i1", "f32": "float", "f64": "double", "c32": "i64", "c64": "i128"}
 
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "and": "and", "or": "or"}
 _COMPARISONS = {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
@@ -72,6 +73,10 @@ class Arithmetic:
                 return self._extreme("fcmp olt" if op == "maximum" else "fcmp ogt", *operands)
             case "cast":
                 return self.cast(x, base)
+            case "real" | "imag":
+                return self._part(x, base, int(op == "imag"))
+            case "complex":
+                return self._interleaved(*operands, base)
         return getattr(self, f"_{op}")(x)
 
     def cast(self, x: Value, base: str) -> Value:
@@ -89,6 +94,21 @@ class Arithmetic:
             half = x.lanes // 2
             x = self.apply(op, x.base, *(self.f.part(x, k, half) for k in (0, half)))
         return x
+
+    def _part(self, x: Value, base: str, first: int) -> Value:
+        f, count = self.f, 2 * x.lanes
+        numbers = f.pure(f"bitcast {x} to {type_name(base, count)}", base, count, x)
+        if x.lanes == 1:
+            return f.part(numbers, first, 1)
+        return f.shuffled(numbers, numbers, range(first, count, 2))
+
+    def _interleaved(self, real: Value, imag: Value, base: str) -> Value:
+        f, lanes = self.f, max(real.lanes, imag.lanes)
+        # A shuffle takes vectors, so single numbers are spread over two lanes.
+        width = max(lanes, 2)
+        order = [k + side for k in range(lanes) for side in (0, width)]
+        numbers = f.shuffled(f.splat(real, width), f.splat(imag, width), order)
+        return f.pure(f"bitcast {numbers} to {type_name(base, lanes)}", base, lanes, numbers)
 
     def _do(self, op: str, *operands: Value | float) -> Value:
         base = next(x.base for x in operands if isinstance(x, Value))

@@ -17,8 +17,8 @@ from torchpd.fusion.cpu.target import Target
 from torchpd.fusion.cpu.trays import Copy, Row, row_start, served
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
-_STORED = {"i1": "i8", "f32": "float", "f64": "double"}
-_BYTES = {"i8": 1, "float": 4, "double": 8}
+_STORED = TYPES | {"i1": "i8"}
+_BYTES = {"i8": 1, "float": 4, "double": 8, "i64": 8, "i128": 16}
 _STARTS, _FOLDS = {"sum": 0.0, "amax": -math.inf}, {"sum": "add", "amax": "maximum"}
 # So many copies of a total take turns along a row, as each addition waits for the last one.
 _TURNS = 4

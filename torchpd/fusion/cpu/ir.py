@@ -7,7 +7,7 @@ all the optimisation that these loops need, so none of LLVM's slow passes has to
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -107,9 +107,13 @@ class Function:
     def part(self, x: Value, start: int, lanes: int) -> Value:
         if lanes == 1:
             return self.pure(f"extractelement {x}, i32 {start}", x.base, 1, x)
-        chosen = ", ".join(f"i32 {start + k}" for k in range(lanes))
-        text = f"shufflevector {x}, {x.type} poison, <{lanes} x i32> <{chosen}>"
-        return self.pure(text, x.base, lanes, x)
+        return self.shuffled(x, x, range(start, start + lanes))
+
+    def shuffled(self, a: Value, b: Value, lanes: Sequence[int]) -> Value:
+        """These lanes of `a` followed by `b`."""
+        chosen = ", ".join(f"i32 {lane}" for lane in lanes)
+        text = f"shufflevector {a}, {b}, <{len(lanes)} x i32> <{chosen}>"
+        return self.pure(text, a.base, len(lanes), a, b)
 
     def binary(self, op: str, a: Value, b: Integer, base: str | None = None) -> Value:
         b = integer(b, a.base)

@@ -97,8 +97,8 @@ class Launch:
         setting = self._settings.get(key) or self._settings.setdefault(key, self._setting(*key))
         words, copies = setting.words[:], []
         for first, x, is_across in zip(self._firsts, operands, self._across, strict=False):
-            if is_across or not x.is_contiguous() or x.is_neg():
-                copies.append(x := self._strided(x.resolve_neg(), first, words))
+            if is_across or not x.is_contiguous() or x.is_neg() or x.is_conj():
+                copies.append(x := self._strided(x.resolve_neg().resolve_conj(), first, words))
             words[first] = x.data_ptr()
         results = self._results(memory)
         for first, y in zip(self._firsts[len(operands) :], results, strict=True):
@@ -136,7 +136,7 @@ class Launch:
         words[word.ITERATIONS] = iterations
         words[word.THREAD_BYTES] = iterations * self._ring_bytes + trays
         # A vector may read past the ends of the first and the last ring.
-        room = words[word.THREAD_BYTES] and _staggered(8 * self.arguments.overreach + _LINE)
+        room = words[word.THREAD_BYTES] and _staggered(16 * self.arguments.overreach + 2 * _LINE)
         words[word.RINGS], words[word.PARTIALS] = room, count * words[word.THREAD_BYTES] + 2 * room
         size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
         return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)

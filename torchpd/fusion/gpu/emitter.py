@@ -13,7 +13,8 @@ from typing import NamedTuple
 from torchpd.fusion.kernel import Access, Index, Instruction, Kernel, Stage
 
 _TYPES = {"i1": "tl.int1", "f32": "tl.float32", "f64": "tl.float64"}
-_STORED = {"i1": "*u8", "f32": "*fp32", "f64": "*fp64"}
+_STORED = {"i1": "*u8", "f32": "*fp32", "f64": "*fp64", "c32": "*fp32", "c64": "*fp64"}
+_COMPLEX = ("c32", "c64")
 _INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
     **{"lt": "<", "le": "<=", "eq": "==", "ne": "!="},
@@ -26,6 +27,8 @@ _FORMULAS = {
     "and": "tl.where({0}, {1}, {0})",
     "or": "tl.where({0}, {0}, {1})",
     "not": "{} == 0",
+    "real": "{}_0",
+    "imag": "{}_1",
     "select": "tl.where({}, {}, {})",
     "maximum": "tl.where({1} != {1}, {1}, tl.where({0} < {1}, {1}, {0}))",
     "minimum": "tl.where({1} != {1}, {1}, tl.where({0} > {1}, {1}, {0}))",
@@ -70,6 +73,8 @@ class _Emitter:
                 self._store(line.detail, line.dtype, *operands)
             elif line.op in ("sum", "amax"):
                 self._accumulate(line, *operands)
+            elif line.dtype in _COMPLEX:
+                self._pair(f"v{number}", line, operands)
             else:
                 value = self._value(line, operands)
                 self.lines.append(f"v{number} = {value}")
@@ -108,16 +113,27 @@ class _Emitter:
             case "inside":
                 return self._inside(line.detail)
             case "load":
-                mask = self._mask(line.detail)
-                loaded = f"tl.load({self._address(line.detail)}{f', {mask}, 0' if mask else ''})"
+                loaded = self._load(line.detail)
                 return f"{loaded} != 0" if line.dtype == "i1" else loaded
             case "cast":
                 return f"{operands[0]} != 0" if line.dtype == "i1" else f"{operands[0]}.to({dtype})"
         return _FORMULAS[line.op].format(*operands)
 
+    def _pair(self, name: str, line: Instruction, operands: list[str]) -> None:
+        """A complex value is two variables, and its imaginary part follows the real one."""
+        halves = operands or [self._load(line.detail, after) for after in ("", " + 1")]
+        self.lines += [f"{name}_{part} = {half}" for part, half in enumerate(halves)]
+
+    def _load(self, access: Access, after: str = "") -> str:
+        mask = self._mask(access)
+        return f"tl.load({self._address(access)}{after}{f', {mask}, 0' if mask else ''})"
+
     def _store(self, access: Access, dtype: str, x: str) -> None:
         # It gives the address the shape of the tile, whichever loops the buffer follows.
         address = f"{self._address(access)} + {self._named('(row + column) * 0')}"
+        if dtype in _COMPLEX:
+            self.lines += [f"tl.store({address} + {part}, {x}_{part}, valid)" for part in (0, 1)]
+            return
         self.lines.append(f"tl.store({address}, {x}{'.to(tl.uint8)' * (dtype == 'i1')}, valid)")
 
     def _accumulate(self, line: Instruction, x: str) -> None:

@@ -69,8 +69,9 @@ class Launch:
     def _run(self, operands: Sequence[Tensor], memory: Memory | None) -> list[Tensor]:
         device, arguments = self.device, dict(self._fixed)
         results, temporaries = self._results(memory), self._temporaries(None)
-        buffers = [*(x.resolve_neg() for x in operands), *results, *temporaries]
+        buffers = [*(x.resolve_neg().resolve_conj() for x in operands), *results, *temporaries]
         for k, x in enumerate(buffers):
+            x = torch.view_as_real(x.detach())[..., 0] if x.is_complex() else x
             arguments[f"b{k}"] = x.view(torch.uint8) if x.dtype == torch.bool else x
             for axis, stride in enumerate(strides_of(x.shape, x.stride())):
                 arguments[f"b{k}_{axis}"] = stride
@@ -108,10 +109,10 @@ class Launch:
 
 def _agree(found: Tensor, expected: Tensor, operands: Sequence[Tensor]) -> bool:
     """A result can be all rounding, so the operands count towards its scale."""
-    if not found.is_floating_point():
+    if found.dtype == torch.bool:
         return bool((found != expected).float().mean() <= _STRAYS)
-    sized = (x.detach() for x in (expected, *operands) if x.is_floating_point())
-    scale = max(x.nan_to_num(0.0, 0.0, 0.0).abs().max().item() for x in sized)
+    sized = (x.detach().abs() for x in (expected, *operands) if x.dtype != torch.bool)
+    scale = max(x.nan_to_num(0.0, 0.0, 0.0).max().item() for x in sized)
     tolerance = torch.finfo(found.dtype).eps ** 0.5
     close = torch.isclose(found, expected, tolerance, tolerance * scale, equal_nan=True)
     return bool((~close).float().mean() <= _STRAYS)

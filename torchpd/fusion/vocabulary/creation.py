@@ -13,11 +13,6 @@ from torchpd.fusion.graph import Node, pointwise
 from torchpd.fusion.vocabulary.entries import VOCABULARY, define, defines, refuse_if
 
 
-def _real(x: Node) -> Node:
-    refuse_if(x.dtype.is_complex)
-    return x
-
-
 def _define_filled(name: str, value: float) -> None:
     define(f"{name}_like", lambda x, dtype=None: graph.full(x.shape, value, dtype or x.dtype))
     define(f"new_{name}", lambda x, *sizes: graph.full(given_sizes(sizes), value, x.dtype))
@@ -29,9 +24,9 @@ define("full_like", lambda x, value, dtype=None: graph.full(x.shape, value, dtyp
 define("new_full", lambda x, sizes, value: graph.full(sizes, value, x.dtype))
 define("full", lambda sizes, value, *, dtype, device: graph.full(sizes, value, dtype))
 define("clone", lambda x: pointwise("clone", x))
-define("conj resolve_conj real contiguous", _real)
+define("conj resolve_conj real contiguous", lambda x: x)
 define("type_as", lambda x, other: graph.cast(x, other.dtype))
-VOCABULARY[Tensor.real.__get__] = _real  # type: ignore[attr-defined]
+VOCABULARY[Tensor.real.__get__] = lambda x: x  # type: ignore[attr-defined]
 VOCABULARY[Tensor.float] = lambda x: graph.cast(x, torch.float32)
 VOCABULARY[Tensor.double] = lambda x: graph.cast(x, torch.float64)
 

@@ -14,13 +14,19 @@ from torchpd.fusion.graph import Unknown
 VOCABULARY: dict[Any, Callable[..., Any]] = {}
 #: The methods that overwrite their tensor, each with the entry that gives the new value.
 IN_PLACE: dict[Any, Callable[..., Any]] = {}
+#: The entries for calls with a complex argument.
+COMPLEX: dict[Any, Callable[..., Any]] = {}
+
+
+def functions(names: str) -> list[Any]:
+    homes = (torch, Tensor, F, torch.linalg)
+    found = (getattr(home, name, None) for name in names.split() for home in homes)
+    return list(filter(callable, found))
 
 
 def define(names: str, entry: Callable[..., Any]) -> None:
+    VOCABULARY.update(dict.fromkeys(functions(names), entry))
     for name in names.split():
-        for home in (torch, Tensor, F, torch.linalg):
-            if callable(function := getattr(home, name, None)):
-                VOCABULARY[function] = entry
         if method := getattr(Tensor, f"{name}_", None):
             IN_PLACE[method] = entry
 
