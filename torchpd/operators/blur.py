@@ -64,10 +64,7 @@ class Blur(PlannedOperator):
 
     def plan(self, x: Tensor) -> Plan:
         kernel, ndim = self._kernel(x), self.ndim
-        sizes = kernel.shape[-ndim:]
-        direct = self.method == "direct" or (
-            self.method == "auto" and math.prod(sizes) <= _MOST_DIRECT_TAPS
-        )
+        sizes, direct = kernel.shape[-ndim:], self._is_direct
         spatial, real = x.shape[-ndim:], not (x.is_complex() or kernel.is_complex())
         if self.boundary == "circular" and not direct:
             return _fourier_plan(self._wrapped(x), spatial, spatial, spatial, real)
@@ -78,10 +75,7 @@ class Blur(PlannedOperator):
             core = _direct_plan(kernel, output)
         else:
             grid = tuple(fast_length(n) for n in extended)
-            shifted = kernel
-            for axis, (n, k) in enumerate(zip(grid, sizes, strict=True), -ndim):
-                shifted = zero_pad(shifted, axis, 0, n - k).roll(1 - k, axis)
-            core = _fourier_plan(shifted, grid, extended, output, real)
+            core = _fourier_plan(_shifted(kernel, grid), grid, extended, output, real)
             if self.method == "auto" and ndim == 2 and real:
                 core = _either_way(core, kernel)
         return Plan(
@@ -103,13 +97,19 @@ class Blur(PlannedOperator):
 
     def absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Uniform sums need no array of steps; only the rules that repeat pixels need one.
-        total = self._kernel(x).abs().sum(tuple(range(-self.ndim, 0)), keepdim=True)
+        sums = self._kernel(x).abs()
+        total, sizes = sums.sum(tuple(range(-self.ndim, 0)), keepdim=True), sums.shape[-self.ndim :]
         total = total.reshape(()) if total.numel() == 1 else total
         if self.boundary in ("circular", "zero"):
             return total, total
-        sums = super().absolute_sums(x)
-        assert sums is not None
-        return total, cast(sums[1], x, "a sum")
+        # Each entry of the extended image gathers the taps that reach a row from there.
+        for axis, taps in enumerate(sizes, -self.ndim):
+            rows = x.shape[axis] - (taps - 1) * (self.boundary == "valid")
+            entries = torch.arange(rows + taps - 1, device=x.device)
+            row = entries - (taps - 1) + torch.arange(taps, device=x.device)[:, None]
+            reaches = ((row >= 0) & (row < rows)).to(sums.dtype)
+            sums = (sums.movedim(axis, -1) @ reaches).movedim(-1, axis)
+        return total, kernel_extension(x.real, sizes, self.boundary).adjoint(sums)
 
     def spectrum(self, x: Tensor) -> tuple[Tensor, int] | None:
         if self.boundary != "circular" or self.kernel.is_complex():
@@ -124,6 +124,20 @@ class Blur(PlannedOperator):
 
     def reach(self) -> Reach:
         return kernel_reach(self.kernel.shape[-self.ndim :], self.boundary)
+
+    @property
+    def _is_direct(self) -> bool:
+        is_small = self.kernel.shape[-self.ndim :].numel() <= _MOST_DIRECT_TAPS
+        return self.method == "direct" or (self.method == "auto" and is_small)
+
+    def _multiplier(self, x: Tensor, grid: Shape) -> Tensor:
+        """Of the circular convolution on `grid` whose leading entries are the valid or circular
+        blur. For a real `x` it covers half of the last axis."""
+        kernel = (
+            self._wrapped(x) if self.boundary == "circular" else _shifted(self._kernel(x), grid)
+        )
+        transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
+        return transform(kernel, dim=tuple(range(-self.ndim, 0)))
 
     def _kernel(self, x: Tensor) -> Tensor:
         require_spatial(self, x, self.ndim)
@@ -143,6 +157,14 @@ class Blur(PlannedOperator):
             kernel = zero_pad(kernel, axis, 0, max(0, n + k // 2 - k))
             widths.append((k // 2, kernel.shape[axis] - n - k // 2))
         return extension(x, widths, "circular").adjoint(kernel)
+
+
+def _shifted(kernel: Tensor, grid: Shape) -> Tensor:
+    """On this periodic grid, with its last tap at index 0."""
+    for axis, size in enumerate(grid, -len(grid)):
+        taps = kernel.shape[axis]
+        kernel = zero_pad(kernel, axis, 0, size - taps).roll(1 - taps, axis)
+    return kernel
 
 
 def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
