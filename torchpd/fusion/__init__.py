@@ -8,6 +8,7 @@ from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, fused_as, fused_filter, plain
 from torchpd.fusion.lines import Lines, transposed_pair
 from torchpd.fusion.resampling import Pooling, warped
+from torchpd.fusion.transforms import Transform
 
 __all__ = [
     "Correlation",
@@ -18,6 +19,7 @@ __all__ = [
     "Opaque",
     "Pooling",
     "Product",
+    "Transform",
     "fused",
     "fused_as",
     "fused_filter",

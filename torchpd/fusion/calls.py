@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
 from torchpd.fusion.graph import Node, Shape
 from torchpd.fusion.snapshot import Snapshot
 
 _LARGE_MATRIX, _WIDE_MATRIX = 2**20, 32
+
+Way = Literal["fft", "direct", "separable"]
 
 
 class Opaque:
@@ -29,17 +32,20 @@ class Opaque:
         self.form = None if like is None else (like.shape, like.dtype)
 
     def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
+        return self.giving(self.form if like is None else (like.shape, like.dtype), *tensors)
+
+    def giving(self, known: tuple[Shape, torch.dtype] | None, *tensors: Tensor) -> Tensor:
+        """A call whose result has this shape and dtype."""
         recorder = recording.active()
         if recorder is None:
             return self.function(*tensors)
 
         def record() -> Tensor:
-            form = self.form if like is None else (like.shape, like.dtype)
-            if form is None:
+            if (form := known) is None:
                 result = recorder.on_zeros(self.function, tensors, {})
                 form = result.shape, result.dtype
             operands = [recorder.node(x) for x in (self, *tensors)]
-            keywords = {"shape": form[0], "dtype": form[1]}
+            keywords = {"shape": torch.Size(form[0]), "dtype": form[1]}
             return recorder.call(
                 Opaque._conformed, operands, keywords, Node("input", (), *form), self.label
             )
@@ -79,6 +85,18 @@ class Correlation(Opaque):
         super().__init__(function, label)
         self._taps, self._margins = taps, margins
         self._planned: dict[Shape, Callable[[Tensor], Tensor] | None] = {}
+
+    @staticmethod
+    def way(taps: Tensor) -> Way:
+        """How a fused iteration without gradients takes these taps."""
+        if not (has_values(taps) and devices.suits_loops(taps)):
+            return "fft"
+        from torchpd.fusion.cpu import correlation
+
+        found = correlation.fastest(taps)
+        if found is None:
+            return "fft"
+        return "direct" if isinstance(found, correlation.Table) else "separable"
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors

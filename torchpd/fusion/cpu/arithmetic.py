@@ -76,7 +76,7 @@ class Arithmetic:
             case "real" | "imag":
                 return self._part(x, base, int(op == "imag"))
             case "complex":
-                return self._interleaved(*operands, base)
+                return self._interleaved(x, operands[1], base)
         return getattr(self, f"_{op}")(x)
 
     def cast(self, x: Value, base: str) -> Value:

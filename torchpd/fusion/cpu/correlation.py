@@ -30,7 +30,7 @@ _POINTERS = ("x", "offsets", "weights", "y")
 _SIZES = ("planes", "height", "width", "x_height", "x_width", "reads")
 
 
-class _Table(NamedTuple):
+class Table(NamedTuple):
     """For each entry that a block reads: its row and column, and what it adds to each row."""
 
     places: Tensor
@@ -40,32 +40,37 @@ class _Table(NamedTuple):
 
 def planned(x: Tensor, taps: Tensor, margins: tuple[int, int]) -> Callable[[Tensor], Tensor] | None:
     """The valid correlation between zero margins; None if FFTs are faster."""
+    if (found := fastest(taps)) is None:
+        return None
+    return Direct(x, found, margins) if isinstance(found, Table) else Separable(x, *found, margins)
+
+
+def fastest(taps: Tensor) -> Table | tuple[Tensor, Tensor] | None:
+    """The taps that are not zero, or their column and row; None if FFTs are faster."""
     table, exact = _table(taps), taps.double()
     column = exact.sum(-1, keepdim=True)
     row = exact.sum(-2, keepdim=True) / column.sum(-2, keepdim=True)
     missed, whole = (k.abs().sum((-2, -1)) for k in (column * row - exact, exact))
     is_separable = (missed <= _ROUNDINGS * torch.finfo(taps.dtype).eps * whole).all()
     apart = taps.shape[-2] + 2 * taps.shape[-1] if is_separable else math.inf
-    lanes = target.host().lanes(x.dtype.itemsize)
+    lanes = target.host().lanes(taps.dtype.itemsize)
     if min(apart, len(table.places)) + _READS_PER_PASS > _MOST_READS_PER_LANE * lanes:
         return None
-    if apart < len(table.places):
-        return Separable(x, column.to(taps), row.to(taps), margins)
-    return Direct(x, table, margins)
+    return (column.to(taps), row.to(taps)) if apart < len(table.places) else table
 
 
-def _table(taps: Tensor) -> _Table:
+def _table(taps: Tensor) -> Table:
     table = by_row(taps)
     is_read = table.reshape(-1, *table.shape[-3:]).any(-1).any(0)
     # The loop over the reads cannot be empty.
     is_read[0, 0] |= ~is_read.any()
-    return _Table(is_read.nonzero(), table[..., is_read, :], taps.shape[-2:])
+    return Table(is_read.nonzero(), table[..., is_read, :], taps.shape[-2:])
 
 
 class Direct:
     """For inputs like `x`, between zero margins."""
 
-    def __init__(self, x: Tensor, table: _Table, margins: tuple[int, int]) -> None:
+    def __init__(self, x: Tensor, table: Table, margins: tuple[int, int]) -> None:
         host = target.host()
         leading, sizes = x.shape[:-2], list(zip(x.shape[-2:], margins, table.size, strict=True))
         height, width = (n + 2 * margin - k + 1 for n, margin, k in sizes)

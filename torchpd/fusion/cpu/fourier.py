@@ -47,6 +47,23 @@ class Filter:
         return result
 
 
+class Real:
+    """From real tensors like `x` to half their spectra, or back. It is not scaled."""
+
+    def __init__(self, x: Tensor, grid: Sequence[int], is_inverse: bool) -> None:
+        leading, halved = x.shape[: -len(grid)], (*grid[:-1], grid[-1] // 2 + 1)
+        source, target = (halved, grid) if is_inverse else (grid, halved)
+        dtype = x.dtype.to_real() if is_inverse else x.dtype.to_complex()
+        self._like = memory.blank((*leading, *target), dtype, x.device)
+        self._plan = _Plan(x.dtype.to_real(), leading.numel(), grid, source, target)
+        self._direction = "Backward" if is_inverse else "Forward"
+
+    def __call__(self, x: Tensor) -> Tensor:
+        result = memory.allocate(self._like)
+        self._plan.run(self._direction, x.resolve_neg().resolve_conj().contiguous(), result)
+        return result
+
+
 class Unitary:
     """Over the last `ndim` axes of contiguous complex tensors like `x`, and in their place."""
 

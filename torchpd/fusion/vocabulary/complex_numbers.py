@@ -21,7 +21,7 @@ def _is_complex(x: Any) -> bool:
     return isinstance(x, complex) or (isinstance(x, Node) and x.dtype.is_complex)
 
 
-def _parts(x: Any) -> tuple[Any, Any]:
+def _parts(x: Any) -> tuple[Any, ...]:
     if isinstance(x, Node):
         return parts(x) if x.dtype.is_complex else (x, 0.0)
     refuse_if(not isinstance(x, (int, float, complex)))
