@@ -202,9 +202,13 @@ class Draw:
             case "identity":
                 return op.Identity()
             case "valid" | "circular" | "reflect":
-                line = torch.exp(-(torch.arange(-3, 4) ** 2) / (2 * draw.uniform(0.7, 2) ** 2))
+                sigma = draw.uniform(0.7, 2)
+                line = torch.exp(-(torch.arange(-3, 4) ** 2) / (2 * sigma**2))
                 line = line / line.sum()
                 kernel = line if self.domain == "signal" else torch.outer(line, line)
+                # A kernel that is not separable starts under the circulant preconditioner.
+                if kernel.ndim == 2 and sigma > 1.1:
+                    kernel = kernel.triu() / kernel.triu().sum()
                 return op.Blur(kernel, self.operator, kernel.ndim)
             case "downsample":
                 return op.Downsample(2)

@@ -22,6 +22,10 @@ def camera(size=96):
     return torch.tensor(image[first : first + size, first : first + size])[None, None]
 
 
+def whole_camera(step=2):
+    return torch.tensor(skimage.data.camera()[None, None, ::step, ::step] / 255).float()
+
+
 def gaussian(size, sigma):
     line = torch.exp(-((torch.arange(size).double() - size // 2) ** 2) / (2 * sigma**2))
     return torch.outer(line, line) / line.sum() ** 2

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+import typing
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 
 Scalar = Tensor | float
 Shape = tuple[int, ...]
+Method = TypeVar("Method", bound=Callable[..., Any])
 Fields = TypeVar("Fields", bound=tuple[Tensor, ...])
 
 
@@ -177,6 +180,17 @@ def is_in_torch_func() -> bool:
 def is_transformed() -> bool:
     """Whether `torch.compile`, `torch.export` or `torch.func` is running this code."""
     return torch.compiler.is_compiling() or is_in_torch_func()
+
+
+def untraced(method: Method) -> Method:
+    """`torch.compile` runs it as it is. Unlike `torch.compiler.disable`, this imports nothing."""
+
+    @functools.wraps(method)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        is_traced = torch.compiler.is_dynamo_compiling()
+        return (torch.compiler.disable(method) if is_traced else method)(*args, **kwargs)
+
+    return typing.cast(Method, call)
 
 
 def has_values(x: Tensor) -> bool:

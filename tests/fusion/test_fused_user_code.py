@@ -217,7 +217,7 @@ def test_an_operator_in_numpy_runs_between_the_kernels():
         return torch.from_numpy(x.numpy()[..., ::-1].copy())
 
     energy = SquaredL2(LinearMap(flip, flip) @ u - (f := rand(1, 1, 4, 4)))
-    assert calls_in_torch(energy, f) == ["adjoint of LinearMap(flip)", "LinearMap(flip)"]
+    assert calls_in_torch(energy, f) == ["LinearMap(flip)", "adjoint of LinearMap(flip)"]
     assert_close(PrimalDualSolver(compile=True)(energy, f), flip(f), rtol=0, atol=1e-4)
 
 

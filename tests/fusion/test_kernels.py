@@ -57,7 +57,7 @@ def smooth(f, weight):
 ROUGH = PrimalDualSolver(tol=0.05)
 CALLS = {
     "TGV": lambda f, weight: PrimalDualSolver().solve(SquaredL2(u - f) + TGV(u, weight), f),
-    "Denoise": lambda f, weight: Denoise()(f),
+    "Denoise": lambda f, weight: Denoise(solver=PrimalDualSolver())(f),
     # A rough tol, as a sample that takes a preconditioner does get new kernels.
     "Deconvolve": lambda f, weight: Deconvolve(weight, solver=ROUGH)(f, torch.ones(7, 7) / 49),
     "Inpaint": lambda f, weight: Inpaint(weight, solver=ROUGH)(f, f > 0.5),
@@ -159,7 +159,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 torch.set_num_threads(2)
 images = torch.rand(2, 200, 200)
 expected = [Denoise()(f) for f in images]
-solve = lambda f: [Denoise()(f), Denoise(fidelity="l1")(f)]
+solve = lambda f: [Denoise(solver=PrimalDualSolver())(f), Denoise(fidelity="l1")(f)]
 loader = torch.utils.data.DataLoader(
     images, None, num_workers=2, collate_fn=solve, multiprocessing_context="fork", timeout=100
 )

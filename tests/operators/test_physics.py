@@ -122,8 +122,9 @@ def test_deconvolve_takes_a_varying_blur():
         for blur in (VaryingBlur(kernels), kernels.mean((0, 1)))
     ]
     assert 4 * errors[0] < errors[1]
-    same = models.Deconvolve()(f, VaryingBlur(level.expand(2, 2, 7, 7)))
-    assert (same - models.Deconvolve()(f, level)).square().mean().sqrt() < 2e-3
+    exact = models.Deconvolve(solver=PrimalDualSolver())
+    same = exact(f, VaryingBlur(level.expand(2, 2, 7, 7)))
+    assert (same - exact(f, level)).square().mean().sqrt() < 2e-3
 
 
 @pytest.mark.parametrize("dim", [None, 1, (1, 3)])

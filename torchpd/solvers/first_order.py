@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
+from torchpd import _progress
 from torchpd._precision import full_precision
-from torchpd._tensors import has_values, require_choice, with_precision
+from torchpd._tensors import has_values, require_choice, untraced, with_precision
 from torchpd.fusion import plain
 from torchpd.solvers.base import Solver, answer
 from torchpd.solvers.driver.driver import Driver
@@ -23,7 +24,7 @@ from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
-from torchpd.solvers.steps.policy import Policy
+from torchpd.solvers.steps.policy import LEAST_FIXED_COUNT, Policy
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import Criterion
 from torchpd.terms.base import Objective
@@ -62,6 +63,15 @@ class FirstOrderSolver(Solver):
         raise NotImplementedError
 
     @property
+    def _seeks_minimiser(self) -> bool:
+        return self.tol is not None or self.max_iter >= LEAST_FIXED_COUNT
+
+    @property
+    def _stop_of_calls(self) -> type[Criterion]:
+        """Of `forward` without gradients."""
+        return Criterion
+
+    @property
     def gradient_mode(self) -> str:
         if self.gradient != "auto":
             return self.gradient
@@ -70,6 +80,8 @@ class FirstOrderSolver(Solver):
     def extra_repr(self) -> str:
         return f"max_iter={self.max_iter}, tol={self.tol}, gradient={self.gradient!r}"
 
+    # Tracing the loop would unroll it. The solver fuses its iteration itself.
+    @untraced
     def forward(
         self,
         energy: Objective,
@@ -79,13 +91,11 @@ class FirstOrderSolver(Solver):
         slab: Domain | None = None,
     ) -> Any:
         """The minimiser: a tensor for a tensor, and a dict by name for a dict."""
-        if torch.compiler.is_dynamo_compiling():
-            # Tracing the loop would unroll it. The solver fuses its iteration itself.
-            return torch.compiler.disable(self.forward)(energy, x0, progress=progress, slab=slab)
         with full_precision():
-            driver, x = self._run(energy, x0, None, None, progress, slab)
+            driver, x = self._run(energy, x0, None, None, progress, slab, self._stop_of_calls)
         return answer(driver.problem, x, x0)
 
+    @untraced
     def solve(
         self,
         energy: Objective,
@@ -102,11 +112,8 @@ class FirstOrderSolver(Solver):
         `Solution` at every check, and stops the run by returning True. `slab` is this
         process's part of a problem that is split by `torchpd.distributed`.
         """
-        if torch.compiler.is_dynamo_compiling():
-            solve = torch.compiler.disable(self.solve)
-            return solve(energy, x0, state, callback, progress, slab=slab)
         with full_precision():
-            driver, x = self._run(energy, x0, state, callback, progress, slab)
+            driver, x = self._run(energy, x0, state, callback, progress, slab, Criterion)
             return solution(driver, x, x0, copy=False)
 
     def explain(self, energy: Objective, x0: Start = None) -> str:
@@ -119,7 +126,7 @@ class FirstOrderSolver(Solver):
             criterion = Criterion(self.tol, policy.first.problem.zeros.dtype)
             driver = Driver(policy, criterion, self.compilation, None)
             lines = explanation(driver, self.max_iter, self.gradient_mode)
-        print(text := "\n".join([f"{type(self).__name__} on {driver.problem.signature}", *lines]))
+        print(text := "\n".join([f"{self._get_name()} on {driver.problem.signature}", *lines]))
         return text
 
     def _policy(self, energy: Objective, x0: Start, domain: Domain | None) -> Policy:
@@ -135,7 +142,7 @@ class FirstOrderSolver(Solver):
             )
 
         first = stepper(x0)
-        return Policy(first, in_double, self.max_iter, self.tol)
+        return Policy(first, in_double, self._seeks_minimiser, self.tol, bool(self.compilation))
 
     def _run(
         self,
@@ -145,6 +152,7 @@ class FirstOrderSolver(Solver):
         callback: Callback | None,
         progress: bool,
         domain: Domain | None,
+        stop: type[Criterion],
     ) -> tuple[Driver, Tensors]:
         policy = self._policy(energy, x0, domain)
         problem = policy.first.problem
@@ -158,7 +166,7 @@ class FirstOrderSolver(Solver):
 
         with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
             goal = aim(self.tol, policy.first.method) if is_implicit else None
-            criterion = Criterion(self.tol, problem.zeros.dtype, goal)
+            criterion = (Criterion if needs_gradient else stop)(self.tol, problem.zeros.dtype, goal)
             driver = Driver(policy, criterion, self.compilation, state)
             linearisation = Linearisation(driver) if is_implicit else None
 
@@ -172,10 +180,10 @@ class FirstOrderSolver(Solver):
                     return callback(solution(driver, driver.answer(), x0, copy=True)) is True
 
             checkpointed = records and self.gradient_mode == "checkpoint"
-            is_watched = progress or callback or is_implicit
+            is_watched = progress or _progress.is_shown() or callback or is_implicit
             driver.solve(self.max_iter, checkpointed, on_check if is_watched else None)
             show(driver)
-            x = conclude(driver, type(self).__name__)
+            x = conclude(driver, self._get_name())
         if linearisation:
             x = implicit.attach(x, linearisation, self.max_iter, self.tol)
         return driver, x
@@ -183,19 +191,21 @@ class FirstOrderSolver(Solver):
 
 @contextmanager
 def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[[Driver], None]]:
-    if not enabled:
+    if not (enabled or _progress.is_shown()):
         yield lambda driver: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=solver.max_iter if solver.tol is None else None, leave=False) as bar:
+    total, delay = solver.max_iter if solver.tol is None else None, _progress.DELAY * (not enabled)
+    with tqdm(total=total, leave=False, delay=delay) as bar:
 
         def show(driver: Driver) -> None:
             if solver.tol is None:
                 count = sum(run.count for run in driver.runs.values())
             else:
-                count = int(driver.iterations().max())
-                bar.set_postfix_str(f"error {driver.errors().max():.1e} of {solver.tol:.0e}", False)
+                count, error = int(driver.iterations().max()), driver.errors().max()
+                if error.isfinite():
+                    bar.set_postfix_str(f"error {error:.1e} of {solver.tol:.0e}", False)
             bar.update(count - bar.n)
 
         yield show

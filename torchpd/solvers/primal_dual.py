@@ -8,6 +8,7 @@ from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
 from torchpd.solvers.steps.diagonal import first_stepper
+from torchpd.solvers.steps.rules import NAMED_RULES
 from torchpd.solvers.steps.stepper import Stepper
 
 
@@ -18,7 +19,8 @@ class PrimalDualSolver(FirstOrderSolver):
         max_iter: The most iterations of one call.
         tol: The relative distance to the optimal energy at which a sample stops. With None,
             exactly `max_iter` iterations run, and a GPU is not waited for.
-        steps: `"auto"`, `FixedSteps`, `DiagonalSteps` or `LearnedSteps`.
+        steps: `"auto"`, `FixedSteps`, `DiagonalSteps` or `LearnedSteps`. `"circulant"` asks for
+            that preconditioner and `"conjugate"` for conjugate gradients, even in a short count.
         gradient: `"unrolled"`, `"checkpoint"` or `"implicit"`. `"auto"` unrolls when `tol` is
             None, and is implicit otherwise.
         compile: Whether to fuse the iteration into kernels. `"auto"` does wherever there are
@@ -49,9 +51,10 @@ class PrimalDualSolver(FirstOrderSolver):
 
     def __setattr__(self, name: str, value: Any) -> None:
         rules = FixedSteps, DiagonalSteps, LearnedSteps
-        if name == "steps" and value != "auto" and not isinstance(value, rules):
+        if name == "steps" and value not in NAMED_RULES and not isinstance(value, rules):
             raise ValueError(
-                f"steps must be 'auto', FixedSteps, DiagonalSteps or LearnedSteps, not {value!r}"
+                "steps must be 'auto', 'circulant', 'conjugate', FixedSteps, DiagonalSteps or "
+                f"LearnedSteps, not {value!r}"
             )
         super().__setattr__(name, value)
 

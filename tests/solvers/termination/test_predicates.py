@@ -25,11 +25,12 @@ def record(kind, dtype=torch.float64, **given):
     )
 
 
-def stepper(adapts=True, slow_modes=False, is_global=False):
+def stepper(adapts=True, slow_modes=False, is_global=False, has_momentum=False):
     duals = [SimpleNamespace(function=SimpleNamespace(is_global=is_global))]
     return SimpleNamespace(
         needs_two_passes=slow_modes or not adapts,
         is_preconditioned=False,
+        has_momentum=has_momentum,
         may_hide_slow_modes=slow_modes,
         method=SimpleNamespace(duals=duals),
     )
@@ -66,6 +67,17 @@ def test_is_settled(kind, error, before, expected):
 def test_is_falling(error, slow_modes, expected):
     given = torch.tensor(error), record(History, error=1.0)
     assert estimate.is_falling(stepper(slow_modes=slow_modes), *given) == expected
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(0.5, False), (1.3, False), (4.6, True)])
+def test_a_steady_drift_is_not_speeding_up(rate, expected):
+    assert estimate.is_speeding_up(record(Displacement, rate=rate)) == expected
+
+
+@pytest.mark.parametrize(("error", "expected"), [(0.1, True), (0.3, False)])
+def test_a_momentum_may_fall_faster(error, expected):
+    given = torch.tensor(error), record(History, error=1.0)
+    assert estimate.is_falling(stepper(adapts=False, has_momentum=True), *given) == expected
 
 
 @pytest.mark.parametrize("violation", [0.0, 1.0])

@@ -125,9 +125,10 @@ def test_a_slow_mode_that_is_too_slow_to_move_the_point_in_float32():
 
 @pytest.mark.parametrize("weak", [1e-2, 1e-3, 1e-4])
 @pytest.mark.parametrize("term", [SquaredL2, Huber])
-def test_a_small_factor_in_a_map_is_a_slow_mode(term, weak):
+@pytest.mark.parametrize("kind", [PrimalDualSolver, ForwardBackwardSolver])
+def test_a_small_factor_in_a_map_is_a_slow_mode(term, weak, kind):
     factors = torch.tensor([[1, 0.5, weak, 0]]).double()
     data = torch.tensor([[1, 1, 0.02, 1]]).double()
     energy, best = term(factors * u - data), (data / factors).nan_to_num(0, 0)
-    solution = solve_quietly(PrimalDualSolver(), energy, 0 * data)
+    solution = solve_quietly(kind(), energy, 0 * data)
     assert_not_falsely_converged(solution, energy, energy(best))

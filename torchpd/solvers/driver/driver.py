@@ -37,9 +37,10 @@ class Driver:
         none = torch.zeros_like(self.problem.zeros, dtype=torch.long)
         #: Per sample: its status, and its iterations in the runs that it has left.
         self.codes, self._spent = none + Status.RUNNING.code, none
-        self.placement = Placement(none, none)
         if saved is None:
-            self.runs[Phase.DIAGONAL] = Run(policy.first, fuse, None)
+            start = policy.start(criterion.is_rough)
+            self.placement = Placement(none + start, none + start, first_phase=start.value)
+            self.runs[start] = Run(self._stepper(start), fuse, None)
             return
         self.placement, states = state.unpack(saved, policy.first.method)
         for phase, own in states.items():
@@ -48,16 +49,21 @@ class Driver:
             if criterion.is_active or self.placement.has_switched:
                 self._resume(phase, self.runs[phase])
 
+    @property
+    def first_phase(self) -> Phase:
+        return Phase(self.placement.first_phase)
+
     def solve(self, max_iter: int, checkpointed: bool, observer: Observer | None) -> None:
-        for phase in Phase:
-            if phase and not self.placement.has_switched:
+        for phase in (phase for phase in Phase if phase >= self.first_phase):
+            is_later = phase > self.first_phase
+            if is_later and not self.placement.has_switched:
                 return
             self.hand_over(phase)
             if (run := self.runs.get(phase)) is None:
                 continue
             # Samples that have come here at different counts run out at different ones.
             left = max_iter - self._spent
-            deadlines = sorted(set(left[run.running].tolist())) if phase else [max_iter]
+            deadlines = sorted(set(left[run.running].tolist())) if is_later else [max_iter]
             for deadline in deadlines:
                 if self.iterate(phase, deadline, checkpointed, observer):
                     is_open = self.codes == Status.RUNNING.code
@@ -96,7 +102,7 @@ class Driver:
             dtype = stepper.problem.zeros.dtype
             point = {key: with_precision(x, dtype) for key, x in before.point.items()}
             step_state = StepState(*(x.to(dtype) for x in before.step_state))
-            arrived = State.fresh(*stepper.adopt(point, step_state), ~samples)
+            arrived = State.fresh(*self.policy.adopted(source, phase, point, step_state), ~samples)
             arrived.history = arrived.history._replace(largest=before.history.largest.to(dtype))
             if phase in self.runs:
                 self.runs[phase].admit(samples, arrived)
@@ -179,7 +185,8 @@ class Driver:
         """Each sample goes to the first phase that there is, of its first request that has one."""
         for samples, phases in requests:
             samples = samples & run.running
-            if found := samples.any() and next(filter(self.policy.stepper, phases), None):
+            found = next(filter(self.policy.stepper, phases), None) if samples.any() else None
+            if found is not None:
                 next_phase = torch.where(samples, found, self.placement.next_phase)
                 self.placement = self.placement._replace(next_phase=next_phase, has_switched=True)
                 self._end(run, samples, Status.RUNNING.code)

@@ -10,7 +10,7 @@ from torchpd.solvers.steps.stepper import Stepper
 
 
 def explanation(driver: Driver, max_iter: int, gradient_mode: str) -> list[str]:
-    first = driver.runs[Phase.DIAGONAL]
+    first = driver.runs[driver.first_phase]
     method, lines, obstacle = first.stepper.method, [], first.engine.obstacle
     for name, group in method.groups.items():
         members = ", ".join(member.describe() for member in group.members)
@@ -18,10 +18,11 @@ def explanation(driver: Driver, max_iter: int, gradient_mode: str) -> list[str]:
     lines += [f"  {method.dual_role}: {summand.describe()}" for summand in method.duals]
     lines += [f"  steps: {first.stepper.describe()}", f"  gradient: {gradient_mode}"]
     lines += [f"  compiled: {f'no, as {obstacle}' if obstacle else 'yes'}", *_kernels(first)]
-    if driver.policy.may_switch and driver.policy.has_levels:
+    has_later = driver.policy.has_levels and driver.first_phase < Phase.PRECONDITIONED
+    if driver.policy.may_switch and has_later:
         last = schedule.pauses(LATE, averages=False)[-1]
-        driver.iterate(Phase.DIAGONAL, min(max_iter, last), False, None)
-    for phase in list(Phase)[1:]:
+        driver.iterate(driver.first_phase, min(max_iter, last), False, None)
+    for phase in (phase for phase in Phase if phase > driver.first_phase):
         driver.hand_over(phase)
         if run := driver.runs.get(phase):
             samples = driver.placement.phase == phase
@@ -38,5 +39,5 @@ def explanation(driver: Driver, max_iter: int, gradient_mode: str) -> list[str]:
 def _kernels(run: Run) -> list[str]:
     if run.engine.obstacle:
         return []
-    at = run.position()
-    return [f"    {line}" for line in run.engine.describe(Stepper.step, at.point, at.steps)]
+    lines = run.engine.describe(Stepper.step, run.loaded(), run.position().steps)
+    return [f"    {line}" for line in lines]

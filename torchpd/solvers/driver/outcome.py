@@ -11,7 +11,6 @@ from torchpd.solvers.driver.run import Run
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.shapes import Evaluation, total
 from torchpd.solvers.solution import Solution, Status, warn_of_failures
-from torchpd.solvers.steps.policy import Phase
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import breakdown
 from torchpd.solvers.termination.gap import duality_gap
@@ -43,7 +42,7 @@ def conclude(driver: Driver, solver: str) -> Tensors:
 
 
 def solution(driver: Driver, x: Tensors, x0: Start, copy: bool) -> Solution:
-    first, has_tol = driver.runs[Phase.DIAGONAL], driver.criterion.is_active
+    first, has_tol = driver.runs[driver.first_phase], driver.criterion.is_active
     found = first.engine.call(_evaluate, x)
 
     def gap(run: Run) -> torch.Tensor:

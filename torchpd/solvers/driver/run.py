@@ -13,8 +13,11 @@ from torchpd._tensors import chosen, chosen_fields
 from torchpd.fusion import Engine
 from torchpd.solvers.driver import schedule
 from torchpd.solvers.driver.state import State
-from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.methods.base import CARRIED, Tensors
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
+
+# What is carried gathers rounding. From this clock on, renewing it at each check costs under 4%.
+_RENEWAL = 84
 
 
 class Run:
@@ -27,6 +30,8 @@ class Run:
         #: The host's copies: the iterations of this call, the samples that run, and the clock at
         #: which the first of those is due.
         self.count, self.left, self.next_clock = int(state is None), len(zeros), 0
+        #: What the method carries along with the point, or None until that is computed.
+        self._carried: Tensors | None = None
         if state is not None:
             self.state = state
             self._renew_steps()
@@ -34,12 +39,13 @@ class Run:
         point, step_state, self._steps = self.engine.call(type(stepper).start)
         if stepper.problem.domain.is_split:
             point = self._exchanged({key: x.clone() for key, x in point.items()})
-        self.state = State.fresh(point, step_state, ~self.running)
+        self.state = State.fresh(self._unloaded(point), step_state, ~self.running)
 
     def position(self, displacement: Displacement | None = None) -> Position:
         state, steps = self.state, self.stepper.scheduled(self._steps, self.state.clock - 1)
         given = (
             state.point,
+            self._carried or {},
             state.anchor,
             steps,
             state.step_state,
@@ -64,7 +70,7 @@ class Run:
         state.history = chosen_fields(samples, arrived.history, state.history)
         state.history = state.history._replace(next_clock=arrived.history.next_clock)
         state.point = state.anchor = _chosen(samples, arrived.point, state.point)
-        state.clock, state.moves = 1, {}
+        state.clock, state.moves, self._carried = 1, {}, None
         self.keep_only(self.running | samples)
         self._renew_steps()
 
@@ -105,14 +111,15 @@ class Run:
 
         end = state.clock + count
         while state.clock < end:
+            point = self.loaded()
             if checkpointed:
                 # Segments of √n iterations keep about 2√n points alive.
                 length = min(end - state.clock, math.isqrt(end))
-                point = checkpoint(segments, state.point, state.clock, length, use_reentrant=False)
+                point = checkpoint(segments, point, state.clock, length, use_reentrant=False)
             else:
                 length = 1 if one_by_one else count
-                point = segment(state.point, state.clock, length)
-            self._move(point)
+                point = segment(point, state.clock, length)
+            self._move(self._unloaded(point))
             state.clock += length
         self.count += count
 
@@ -141,6 +148,8 @@ class Run:
             steps = steps | _chosen(state.finished, self._steps, own)
         state.step_state = step_state
         self._renew_steps(steps)
+        if self._carried and state.clock > _RENEWAL:
+            self._carried = self.engine.call(Stepper.carried, self.loaded(), self._steps)
 
     def _restart(self, count: int) -> None:
         """Where the iteration circles around the solution, the average of its points is nearer."""
@@ -152,15 +161,25 @@ class Run:
                 moved = self._review(stepped, point)[0]
                 residuals.append(moved.primal + moved.dual)
         self._move(_chosen((residuals[0] < residuals[1]) & self.running, average, state.point))
-        state.moves = {}
+        state.moves, self._carried = {}, None
 
     def _review(self, point: Tensors, anchor: Tensors) -> tuple[Displacement, StepState, Tensors]:
         given = point, anchor, self.state.step_state, self.state.displacement
         return self.engine.call(Stepper.review, *given)
 
     def _renew_steps(self, steps: Tensors | None = None) -> None:
-        steps = steps or self.engine.call(type(self.stepper).steps, self.state.step_state)
-        self._steps = steps | self.stepper.inverses(self.state.step_state)
+        self._steps = steps or self.engine.call(type(self.stepper).steps, self.state.step_state)
+
+    def loaded(self) -> Tensors:
+        """The point with what it carries."""
+        if self._carried is None and self.stepper.carries:
+            self._carried = self.engine.call(Stepper.carried, self.state.point, self._steps)
+        return self.state.point | (self._carried or {})
+
+    def _unloaded(self, point: Tensors) -> Tensors:
+        self.engine.release(self._carried or {})
+        self._carried = {key: x for key, x in point.items() if key.startswith(CARRIED)}
+        return {key: x for key, x in point.items() if key not in self._carried}
 
     def _move(self, point: Tensors) -> None:
         if self.state.point is not self.state.anchor:

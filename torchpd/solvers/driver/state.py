@@ -82,13 +82,16 @@ class Placement(NamedTuple):
     has_switched: bool = False
     #: False for a state of the first release, which stays in the first phase.
     may_switch: bool = True
+    #: The phase in which all samples began.
+    first_phase: int = Phase.DIAGONAL.value
 
 
 def save(
     method: Method, placement: Placement, states: dict[Phase, State], copy: bool
 ) -> dict[str, Any]:
     later = {int(phase): state.save(copy) for phase, state in states.items()}
-    return _header(method) | placement._asdict() | later.pop(0) | {"later": later}
+    first = later.pop(placement.first_phase)
+    return _header(method) | placement._asdict() | first | {"later": later}
 
 
 def unpack(saved: dict[str, Any], method: Method) -> tuple[Placement, dict[Phase, dict[str, Any]]]:
@@ -110,8 +113,9 @@ def unpack(saved: dict[str, Any], method: Method) -> tuple[Placement, dict[Phase
     phase, next_phase = (
         saved[key].to(method.problem.zeros.device) for key in ("phase", "next_phase")
     )
-    placement = Placement(phase, next_phase, saved["has_switched"], saved["may_switch"])
-    return placement, {Phase(k): state for k, state in {0: saved, **saved["later"]}.items()}
+    first = saved.get("first_phase", Phase.DIAGONAL.value)
+    placement = Placement(phase, next_phase, saved["has_switched"], saved["may_switch"], first)
+    return placement, {Phase(k): state for k, state in {first: saved, **saved["later"]}.items()}
 
 
 def _header(method: Method) -> dict[str, Any]:

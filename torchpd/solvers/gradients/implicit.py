@@ -18,6 +18,7 @@ from torchpd.solvers.driver.run import Run
 from torchpd.solvers.gradients.krylov import gmres
 from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation
 from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.methods.conjugate_gradients import PRODUCT, ConjugateGradients
 from torchpd.solvers.solution import ConvergenceWarning, Status
 from torchpd.solvers.steps.stepper import Stepper
 
@@ -95,8 +96,12 @@ class _AdjointSolve:
     ) -> None:
         self.point, self.steps = point, steps
         self.tol, self.engine, self.max_iter = tol, run.engine, max_iter
+        self.method = run.stepper.method
 
     def __call__(self, gradient: Tensors) -> Tensors:
+        method = self.method
+        if isinstance(method, ConjugateGradients) and (found := self._of_squares(method, gradient)):
+            return found
         iterate = self.engine.transposed(Stepper.step, self.point, self.steps)
         if self.tol is None:
             return iterate(gradient, gradient, self.max_iter)
@@ -107,10 +112,28 @@ class _AdjointSolve:
             return v - vectors.pack(iterate(vectors.unpack(v), zeros, stride))
 
         b = vectors.pack(iterate(zeros, gradient, stride))
-        goal = max(min(self.tol, _RESIDUAL), _FINEST, 100 * torch.finfo(b.dtype).eps)
-        adjoint, residual = gmres(apply, b, goal, _ENOUGH, self.max_iter // stride)
+        adjoint, residual = gmres(apply, b, self._goal(), _ENOUGH, self.max_iter // stride)
         _warn("backward", residual > _ENOUGH, self.max_iter)
         return vectors.unpack(adjoint)
+
+    def _goal(self) -> float:
+        eps = torch.finfo(self.method.problem.zeros.dtype).eps
+        return max(min(self.tol or 0, _RESIDUAL), _FINEST, 100 * eps)
+
+    def _of_squares(self, method: ConjugateGradients, gradient: Tensors) -> Tensors | None:
+        """The step is `x - T ∇E`, so `H T a = g`. None if that has no solution within reach."""
+        steps, g = self.steps, {name: -gradient[f"x/{name}"] for name in method.groups}
+        floor = self._goal() ** 2 * method.squared_length(g, steps)
+        point = method.point({name: torch.zeros_like(g[name]) for name in g})
+        point |= method.searching(g, floor)
+        for done in range(0, self.max_iter, _STRIDE):
+            count = min(_STRIDE, self.max_iter - done)
+            point = self.engine.iterate(Stepper.step, point, steps, count)
+            if self.tol is not None and not point[PRODUCT].any():
+                break
+        if self.tol is not None and point[PRODUCT].any():
+            return None
+        return {f"x/{name}": point[f"x/{name}"] / steps[f"tau/{name}"] for name in g}
 
     def _vectors(self) -> _Vectors:
         """Each entry of the point is scaled by the root of its step."""

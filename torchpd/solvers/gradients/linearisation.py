@@ -14,11 +14,13 @@ from torchpd._tensors import chosen_fields
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.run import Run
 from torchpd.solvers.methods.base import Method, Tensors
+from torchpd.solvers.steps.policy import Phase
 from torchpd.solvers.steps.stepper import StepState
 
 _NEAR, _EXACT, _EXACT_REGRESSION, _EXACT_SMOOTH = 1e-4, 1e-7, 1e-9, 1e-13
 #: Beyond this error, a point's derivative is not to be trusted.
 ROUGHEST = 1e-5
+_NOT_YET = max(Phase) + 1
 
 
 def aim(tol: float | None, method: Method) -> float | None:
@@ -34,7 +36,7 @@ def aim(tol: float | None, method: Method) -> float | None:
 
 class Linearisation:
     def __init__(self, driver: Driver) -> None:
-        self.driver, self._phases = driver, torch.full_like(driver.placement.phase, -1)
+        self.driver, self._phases = driver, torch.full_like(driver.placement.phase, _NOT_YET)
         self._step_states: dict[Run, StepState] = {}
 
     def watch(self) -> None:
@@ -44,7 +46,7 @@ class Linearisation:
 
     def phases(self) -> Tensor:
         """Per sample, once the solve is over."""
-        self._note(self._phases < 0)
+        self._note(self._phases == _NOT_YET)
         return self._phases
 
     @torch.no_grad()
@@ -52,12 +54,12 @@ class Linearisation:
         """The final point, in this run's terms, and its steps."""
         stepper, state = run.stepper, self._step_states[run]
         final = self.driver.gather(lambda r: r.state.point, dtype=stepper.problem.zeros.dtype)
-        steps = stepper.scheduled(stepper.steps(state) | stepper.inverses(state), run.state.clock)
+        steps = stepper.scheduled(stepper.steps(state), run.state.clock)
         steps = {key: step.detach() for key, step in stepper.stationary(steps).items()}
         return {key: final.get(key, x) for key, x in run.state.point.items()}, steps
 
     def _note(self, samples: Tensor) -> None:
-        samples = samples & (self._phases < 0)
+        samples = samples & (self._phases == _NOT_YET)
         self._phases = torch.where(samples, self.driver.placement.phase, self._phases)
         for run in self.driver.runs.values():
             now = run.state.step_state

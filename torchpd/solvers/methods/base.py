@@ -15,6 +15,8 @@ from torchpd.solvers.problem.splitting import PrimalGroup
 # Points and steps are flat dicts with keys such as "x/u", "y/1" and "tau/u", as their entries
 # depend on the energy. That one form can be saved, traced and differentiated.
 Tensors = dict[str, Tensor]
+#: It starts the keys of what an iteration carries along to save work. No state holds those.
+CARRIED = "carried/"
 
 
 class Subgradient(NamedTuple):
@@ -50,6 +52,10 @@ class Method:
         """One iteration."""
         raise NotImplementedError
 
+    def carried(self, point: Tensors, steps: Tensors) -> Tensors:
+        """What to carry along from this point, computed anew."""
+        return {}
+
     def pair(self, point: Tensors) -> tuple[Tensors, list[Tensor]]:
         """The variables and the duals from which the next primal step starts."""
         raise NotImplementedError
@@ -74,11 +80,12 @@ class Method:
 
     def descend(self, x: Values, y: list[Tensor], steps: Tensors) -> Tensors:
         """The primal step `prox(x - T Kᵀy)`."""
-        kty, result = self.adjoint(y), {}
-        for name, group in self.groups.items():
-            v = x[name] - self.times_t(name, kty[name], steps) if name in kty else x[name].clone()
-            result[name] = group.prox(v, steps[f"tau/{name}"], steps)
-        return result
+        kty = self.adjoint(y)
+        return {name: self.descended(name, x, kty.get(name), steps) for name in self.groups}
+
+    def descended(self, name: str, x: Values, kty: Tensor | None, steps: Tensors) -> Tensor:
+        v = x[name].clone() if kty is None else x[name] - self.times_t(name, kty, steps)
+        return self.groups[name].prox(v, steps[f"tau/{name}"], steps)
 
     def times_t(self, name: str, p: Tensor, steps: Tensors) -> Tensor:
         if name in self.solves:

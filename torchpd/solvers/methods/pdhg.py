@@ -65,9 +65,12 @@ class PDHG(Method):
         following = []
         for summand, dual in zip(self.duals, y, strict=True):
             sigma = steps[f"sigma/{summand.index}"]
-            v = dual + sigma * summand.argument(x)
+            v = dual + sigma * self.argument(summand, x)
             following.append(summand.term.conjugate_prox(v, sigma, summand.weight(steps)))
         return following
+
+    def argument(self, summand: Summand, x: Values) -> Tensor:
+        return summand.argument(x)
 
     def point(self, x: Values, y: list[Tensor]) -> Tensors:
         duals = {f"y/{summand.index}": dual for summand, dual in zip(self.duals, y, strict=True)}

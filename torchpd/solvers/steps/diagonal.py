@@ -64,6 +64,11 @@ class PDHGStepper(Stepper):
         steps, zeros = self.steps(state), [torch.zeros_like(s.like) for s in method.duals]
         return method.point(x0, method.ascend(zeros, x0, self.scheduled(steps, -1))), state, steps
 
+    def at(self, x: Tensors) -> tuple[Tensors, StepState]:
+        """A point and steps to go on from these variables, if all dual terms are smooth."""
+        duals = [s.term.weight * s.term.gradient(s.argument(x)) for s in self.method.duals]
+        return self.method.point(x, duals), self.weights.first()
+
     def steps(self, state: StepState) -> Tensors:
         steps = self.weights.steps(state)
         if isinstance(self.rule, FixedSteps):

@@ -31,6 +31,7 @@ class LipschitzStepper(Stepper):
     """If it `equilibrates`, each column of a matrix has a step of its own."""
 
     method: FISTA
+    has_momentum = True
 
     def __init__(self, method: FISTA, equilibrates: bool = False) -> None:
         super().__init__(method)

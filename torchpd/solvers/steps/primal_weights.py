@@ -42,10 +42,17 @@ class BoundedBlock:
     block: OperatorBlock
     rows: Tensor
     columns: Tensor
+    #: Where the rows along a blur's border have larger bounds, those of the others.
+    inner_rows: Tensor | None = None
 
     @property
     def name(self) -> str:
         return self.block.name
+
+    @property
+    def usual_rows(self) -> Tensor:
+        """Per sample, the largest of the rows that are not set apart."""
+        return sample_max(self.rows if self.inner_rows is None else self.inner_rows)
 
 
 def bounded_blocks(summands: list[Summand], x0: Tensors, alpha: float = 1) -> list[BoundedBlock]:

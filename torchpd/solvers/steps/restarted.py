@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import replace
 
 import torch
@@ -9,26 +10,35 @@ from torch import Tensor
 
 from torchpd._tensors import per_sample, sample_max
 from torchpd.solvers.methods.base import Tensors
-from torchpd.solvers.problem.shapes import total
+from torchpd.solvers.methods.shared_transforms import SharedTransforms
+from torchpd.solvers.problem.shapes import OperatorBlock, total
 from torchpd.solvers.steps import adaptation
+from torchpd.solvers.steps.circulant import Circulant
 from torchpd.solvers.steps.diagonal import RELAXATION, PDHGStepper
 from torchpd.solvers.steps.equilibration import equilibrated
 from torchpd.solvers.steps.preconditioners import Preconditioner
 from torchpd.solvers.steps.primal_weights import Lengths, bounded_blocks
+from torchpd.solvers.steps.secants import FIRST_SHARE, secant_weights
 from torchpd.solvers.steps.stepper import StepState
 
-# The share of its variable's 1/τ that a newly dualised term starts with, unless it is smooth.
-_FIRST_SHARE = 0.1
 # Under a preconditioner all frequencies take whole steps, and more would make them oscillate.
 _RELAXATION = 1.6
 
 
 class RestartedStepper(PDHGStepper):
-    """Variables in `kinds` get that preconditioner. The others' matrices are equilibrated."""
+    """Variables in `kinds` get that preconditioner. The others' matrices are equilibrated.
+
+    The `direct` blurs are faster without FFTs, so they share none.
+    """
 
     averages = True
 
-    def __init__(self, first: PDHGStepper, kinds: dict[str, type[Preconditioner]]) -> None:
+    def __init__(
+        self,
+        first: PDHGStepper,
+        kinds: dict[str, type[Preconditioner]],
+        direct: Container[OperatorBlock] = (),
+    ) -> None:
         problem, blocks = first.problem, {b.block: b for b in first.weights.blocks}
         self.preconditioners: dict[str, Preconditioner] = {}
         for name, group in first.method.groups.items():
@@ -42,6 +52,9 @@ class RestartedStepper(PDHGStepper):
                 rows, columns = equilibrated(b.summand, b.block, x)
                 blocks[b.block] = replace(b, rows=rows, columns=columns)
         method = first.method.preconditioned({k: p.solve for k, p in self.preconditioners.items()})
+        circulant = (p for p in self.preconditioners.values() if isinstance(p, Circulant))
+        if blurs := [blur for p in circulant for blur in p.blurs if blur.block not in direct]:
+            method, self.carries = SharedTransforms(method, blurs), True
         super().__init__(method, [*blocks.values()], "auto", _RELAXATION if kinds else RELAXATION)
         self.is_preconditioned = all(b.name in kinds for b in blocks.values())
         # A preconditioner takes a block's conditioning away, but not the flat sides of a kink.
@@ -50,8 +63,15 @@ class RestartedStepper(PDHGStepper):
             for b in blocks.values()
         )
 
-    def inverses(self, state: StepState) -> Tensors:
-        return {
+    def start(self) -> tuple[Tensors, StepState, Tensors]:
+        method, x0 = self.method, self.problem.x0
+        x = x0 | self.carried({f"x/{name}": value for name, value in x0.items()}, {})
+        state = secant_weights(self.weights, {s: method.argument(s, x) for s in method.duals})
+        steps, zeros = self.steps(state), [torch.zeros_like(s.like) for s in method.duals]
+        return method.point(x, method.ascend(zeros, x, steps)), state, steps
+
+    def steps(self, state: StepState) -> Tensors:
+        return super().steps(state) | {
             f"inverse/{name}": preconditioner.inverse(state.primal_weights[self.weights.on(name)])
             for name, preconditioner in self.preconditioners.items()
         }
@@ -70,7 +90,7 @@ class RestartedStepper(PDHGStepper):
             duals = original.groups[name].subgradients(x[name], kty[name], tau)
             point |= {f"y/{summand.index}": dual for summand, dual in duals.items()}
         for k, block in enumerate(weights.blocks[known:], known):
-            term, share = block.summand.term, _FIRST_SHARE * inverse_steps[block.name]
+            term, share = block.summand.term, FIRST_SHARE * inverse_steps[block.name]
             curvature = (term.polynomial or (0.0,))[0] * sample_max(term.weight) * weights.rows[k]
             omega.append(torch.where(curvature > 0, curvature, share / weights.columns[k]))
         return point, state._replace(primal_weights=torch.stack(omega))

@@ -1,4 +1,4 @@
-"""The step rules that `PrimalDualSolver(steps=...)` takes besides `"auto"`."""
+"""The step rules that `PrimalDualSolver(steps=...)` takes besides the named ones."""
 
 from __future__ import annotations
 
@@ -60,4 +60,5 @@ class LearnedSteps(nn.Module):
         self.log_weights = nn.Parameter(torch.zeros(iterations, terms)) if terms else None
 
 
+NAMED_RULES = ("auto", "circulant", "conjugate")
 StepRule = str | FixedSteps | DiagonalSteps | LearnedSteps

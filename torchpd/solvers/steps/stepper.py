@@ -48,6 +48,10 @@ class Stepper:
     adapts = varies_steps = False
     #: Whether a check may restart from the average of the points since the last one.
     averages = False
+    #: Whether its method carries anything along.
+    carries = False
+    #: Whether the energy falls at least like `1 / k²`, and not like `1 / k`.
+    has_momentum = False
     #: Whether no operator block is left with diagonal steps.
     is_preconditioned = False
 
@@ -87,10 +91,6 @@ class Stepper:
         """Where this phase begins, if an earlier one has got to this point."""
         return point, state
 
-    def inverses(self, state: StepState) -> Tensors:
-        """Further steps, which are not worth fusing."""
-        return {}
-
     def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
         """The steps of one iteration."""
         return steps
@@ -100,6 +100,9 @@ class Stepper:
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
         return self.method.step(point, steps)
+
+    def carried(self, point: Tensors, steps: Tensors) -> Tensors:
+        return self.method.carried(point, steps)
 
     def readout(self, point: Tensors, steps: Tensors) -> Tensors:
         return self.method.readout(point, steps)
@@ -133,6 +136,8 @@ class Position(NamedTuple):
     engine: Engine
     clock: int
     point: Tensors
+    #: What the point carries along, as far as that is at hand.
+    carried: Tensors
     #: The point at the check before.
     anchor: Tensors
     steps: Tensors

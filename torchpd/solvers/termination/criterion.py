@@ -35,6 +35,9 @@ class Criterion:
     A run goes on to `aim`, if that is given, but has kept its promise at `tol`.
     """
 
+    #: Whether it stops after the first few digits.
+    is_rough = False
+
     def __init__(self, tol: float | None, dtype: torch.dtype, aim: float | None = None) -> None:
         self.is_active, self.dtype = tol is not None, dtype
         self.tol, self.aim = tol or math.inf, aim or tol or math.inf

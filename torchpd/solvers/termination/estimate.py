@@ -58,8 +58,12 @@ def estimate_error(
     remaining = torch.where(stuck, eps**-0.5, remaining_displacements(moved, check))
     error = relative(torch.where(stationarity == 0, 0, remaining * product))
     if stepper.is_preconditioned and not stepper.may_hide_slow_modes:
-        plateau = plateau_error(residuals, history)
+        plateau = torch.where(is_speeding_up(moved), torch.inf, plateau_error(residuals, history))
         error = error.fmin(plateau.maximum(history.plateau))
+    elif stepper.has_momentum and not stepper.may_hide_slow_modes:
+        # After the same change, `1 / k²` leaves under half of what `1 / k` does.
+        left = plateau_error(residuals, history) * (check.full_interval / check.interval / 2)
+        error = torch.where(moved.rate < 1, error.fmin(left), error)
 
     bound, optimistic = relative(residuals.convexity_bound), relative(P.REMAINING * product)
     at_corners = is_locked(stepper, residuals, product, moved)
@@ -116,7 +120,14 @@ def is_homogeneous(residuals: Residuals) -> Tensor:
 def is_falling(stepper: Stepper, error: Tensor, history: History) -> Tensor:
     """Under diagonal steps, a slow mode shows only once the fast ones have died."""
     may_cover = stepper.needs_two_passes and not stepper.is_preconditioned
-    return (P.FALLING * error < history.error) & may_cover
+    # On a spectrum without gaps, a momentum's error falls by that much all the way.
+    is_steady = stepper.has_momentum and not stepper.may_hide_slow_modes
+    return (P.FALLING ** (1 + is_steady) * error < history.error) & may_cover
+
+
+def is_speeding_up(moved: Displacement) -> Tensor:
+    """Steps that have been far too short are growing, so a still energy says nothing yet."""
+    return moved.rate > P.FALLING
 
 
 def is_resolved(stepper: Stepper, sensitivity: Tensor, stuck: Tensor, check: Check) -> Tensor:
@@ -129,8 +140,8 @@ def is_resolved(stepper: Stepper, sensitivity: Tensor, stuck: Tensor, check: Che
 
 
 def plateau_error(residuals: Residuals, history: History) -> Tensor:
-    """A preconditioner takes long steps where the energy is all but flat, so the point goes on
-    wandering when nothing is left to gain. Then the changes of the energy tell more."""
+    """A preconditioner or a momentum takes long steps where the energy is all but flat, so the
+    point wanders on when nothing is left to gain. Then the changes of the energy tell more."""
     noise = noise_level(history.energy.dtype) * residuals.magnitude
     change = (residuals.energy - history.energy).abs().maximum(noise)
     left = P.REMAINING * change + 2 * residuals.dual_gap
