@@ -140,6 +140,42 @@ def test_a_fixed_count_waits_in_its_set_up_at_most(name):
     assert bool(waits[0]) == may_wait
 
 
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("boundary", ["circular", "reflect"])
+@pytest.mark.parametrize("term", [TV, SquaredL2])
+def test_a_large_blur_starts_preconditioned_and_never_waits(term, boundary, kind):
+    def solve(f, kernel):
+        energy = SquaredL2(Blur(kernel, boundary) @ u - f, 1 + f) + term(u, 0.01)
+        return PrimalDualSolver(12, None, "circulant", compile=False)(energy, f)
+
+    given = torch.rand(2, 1, 9, 11), torch.rand(7, 5) / 17
+    with pretended(kind) as device:
+        moved = [x.to(kind) for x in given]
+        device.counts.clear()
+        found, waits = solve(*moved), device.counts["waits"]
+    assert waits == 0
+    assert_close(found, solve(*given))
+
+
+@pytest.mark.usefixtures("_plain")
+def test_tiles_fit_what_the_gpu_has_free():
+    f, kernel, free = photo(size=96).repeat(1, 1, 3, 3), torch.eye(7) / 7, 8e6
+    expected = models.Deconvolve(memory=0.7 * free)(f, kernel)
+    with (
+        pretended("cuda"),
+        mock.patch("torchpd.models.tiles._FITS_ANY_GPU", 0),
+        mock.patch.multiple(
+            torch.cuda,
+            mem_get_info=lambda device: (free / 2, 1e9),
+            memory_reserved=lambda device: free,
+            memory_allocated=lambda device: free / 2,
+        ),
+    ):
+        found = models.Deconvolve()(f.to("cuda"), kernel.to("cuda"))
+    assert_close(found, expected)
+    assert not torch.equal(expected, models.Deconvolve()(f, kernel))
+
+
 @pytest.mark.parametrize("columns", [2, 4])
 def test_nuclear_takes_more_pixels_than_cusolver(columns):
     with pretended("cuda"):

@@ -11,7 +11,10 @@ from torch import Tensor, nn
 
 from torchpd import fusion
 from torchpd._settings import Configured
-from torchpd._tensors import is_transformed, require_choice
+from torchpd._tensors import has_values, is_transformed, require_choice
+from torchpd.models import tiles
+from torchpd.models.picture_solver import PictureSolver
+from torchpd.models.tiles import Needs, Tile
 from torchpd.solvers import LearnedSteps, PrimalDualSolver
 
 Weight = float | Tensor
@@ -79,6 +82,34 @@ class Model(Configured):
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight
         return weight if self.log_gain is None else weight * self.log_gain.exp()
+
+
+class Tiled(Model):
+    """A model whose answer at one place hardly depends on the image far away.
+
+    An image whose solve would take over `memory` bytes goes through in overlapping tiles. Left
+    out, `tiles.py` chooses, but a given solver then gets the whole image.
+    """
+
+    memory: float | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "memory" and not (value is None or value > 0):
+            raise ValueError(f"memory must be a positive number of bytes, not {value}")
+        super().__setattr__(name, value)
+
+    def _default_solver(self) -> nn.Module:
+        return PictureSolver()
+
+    def _tiles(self, f: Tensor, needs: Needs, obstacle: str | None = None) -> list[Tile]:
+        """An `obstacle` names what has to be solved whole."""
+        is_ours = self._has_own_solver or isinstance(self.solver, PictureSolver)
+        if self.memory is None and (obstacle or not (is_ours and has_values(f))):
+            return tiles.whole(f, needs.scale)
+        found = tiles.tiles(f, self.memory, needs)
+        if obstacle and len(found) > 1:
+            raise ValueError(f"{obstacle} cannot go through in tiles, and the whole exceeds memory")
+        return found
 
 
 def positive(scale: Tensor, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpd._progress import counted
 from torchpd._tensors import per_sample, safe_sqrt
 from torchpd.expressions import Variable
 from torchpd.models import filters, legacy
@@ -76,7 +77,7 @@ class MultiFrameSuperResolve(Camera):
         else:
             motions = _given_flows(flows, len(others) + 1, f, image)
 
-        for turn in range(1 + _JOINT_TURNS * self.joint):
+        for turn in counted(range(1 + _JOINT_TURNS * self.joint), "turn"):
             if turn:
                 pairs = zip(motions, others, strict=True)
                 motions = [self._refined(motion, other.pixels, image) for motion, other in pairs]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +11,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, with_rank
+from torchpd._progress import counted
+from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, untraced, with_rank
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
+from torchpd.models import clipping
 from torchpd.models.base import Weight
+from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise
 from torchpd.models.regularizer import situations
-from torchpd.models.restoration import Restoration, flux_gain, shot_noise
+from torchpd.models.restoration import Balance, Restoration, shot_noise
 from torchpd.models.statistics import Levels, filling
+from torchpd.models.tiles import Needs, Tile
 from torchpd.operators import Blur, Multiply, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
 from torchpd.terms import NonNegative
@@ -29,8 +33,8 @@ BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
 _MOST_GROWTH = 4
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
-# Values within this share of the range below a clipped highlight count as clipped.
-_NEAR_CEILING = 0.01
+# The copies of the scene that a blur adds to a solve: its dual, the spectra and their multipliers.
+_BLUR_COPIES = 24
 
 
 class _Grid(NamedTuple):
@@ -89,23 +93,26 @@ class Deconvolve(Restoration):
         spacing: float | Sequence[float] = 1.0,
         nonnegative: bool = False,
         background: Any = 0.0,
+        memory: float | None = None,
     ) -> None:
         super().__init__(weight, fidelity, regularizer, ndim, solver, learnable, spacing=spacing)
+        self.memory = memory
         self._choose("boundary", boundary, BOUNDARIES)
         self.nonnegative = nonnegative
         hold(self, "background", background)
         refuse(self.background * 0 != 0, "background must be finite")
 
+    @untraced
     def forward(
         self, f: Any, kernel: Any, known: Any = None, *, slab: Slab | None = None
     ) -> Tensor:
         image = as_image(f, "f", self.ndim, known, self._may_wait)
         f, background = image.pixels, self._background(image)
+        varying = None
         if isinstance(kernel, VaryingBlur):
-            kernel, grid = self._varying(kernel)
+            kernel, varying = self._varying(kernel)
         else:
             kernel = self._kernel(kernel, image)
-            grid = self._grid(kernel, f.shape[2:], slab)
         rule = partial(self._rule, f, kernel, background, slab)
         balance = self._balance(image, rule, True, slab)
         if (found := balance.situation) is not None:
@@ -113,6 +120,33 @@ class Deconvolve(Restoration):
             balance = balance._replace(
                 situation=situations.blurred_and_solved_longer(found.noise, found.contrast, norm)
             )
+
+        parts = self._parts(f, kernel, varying is not None, slab)
+        ceiling = None if self._is_legacy else clipping.ceiling(f.detach(), parts, slab)
+        answer, flux = None, Flux(slab)
+        for tile in counted(parts, "tile"):
+            own = balance.within(tile, part := tile.of(f), image.known)
+            if not tile.is_whole and self.boundary != "unknown":
+                # At a cut, the scene goes on whatever the boundary says.
+                reach = [taps // 2 for taps in kernel.shape[-self.ndim :]]
+                own = own.trusting(tile.away_from_cuts(part, reach))
+            grid = varying or self._grid(kernel, part.shape[2:], slab)
+            given = part, tile.of(background), self._clipped(part, ceiling, slab)
+            sharp = self._sharpened(*given, grid, own, partial(flux.add, tile), slab)
+            answer = tile.added(answer, sharp)
+        assert answer is not None
+        return image.answer(flux.restored(answer))
+
+    def _sharpened(
+        self,
+        f: Tensor,
+        background: Tensor | None,
+        clipped: Tensor | None,
+        grid: _Grid,
+        balance: Balance,
+        count_light: Callable[[Tensor, Tensor, Tensor | None], None],
+        slab: Slab | None,
+    ) -> Tensor:
         trust = balance.trust
         if grid.wraps:
             inside = torch.ones_like(f) if trust is None else trust.expand_as(f)
@@ -124,7 +158,7 @@ class Deconvolve(Restoration):
         if background is not None:
             light, prediction = f - background, prediction + grid.like_blurred(background)
         start = {"u": F.pad(light, grid.margins, "replicate")}
-        if (clipped := self._clipped(f, slab)) is not None:
+        if clipped is not None:
             prediction = prediction + _Gate(-grid.like_blurred(clipped)) @ excess
             rules.append(NonNegative(excess))
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
@@ -133,8 +167,17 @@ class Deconvolve(Restoration):
         scene = self._solve(prediction, grid.like_blurred(f), balance, start, slab, rules)
         if self._keeps_flux:
             blurred = grid.cropped(grid.blur(scene)) if grid.wraps else grid.blur(scene)
-            scene = scene * flux_gain(light, blurred, trust, slab)
-        return image.answer(grid.cropped(scene))
+            count_light(light, blurred, trust)
+        return grid.cropped(scene)
+
+    def _parts(self, f: Tensor, kernel: Tensor, varies: bool, slab: Slab | None) -> list[Tile]:
+        wraps = self.boundary == "circular"
+        obstacles = {"a slab": slab, "a VaryingBlur": varies, "a circular boundary": wraps}
+        # Within a kernel's length of a cut, the unknown scene beyond it leaves ghosts.
+        own, taps = self._needs, kernel.shape[-self.ndim :]
+        margins = [margin + k for margin, k in zip(own.margins, taps, strict=False)]
+        needs = Needs(own.copies + _BLUR_COPIES, margins, taps)
+        return self._tiles(f, needs, next(filter(obstacles.get, obstacles), None))
 
     def _kernel(self, given: Any, image: Image) -> Tensor:
         kernel, channels = as_tensor(given, "kernel"), image.pixels.shape[1]
@@ -178,13 +221,14 @@ class Deconvolve(Restoration):
         blur = Blur(kernel, "circular" if wraps else "valid", self.ndim)
         return _Grid(blur, _margins(extra), wraps)
 
-    def _clipped(self, f: Tensor, slab: Slab | None) -> Tensor | None:
-        if self._is_legacy:
+    def _clipped(self, f: Tensor, ceiling: Tensor | None, slab: Slab | None) -> Tensor | None:
+        if ceiling is None or (can_read(f, self._may_wait) and ceiling.isinf().all()):
             return None
-        ceiling = _ceiling(f.detach(), slab)
-        if can_read(f, self._may_wait) and ceiling.isinf().all():
+        is_clipped = f >= ceiling
+        # All ranks have to state the same energy.
+        if not slab and can_read(f, self._may_wait) and not is_clipped.any():
             return None
-        return (f >= ceiling).to(f.dtype)
+        return is_clipped.to(f.dtype)
 
     def _rule(
         self,
@@ -219,18 +263,3 @@ def _margins(extra: list[int]) -> list[int]:
 def _norm(kernel: Tensor, f: Tensor) -> Tensor:
     taps = with_rank(cast(kernel, f, "kernel"), f.ndim).flatten(2)
     return safe_sqrt(taps.square().sum(2).mean(1))
-
-
-def _ceiling(f: Tensor, slab: Slab | None) -> Tensor:
-    """Just below each channel's maximum if that is a plateau, and else infinite."""
-    axes = tuple(range(2, f.ndim))
-    extremes = torch.stack([f.amax(axes, True), -f.amin(axes, True)])
-    top, depth = slab.combine_max(extremes) if slab else extremes
-    plateau = f
-    for axis in [axis for axis in axes if f.shape[axis] > 1][-2:]:
-        size = f.shape[axis] - 1
-        plateau = plateau.narrow(axis, 0, size).minimum(plateau.narrow(axis, 1, size))
-    highest = plateau.amax(axes, True)
-    highest = slab.combine_max(highest) if slab else highest
-    is_clipped = (highest == top) & (top > -depth)
-    return torch.where(is_clipped, top - _NEAR_CEILING * (top + depth), torch.inf)

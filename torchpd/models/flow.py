@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchpd._progress import counted
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
 from torchpd.models import filters, legacy
@@ -70,7 +71,7 @@ class OpticalFlow(Model):
         gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
         sizes = _pyramid(tuple(f1.shape[-2:]))
         v, flow = Variable("v"), f1.new_zeros(len(f1), 2, *sizes[0])
-        for size in sizes:
+        for size in counted(sizes, "level"):
             first, second = filters.shrink(f1, size), filters.shrink(f2, size)
             features = _features(first), _features(second)
             edges = filters.edge_weights(first, 5.0).clamp(min=0.05)

@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._progress import counted
+from torchpd._tensors import untraced
 from torchpd.expressions import Variable
-from torchpd.models import legacy
-from torchpd.models.base import Model, Weight, per_sample_factor
+from torchpd.models import legacy, tiles
+from torchpd.models.base import Tiled, Weight, per_sample_factor
 from torchpd.models.inputs import as_image
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import levels
+from torchpd.models.tiles import Needs, Tile
 from torchpd.operators import Framelet
 from torchpd.terms import TGV, TV, Equal, Huber, Term
 
+_WEIGHTS = {"framelet": 0.003, "tgv": 0.5, "tv": 1.0}
+# Of a solve's variables and duals, for each pixel.
+_COMPONENTS = {"framelet": 25, "tgv": 8, "tv": 3}
 
-class Inpaint(Model):
+#: Gives a tile's answer, from its part of the image and of the mask.
+Fill = Callable[[Tile, Tensor, Tensor], Tensor]
+
+
+class Inpaint(Tiled):
     """The least `regularizer(u)` with `u = f` wherever `known` is true.
 
     Regularisers: `"framelet"`, `"tgv"`, `"tv"`, and `"learned"` for photographs. What lies under
     the mask is ignored, NaN included. The weight shapes the regulariser: it is the threshold of
     the framelets' Huber norm as a share of the image's range, TGV's ratio of second to first
     order, or a factor on the contrast that the learned one takes for an edge. For TV only a
-    per-pixel weight has an effect.
+    per-pixel weight has an effect. An image whose solve would take over `memory` bytes goes through
+    in tiles.
 
     Examples:
         >>> f = torch.tensor([[1.0, 1.0, 1.0], [1.0, 9.0, 1.0]])
@@ -41,31 +54,75 @@ class Inpaint(Model):
         regularizer: str = "framelet",
         solver: nn.Module | None = None,
         learnable: bool = False,
+        *,
+        memory: float | None = None,
     ) -> None:
         super().__init__(weight, solver, learnable)
+        self.memory = memory
         self._choose_regularizer(regularizer, ("framelet", "tgv", "tv", "learned"))
         self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
 
+    @untraced
     def forward(self, f: Any, known: Any = None) -> Tensor:
         if known is None and not np.ma.isMaskedArray(f):
             raise TypeError("Inpaint needs known, or a masked array")
         image = as_image(f, "f", 2, known, self._may_wait)
-        u, start = Variable("u"), image.pixels
-        known = torch.ones_like(start, dtype=torch.bool) if image.known is None else image.known
-        if self.learned:
-            contrast = levels(start).contrast
-            factor = per_sample_factor(self.current_weight(lambda: 1.0), contrast)
-            given = Equal(u, start, known), {"u": start}, situations.holed(known, factor * contrast)
-            filled = self.learned.solve(*given, self._given_solver)["u"]
-            return image.answer(torch.where(known, start, filled))
-        smoothness: Term
+        f = image.pixels
+        known = torch.ones_like(f, dtype=torch.bool) if image.known is None else image.known
+        fill = self._learned(f, known) if self.learned else self._variational(f)
+        answer = None
+        for tile in counted(self._parts(f, known), "tile"):
+            start, is_known = tile.of(f), tile.of(known)
+            is_complete = not tile.is_whole and is_known.all()
+            answer = tile.added(answer, start if is_complete else fill(tile, start, is_known))
+        assert answer is not None
+        return image.answer(torch.where(known, f, answer))
+
+    def _parts(self, f: Tensor, known: Tensor) -> list[Tile]:
+        components = _COMPONENTS.get(self.regularizer)
+        copies = tiles.copies_for(components) if components else tiles.LEARNED_COPIES
+        if len(parts := self._tiles(f, Needs(copies, [tiles.MARGIN] * 2))) == 1:
+            return parts
+        # A tile has to see the far side of a hole that it fills.
+        return self._tiles(f, Needs(copies, [tiles.MARGIN + 2 * _widest_hole(known)] * 2))
+
+    def _learned(self, f: Tensor, known: Tensor) -> Fill:
+        contrast = levels(f).contrast
+        contrast = contrast * per_sample_factor(self.current_weight(lambda: 1.0), contrast)
+        situation = situations.holed(known, contrast)
+
+        def fill(tile: Tile, start: Tensor, known: Tensor) -> Tensor:
+            assert self.learned
+            own = situation._replace(holes=tile.of(situation.holes))
+            given = Equal(Variable("u"), start, known), {"u": start}, own, self._given_solver
+            return self.learned.solve(*given)["u"]
+
+        return fill
+
+    def _variational(self, f: Tensor) -> Fill:
+        u, weight = Variable("u"), self.current_weight(lambda: _WEIGHTS[self.regularizer])
         if self.regularizer == "framelet":
-            span = legacy.span(start) if self._is_legacy else levels(start).span
-            delta = self.current_weight(lambda: 0.003) * span
-            smoothness = Huber(Framelet("cubic", lowpass=False) @ u, delta=delta, dim=1)
-        elif self.regularizer == "tgv":
-            smoothness = TGV(u, 1.0, self.current_weight(lambda: 0.5))
-        else:
-            smoothness = TV(u, self.current_weight(lambda: 1.0))
-        filled = self.solver(smoothness + Equal(u, start, known), start)
-        return image.answer(torch.where(known, start, filled))
+            weight = weight * (legacy.span(f) if self._is_legacy else levels(f).span)
+
+        def fill(tile: Tile, start: Tensor, known: Tensor) -> Tensor:
+            smoothness: Term
+            if self.regularizer == "framelet":
+                bands = Framelet("cubic", lowpass=False) @ u
+                smoothness = Huber(bands, delta=tile.of(weight), dim=1)
+            elif self.regularizer == "tgv":
+                smoothness = TGV(u, 1.0, tile.of(weight))
+            else:
+                smoothness = TV(u, tile.of(weight))
+            return self.solver(smoothness + Equal(u, start, known), start)
+
+        return fill
+
+
+def _widest_hole(known: Tensor) -> int:
+    """The side of the least blocks, by powers of two, of which each has a known pixel."""
+    blocks, side = known.flatten(0, 1).view(torch.uint8), 1
+    while max(blocks.shape[1:]) > 1 and not blocks.all():
+        height, width = blocks.shape[1:]
+        blocks = F.pad(blocks, (0, width % 2, 0, height % 2))
+        blocks, side = blocks.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).amax((2, 4)), 2 * side
+    return side

@@ -92,7 +92,9 @@ def measure_noise(
     tiles = scene.without_spikes(excerpt(f, tile, _MOST_TILES, slab))
     tiles = tiles / per_sample(scene.contrast, tiles)
     is_varied, is_grainy = _graininess(tiles.detach())
-    shares = None if known is None else excerpt(known.to(f.dtype), tile, _MOST_TILES, slab)
+    # Ranks add their excerpts up. Otherwise floats of the whole mask would only take memory.
+    known = known.to(f.dtype) if slab and known is not None else known
+    shares = None if known is None else excerpt(known, tile, _MOST_TILES, slab).to(f.dtype)
     level, bands, complete = _bands(tiles, shares)
     counted, (coarse, middle, fine) = is_grainy * complete, bands
     activity = (coarse + middle + _TINY).log()

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import safe_divide, safe_sqrt
+from torchpd._progress import counted
+from torchpd._tensors import safe_divide, safe_sqrt, untraced
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
-from torchpd.models import legacy
-from torchpd.models.base import Model, Weight, per_sample_factor, positive
+from torchpd.models import legacy, tiles
+from torchpd.models.base import Tiled, Weight, per_sample_factor, positive
+from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, can_read
 from torchpd.models.noise import Noise, measure_noise
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import Levels, levels
+from torchpd.models.tiles import Needs, Tile
 from torchpd.operators import Gradient
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2, Term
@@ -43,13 +46,25 @@ class Balance(NamedTuple):
     weight: Weight
     #: Per sample; zero if no term needs it.
     noise: Tensor
-    #: Of the fidelity, per pixel.
-    trust: Tensor | None = None
+    #: Gives the fidelity's weight for each pixel of an image, where the noise is uneven.
+    precision: Callable[[Tensor], Tensor] | None = None
     #: For the learned regulariser.
     situation: Situation | None = None
+    #: Of the fidelity, per pixel of a tile.
+    trust: Tensor | None = None
+
+    def within(self, tile: Tile, f: Tensor, known: Tensor | None) -> Balance:
+        """`f` is the tile's part of the image."""
+        balance = self._replace(weight=tile.of(self.weight))
+        if known is not None:
+            balance = balance.trusting(tile.of(known).to(f.dtype))
+        return balance.trusting(self.precision(f)) if self.precision else balance
+
+    def trusting(self, share: Tensor) -> Balance:
+        return self._replace(trust=share if self.trust is None else self.trust * share)
 
 
-class Restoration(Model):
+class Restoration(Tiled):
     """`fidelity(A u, f) + weight * regularizer(u)`."""
 
     fidelity: str
@@ -67,8 +82,10 @@ class Restoration(Model):
         learnable: bool = False,
         *,
         spacing: float | Sequence[float] = 1.0,
+        memory: float | None = None,
     ) -> None:
         super().__init__(weight, solver, learnable)
+        self.memory = memory
         if ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
         self._choose("fidelity", fidelity, FIDELITIES)
@@ -88,45 +105,51 @@ class Restoration(Model):
 
     def _balance(self, image: Image, rule: Rule, is_blurred: bool, slab: Slab | None) -> Balance:
         f = image.pixels
-        trust = None if image.known is None else image.known.to(f.dtype)
         if self.learned:
-            return self._learned_balance(image, trust, is_blurred, slab)
+            return self._learned_balance(image, is_blurred, slab)
         if self.weight is not None and "huber" not in (self.fidelity, self.regularizer):
-            return Balance(self.current_weight(float), f.new_zeros(len(f)), trust)
+            return Balance(self.current_weight(float), f.new_zeros(len(f)))
         if self._is_legacy:
             sigma = legacy.white_noise(f, slab)
             given = f, sigma, self.fidelity, is_blurred, slab
-            return Balance(
-                self.current_weight(lambda: legacy.restoration_weight(*given)), sigma, trust
-            )
+            return Balance(self.current_weight(lambda: legacy.restoration_weight(*given)), sigma)
 
         scene = levels(f, slab)
         noise = measure_noise(f, scene, image.known, slab, is_blurred)
         gain = math.sqrt(2 * f.shape[1] / sum(step**-2 for step in self._steps))
         weight = self.current_weight(lambda: gain * rule(noise, scene))
         power = _PRECISION_POWERS.get(self.fidelity) if self.weight is None else None
-        if power and (not can_read(f, self._may_wait) or noise.profile.any()):
-            precision = noise.precision(f, power)
-            trust = precision if trust is None else trust * precision
+        precision = self._precision(noise, power)
         # A clean image has no noise, but Huber's threshold must not vanish with it.
-        return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), trust)
+        return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), precision)
 
-    def _learned_balance(
-        self, image: Image, trust: Tensor | None, is_blurred: bool, slab: Slab | None
-    ) -> Balance:
+    def _learned_balance(self, image: Image, is_blurred: bool, slab: Slab | None) -> Balance:
         if slab:
             raise ValueError("the learned regulariser does not run on slabs")
         f, scene = image.pixels, levels(image.pixels)
         noise = measure_noise(f, scene, image.known, None, is_blurred)
         sigma = shot_noise(noise, scene) if self.fidelity == "poisson" else noise.strength
-        if self.fidelity == "l2" and (not can_read(f, self._may_wait) or noise.profile.any()):
-            trust = noise.precision(f, _PRECISION_POWERS["l2"]) * (1 if trust is None else trust)
+        precision = self._precision(noise, _PRECISION_POWERS["l2"] * (self.fidelity == "l2"))
         sigma = sigma * per_sample_factor(self.current_weight(lambda: 1.0), sigma)
         situation = situations.from_a_camera(sigma, scene.contrast, noise.correlation)
         # Near the answer, each fidelity is then as steep as the square that it was trained with.
         least = sigma.maximum(1e-3 * scene.contrast)
         units: dict[str, Weight] = {"l2": 1.0, "poisson": scene.brightness.abs()}
-        return Balance(units.get(self.fidelity, least), least, trust, situation)
+        return Balance(units.get(self.fidelity, least), least, precision, situation)
+
+    def _precision(self, noise: Noise, power: float | None) -> Callable[[Tensor], Tensor] | None:
+        is_even = can_read(noise.profile, self._may_wait) and not noise.profile.any()
+        return partial(noise.precision, power=power) if power and not is_even else None
+
+    @property
+    def _needs(self) -> Needs:
+        """Of a solve without a blur."""
+        n = self.ndim
+        components = 1 + n + (n + n * (n + 1) // 2) * (self.regularizer == "tgv")
+        # A regulariser reaches half as far in a volume, and fewer voxels along a coarser axis.
+        reach = tiles.MARGIN * min(self.spacing) / (2 if n == 3 else 1)
+        copies = tiles.LEARNED_COPIES if self.learned else tiles.copies_for(components)
+        return Needs(copies, [math.ceil(reach / step) for step in self.spacing])
 
     def _fidelity(self, prediction: Expression, f: Tensor, balance: Balance) -> Any:
         share: Weight = 1.0 if balance.trust is None else balance.trust
@@ -192,7 +215,8 @@ class Denoise(Restoration):
     for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`, and `"learned"` for photographs, whose
     weight is a factor on the noise that it finds. `weight=None` follows the noise, also where
     that differs between channels and levels. `spacing` is the size of a voxel, per axis. Pixels
-    where `known` is false are filled in.
+    where `known` is false are filled in. An image whose solve would take over `memory` bytes goes
+    through in tiles.
 
     Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
@@ -200,11 +224,19 @@ class Denoise(Restoration):
         True
     """
 
+    @untraced
     def forward(self, f: Any, known: Any = None, *, slab: Slab | None = None) -> Tensor:
         image = as_image(f, "f", self.ndim, known, self._may_wait)
         f, balance = image.pixels, self._balance(image, self._rule, False, slab)
-        u = self._solve(Variable("u"), f, balance, {"u": f}, slab)
-        return image.answer(u * flux_gain(f, u, balance.trust, slab) if self._keeps_flux else u)
+        answer, flux = None, Flux(slab)
+        for tile in counted(self._tiles(f, self._needs, "a slab" if slab else None), "tile"):
+            own = balance.within(tile, part := tile.of(f), image.known)
+            u = self._solve(Variable("u"), part, own, {"u": part}, slab)
+            answer = tile.added(answer, u)
+            if self._keeps_flux:
+                flux.add(tile, part, u, own.trust)
+        assert answer is not None
+        return image.answer(flux.restored(answer))
 
     def _rule(self, noise: Noise, scene: Levels) -> Tensor:
         # The constants were fitted on photographs with white, correlated and camera noise.
@@ -223,16 +255,3 @@ class Denoise(Restoration):
 def shot_noise(noise: Noise, scene: Levels) -> Tensor:
     """The deviation of counts where the light is, however much of the image is black."""
     return safe_sqrt((noise.gain * scene.brightness).relu())
-
-
-def flux_gain(light: Tensor, explained: Tensor, trust: Tensor | None, slab: Slab | None) -> Tensor:
-    """Per sample and channel, the factor that gives back the counts which the regulariser took.
-
-    The product is the minimiser under the constraint that the counts are kept.
-    """
-    both = torch.stack([light, explained], 2) * (1 if trust is None else trust[:, :, None])
-    sums = (slab.owned(both) if slab else both).flatten(3).sum(3)
-    wanted, found = (slab.combine_sum(sums) if slab else sums).unbind(2)
-    # Where the background explains nearly all counts, the quotient is only noise.
-    gain = safe_divide(wanted, found, 1.0).clamp(0.5, 2)
-    return gain.reshape(*gain.shape, *(1,) * (light.ndim - 2))

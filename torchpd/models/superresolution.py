@@ -9,14 +9,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd._progress import counted
+from torchpd._tensors import untraced
 from torchpd.expressions import Variable
-from torchpd.models import filters, legacy
-from torchpd.models.base import Model, Weight, per_sample_factor, positive
+from torchpd.models import filters, legacy, tiles
+from torchpd.models.base import Model, Tiled, Weight, per_sample_factor, positive
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import levels
+from torchpd.models.tiles import Needs, Tile
 from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV, Huber
@@ -26,6 +29,8 @@ REGULARIZERS = ("hessian", "huber", "learned")
 _LEAST_WEIGHT, _HUBER_WEIGHT = 0.003, 0.06
 # In units of the frame's contrast: where the Huber norms of the data and the gradient turn linear.
 _DATA_DELTA, _GRADIENT_DELTA = 0.1, 0.3
+# For each pixel of the result: itself, the duals of its gradient and Hessian, and the blur's work.
+_COMPONENTS = 7
 
 
 class Scales(NamedTuple):
@@ -99,29 +104,36 @@ class Camera(Model):
         sigma = torch.lerp(noise.least, noise.strength, is_grain)
         return Scales(scene.contrast, sigma, noise.strength, noise.detail)
 
-    def _smoothness(self, scales: Scales, channels: int, denoising: Tensor, least: float) -> Any:
+    def _smoothness(
+        self,
+        scales: Scales,
+        channels: int,
+        denoising: Tensor,
+        least: float,
+        tile: Tile | None = None,
+    ) -> Any:
         u, root = Variable("u"), math.sqrt(channels)
         is_given = self.weight is not None or self._is_legacy
-        if (self.regularizer or ("huber" if is_given else "hessian")) == "huber":
-            weight = self.current_weight(
-                lambda: root * (_HUBER_WEIGHT / self.scale + 2 * denoising)
-            )
+        is_huber = (self.regularizer or ("huber" if is_given else "hessian")) == "huber"
+        own = _HUBER_WEIGHT / self.scale + 2 * denoising if is_huber else denoising.clamp(min=least)
+        weight = self.current_weight(lambda: root * own)
+        weight = tile.of(weight, is_enlarged=True) if tile else weight
+        if is_huber:
             return TV(u, weight, delta=_GRADIENT_DELTA * scales.contrast * root)
-        weight = self.current_weight(lambda: root * denoising.clamp(min=least))
         return TV(u, weight) + L21(Hessian() @ u, 2 / self.scale * weight, dim=(1, 2))
 
     def _data(self, image: Image, scales: Scales) -> Huber:
         trust = 1.0 if image.known is None else image.known.to(image.pixels.dtype)
         return Huber(self._camera() @ Variable("u") - image.pixels, trust, scales.delta)
 
-    def _from_one(self, image: Image, scales: Scales) -> Tensor:
+    def _from_one(self, image: Image, scales: Scales, tile: Tile | None = None) -> Tensor:
         f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
         data = self._data(image, scales)
         start = F.interpolate(f, scale_factor=self.scale, mode="bicubic")
         if self.learned:
             situation = situations.sampled(scales.noise, scales.contrast, self.scale)
             return self._solve_learned(scales.delta * data, start, situation)
-        smoothness = self._smoothness(scales, f.shape[1], denoising, _LEAST_WEIGHT)
+        smoothness = self._smoothness(scales, f.shape[1], denoising, _LEAST_WEIGHT, tile)
         return self.solver(data + smoothness, start)
 
     def _solve_learned(
@@ -135,20 +147,48 @@ class Camera(Model):
         return self.learned.solve(*given, effort=effort)["u"]
 
 
-class SuperResolve(Camera):
+class SuperResolve(Camera, Tiled):
     """`Huber(Downsample @ Blur @ u - f) + weight * regularizer(u)`.
 
     `blur` is the camera's blur before its pixels average the light: a kernel, or the standard
     deviation of a Gaussian, in pixels of the result. The regulariser `"hessian"` is
     `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV. Left out, it is the first with
     the automatic weight, which follows the noise, and the second with a given one. `"learned"` is
-    for photographs; its weight is a factor on the noise that it assumes.
+    for photographs; its weight is a factor on the noise that it assumes. An image whose solve would
+    take over `memory` bytes goes through in tiles.
 
     Examples:
         >>> SuperResolve(scale=2)(torch.rand(3, 8, 8)).shape
         torch.Size([3, 16, 16])
     """
 
+    def __init__(
+        self,
+        scale: int,
+        weight: Weight | None = None,
+        blur: float | Tensor | None = None,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+        *,
+        regularizer: str | None = None,
+        memory: float | None = None,
+    ) -> None:
+        super().__init__(scale, weight, blur, solver, learnable, regularizer=regularizer)
+        self.memory = memory
+
+    @untraced
     def forward(self, f: Any) -> Tensor:
         image = as_image(f, "f", may_wait=self._may_wait)
-        return image.answer(self._from_one(image, self._measured(image)))
+        scales, answer = self._measured(image), None
+        for tile in counted(self._parts(image.pixels), "tile"):
+            part = Image(tile.of(image.pixels), known=tile.of(image.known))
+            answer = tile.added(answer, self._from_one(part, scales, tile))
+        assert answer is not None
+        return image.answer(answer)
+
+    def _parts(self, f: Tensor) -> list[Tile]:
+        reach = self._camera().reach()
+        obstacle = "a blur that wraps or is not local" if reach is None or reach.wraps else None
+        copies = tiles.LEARNED_COPIES if self.learned else tiles.copies_for(_COMPONENTS)
+        margin = math.ceil((tiles.MARGIN + 2 * (reach.radius if reach else 0)) / self.scale)
+        return self._tiles(f, Needs(copies * self.scale**2, [margin] * 2, (), self.scale), obstacle)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpd import _tensors
 from torchpd._precision import full_precision
+from torchpd._progress import counted
 from torchpd._tensors import refuse, safe_sqrt, sample_sum
 from torchpd.expressions import Expression, Variable
 from torchpd.models.base import Weight, positive
@@ -71,7 +72,7 @@ class LearnedRegularizer(nn.Module):
         # Training cannot afford the iterations that a blur needs.
         effort = effort or (2 if situation.task == "blur" else 1)
         situation = situation._replace(noise=positive(situation.noise, x["u"]))
-        for stage, count in list(enumerate(SCHEDULES[situation.task]))[first:]:
+        for stage, count in counted(list(enumerate(SCHEDULES[situation.task]))[first:], "stage"):
             with full_precision():
                 ridges = self.network(x["u"], situation, stage)
             if solver is None:

@@ -1,0 +1,111 @@
+"""The models' stop: once the picture is done, which is long before the energy is.
+
+In the norms of the steps, the squared displacements of the variables and of the duals have the
+units of the energy. The picture is done when both are a small share of the energy. This is a fit,
+and proves nothing.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import sample_max
+from torchpd.operators.padding import zero_pad
+from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.methods.pdhg import PDHG
+from torchpd.solvers.problem.domain import Domain
+from torchpd.solvers.problem.shapes import Summand
+from torchpd.solvers.steps.blurs import blurring
+from torchpd.solvers.steps.stepper import Displacement, Position, Stepper
+from torchpd.solvers.termination.criterion import Criterion
+from torchpd.solvers.termination.history import History
+from torchpd.solvers.termination.verdict import Verdict
+
+#: That share: under a preconditioner with a Gaussian blur and with any other, and for each
+#: iteration under diagonal steps. `python benchmarks/picture.py --fit` repeats their fit.
+GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.16, 0.007, 2e-4
+# Most pictures are done before this clock. The others may stall, or need the policy.
+_JUDGED_IN_FULL = 97
+
+
+class PictureCriterion(Criterion):
+    """A sample also stops for any reason that `Criterion` knows."""
+
+    is_rough = True
+
+    @functools.cached_property
+    def _shares(self) -> dict[Stepper, Tensor]:
+        return {}
+
+    @torch.no_grad()
+    def judge(
+        self, at: Position, history: History, due: Tensor, intervals: tuple[float, float]
+    ) -> tuple[Verdict, History]:
+        if not isinstance(at.stepper.method, PDHG):
+            return super().judge(at, history, due, intervals)
+        if at.stepper not in self._shares:
+            self._shares[at.stepper] = _share(at.stepper)
+        count = 1 if at.stepper.method.solves else intervals[0]
+        given = {"due": due, "allowed": count * self._shares[at.stepper]}
+        early = at.engine.call(_judge, at.point | at.carried, at.displacement, given)
+        if at.clock < _JUDGED_IN_FULL and at.stepper.problem.zeros.dtype == self.dtype:
+            return early, history
+        verdict, history = super().judge(at, history, due, intervals)
+        verdict = verdict._replace(converged=verdict.converged | early.converged)
+        return verdict, history._replace(next_clock=at.stepper.problem.zeros)
+
+
+def ringing(kernel: Tensor, ndim: int) -> Tensor:
+    """Twice the kernel's variance times that of its spectrum, along the axis where that is most.
+
+    By the uncertainty principle it is least for a Gaussian: one. Sharp edges and thin paths have
+    more, and carry the errors of the unknown border far into the picture.
+    """
+    axes, found = tuple(range(-ndim, 0)), []
+    mass = kernel.abs() / kernel.abs().sum(axes, True)
+    for axis in axes:
+        at = torch.arange(kernel.shape[axis], device=kernel.device).reshape(-1, *(1,) * (-1 - axis))
+        variance = (mass * (at - (mass * at).sum(axes, True)) ** 2).sum(axes)
+        steps = zero_pad(kernel, axis, 1, 1).diff(dim=axis)
+        found.append(2 * variance * steps.square().sum(axes) / kernel.square().sum(axes))
+    return sample_max(torch.stack(found, -1)).nan_to_num(torch.inf)
+
+
+def _share(stepper: Stepper) -> Tensor:
+    problem, zeros = stepper.problem, stepper.problem.zeros
+    if not stepper.method.solves:
+        return zeros + DIAGONAL
+    # A second field under a preconditioner, as TGV has, settles more slowly.
+    is_alone = len(stepper.method.solves) == 1
+    for block in (block for summand in problem.summands for block in summand.blocks):
+        if is_alone and (found := blurring(block, x := problem.x0[block.name])):
+            spread = ringing(found.blur._kernel(x), found.blur.ndim).clamp(min=1)
+            return zeros + (GAUSSIAN / spread**2).clamp(min=PRECONDITIONED)
+    return zeros + PRECONDITIONED
+
+
+def _usual_value(summand: Summand, z: Tensor, domain: Domain) -> Tensor:
+    """The value if each entry had the mean of the roots, which a hot pixel does not dominate."""
+    values = summand.term.value(z).abs()
+    # Unlike the answer, the point may lie just outside a term's domain.
+    sides = torch.where(values.isinf(), 0, values).sqrt(), torch.ones_like(values)
+    roots, count = (domain.combine_sum(domain.sum(side, summand)) for side in sides)
+    return roots * (roots / count)
+
+
+def _judge(stepper: Stepper, point: Tensors, moved: Displacement, given: Tensors) -> Verdict:
+    method, problem, due = stepper.method, stepper.problem, given["due"]
+    assert isinstance(method, PDHG)
+    x, terms = method.pair(point)[0], (s for s in problem.summands if not s.function.is_constraint)
+    magnitude = sum(
+        (_usual_value(s, method.argument(s, x), problem.domain) for s in terms), problem.zeros
+    )
+    length, unknown = moved.primal.maximum(moved.dual), problem.zeros + torch.inf
+    # The first displacement has no rate, and is of steps that have not adapted yet.
+    is_short = (length <= given["allowed"] * magnitude) & (moved.rate.isfinite() | (length == 0))
+    broken, never = due & ~(length + magnitude).isfinite(), due & ~due
+    done = due & ~broken & is_short
+    return Verdict(done, broken, broken, never, never, never, never, unknown, unknown)
