@@ -242,12 +242,23 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
     assert Path("b.tif").read_bytes() == b"old"
 
 
-def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
-    run("denoise a.png -o b.png --regularizer tv")
-    assert not capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("line", "unit"),
+    [
+        ("denoise a.png --regularizer tv", "it/s"),
+        ("denoise a.png", "stage"),
+        ("superres a.png --scale 2 --regularizer huber", "it/s"),
+        ("flow a.png a.png", "it/s"),
+        ("stereo a.png a.png --max-disparity 3", "it/s"),
+    ],
+)
+def test_progress_shows_on_a_terminal_only(line, unit, monkeypatch, capsys):
+    monkeypatch.setattr("torchpd._progress.DELAY", 0)
+    run(f"{line} -o b.png")
+    assert unit not in capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    run("denoise a.png -o b.png --regularizer tv")
-    assert "it/s" in capsys.readouterr().err
+    run(f"{line} -o b.png")
+    assert unit in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("call", "is_spared"), [("main()", True), ("main(sys.argv[1:])", False)])

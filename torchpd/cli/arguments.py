@@ -63,6 +63,13 @@ def parser() -> argparse.ArgumentParser:
         commands[name].add_argument(
             "--depth", choices=("8", "16", "float"), help="of the output; by default the input's"
         )
+        commands[name].add_argument(
+            "--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles"
+        )
+    for name in (name for name in commands if name != "flow"):
+        add = commands[name].add_argument
+        add("--tol", type=_positive, help="solve until the energy is this near, such as 1e-4")
+        add("--iterations", type=_at_least(1, int), help="run so many; with --tol, at most")
     _add_blur(commands["deconvolve"])
     commands["inpaint"].add_argument(
         "--regularizer", choices=("framelet", "tgv", "tv", "learned"), help=_LEARNED + "framelet"
@@ -174,6 +181,12 @@ def _axes(text: str) -> str:
     if not (re.fullmatch(r"[TZCYXSQ]+", axes) and is_unique and {"Y", "X"} <= set(axes)):
         raise argparse.ArgumentTypeError(f"must be Y, X and some of T, Z, C, S and Q, not {text}")
     return axes
+
+
+def _bytes(text: str) -> float:
+    if not (found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([MGT])(I?)B?", text.upper())):
+        raise argparse.ArgumentTypeError(f"must be a size such as 800MB or 2GB, not {text}")
+    return _positive(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2]))
 
 
 def _motion(text: str) -> tuple[float, float]:

@@ -16,6 +16,8 @@ _DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
 _BRIGHTEST_SHARE, _MOST_COUNTS = 2, 2**24
 # Any solve overshoots black and white by a little.
 _OVERSHOOT = 0.05
+# The values that are converted at once.
+_BLOCK = 2**20
 
 
 def with_depth(header: Header, depth: str | None) -> Header:
@@ -42,6 +44,13 @@ class Depth:
         return cls(dtype, white(dtype), 0.5)
 
     def __call__(self, answer: np.ndarray) -> np.ndarray:
+        """Of `(pages, H, W, colours)`. It goes by rows, as there may be no room for a copy."""
+        pages, rows = np.empty(answer.shape, self._dtype), _BLOCK // answer[:, 0].size + 1
+        for top in range(0, answer.shape[1], rows):
+            pages[:, top : top + rows] = self._converted(answer[:, top : top + rows])
+        return pages
+
+    def _converted(self, answer: np.ndarray) -> np.ndarray:
         levels = answer if self._gain == 1 else answer * self._gain
         if self._dtype.kind in "iu" and self._slack < np.inf:
             limits = np.iinfo(self._dtype)

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from torchpd._progress import showing
 from torchpd.cli.notes import telling
 from torchpd.cli.processing import process
 from torchpd.cli.setup import Setup
@@ -26,7 +27,7 @@ def run(arguments: Namespace) -> int:
         try:
             if target in written:
                 raise FileError(sources[0], f"{target} is already the output of another input")
-            with telling(f"{sources[0]}: "):
+            with telling(f"{sources[0]}: "), showing():
                 process(setup, sources, target, inputs)
             written.add(target)
         except FileError as error:

@@ -27,7 +27,7 @@ def segment(setup: Setup, images: list[Header], target: Path) -> Plan:
     if means and max(map(abs, means)) > 1:
         means = [mean / white(image.dtype) for mean in means]
     weight = _SCRIBBLE_WEIGHT if weight is None and scribbles else weight
-    model = models.Segment(weight, setup.solver(len(parts)))
+    model = models.Segment(weight, setup.solver)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         (f,), edges = images, None
@@ -66,7 +66,11 @@ def stereo(setup: Setup, images: list[Header], target: Path) -> Plan:
     # Beyond the width, no pixel has a partner.
     lowest = max(least, -width - 1)
     model = models.Stereo(
-        min(most, width + 1), arguments.weight, arguments.truncation, min_disparity=lowest
+        min(most, width + 1),
+        arguments.weight,
+        arguments.truncation,
+        solver=setup.solver,
+        min_disparity=lowest,
     )
     if is_for_viewing(target):
         result, gain = images[0].measuring(1, np.uint8), 255 / (most - least)

@@ -104,7 +104,7 @@ def _solved(
             holes = int(np.count_nonzero(~np.isfinite(pixels))) if pixels.dtype.kind == "f" else 0
             missing, has_numbers = missing + holes, has_numbers or holes < pixels.size
             alpha = opacity if stack is main else alpha
-            images.append(setup.tensor(to_float(pixels)))
+            images.append(setup.tensor(to_float(_in_planes(pixels))))
             del pixels
         # Only now, as a file that cannot be read gets no line but its error.
         announce()
@@ -124,6 +124,11 @@ def _solved(
     elif setup.arguments.command == "inpaint" and not setup.overlays:
         raise ValueError("it holds no NaN, so --mask has to say what is missing")
     depth.report()
+
+
+def _in_planes(pixels: np.ndarray) -> np.ndarray:
+    """Laid out as the models take them, before they grow to floats."""
+    return np.moveaxis(np.ascontiguousarray(np.moveaxis(pixels, -1, 1)), 1, -1)
 
 
 def _opacity(alpha: np.ndarray, pages: int, result: Header) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from torchpd._progress import showing
 from torchpd.cli.depth import Depth
 from torchpd.cli.jobs import choose_device
 from torchpd.cli.notes import show, telling
@@ -76,7 +78,8 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
     local = np.moveaxis(slab.take(np.moveaxis(whole, -1, 0)), 0, -1)
     if missing := np.count_nonzero(~np.isfinite(local)):
         files.tell(f"{missing:,} values of its slab are NaN or infinite, and count as missing")
-    answer = plan.solve([setup.tensor(to_float(np.asarray(local)))], plan.parts[0], slab)
+    with showing() if slab.rank == 0 else nullcontext():
+        answer = plan.solve([setup.tensor(to_float(np.asarray(local)))], plan.parts[0], slab)
     result = depth(answer.movedim(1, -1).cpu().numpy())
     depth.report()
 

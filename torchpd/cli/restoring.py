@@ -30,8 +30,11 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     known, background = setup.known(image), setup.overlay("background", image)
     spacing = _spacing(arguments.spacing, image, ndim)
     regularizer = _regularizer(setup, image, "tv", suits=ndim == 2 and len(set(spacing)) == 1)
-    solver = setup.solver(len(parts), regularizer)
-    given = arguments.weight, arguments.fidelity, regularizer, ndim, solver
+    given = arguments.weight, arguments.fidelity, regularizer, ndim, setup.solver
+    options: dict[str, Any] = {
+        "spacing": spacing,
+        "memory": setup.memory(image, len(parts[0].results)),
+    }
 
     def arranged(pages: Tensor) -> Tensor:
         return pages.transpose(0, 1)[None] if ndim == 3 else pages
@@ -40,7 +43,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
         f = arranged(images[0])
         is_known = _is_known(f, arranged(known(part.results)) if known else None, slab)
         if kernels is None:
-            u = models.Denoise(*given, spacing=spacing)(f, is_known, slab=slab)
+            u = models.Denoise(*given, **options)(f, is_known, slab=slab)
         else:
             offset: Any = arguments.background
             if background:
@@ -49,9 +52,9 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
             model = models.Deconvolve(
                 *given,
                 boundary=arguments.boundary,
-                spacing=spacing,
                 nonnegative=arguments.nonnegative,
                 background=offset / white(image.dtype),
+                **options,
             )
             kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
             u = model(f, kernel, is_known, slab=slab)
@@ -113,7 +116,9 @@ def inpaint(setup: Setup, images: list[Header], target: Path) -> Plan:
     if known is None and image.dtype.kind != "f":
         raise ValueError("integers hold no NaN, so --mask has to say what is missing")
     regularizer = _regularizer(setup, image, "framelet")
-    model = models.Inpaint(arguments.weight, regularizer, setup.solver(len(parts), regularizer))
+    model = models.Inpaint(
+        arguments.weight, regularizer, setup.solver, memory=setup.memory(image, 1)
+    )
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         is_known = _is_known(images[0], known(part.results) if known else None, None)
@@ -128,12 +133,14 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
     result = result.enlarged(arguments.scale)
     setup.check(result.pixels, "pixels of the result")
     setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
-    kind: Any = models.SuperResolve
+    kind: Any = partial(models.SuperResolve, memory=setup.memory(middle, 1))
     if arguments.frames:
+        if arguments.memory is not None:
+            raise ValueError("--frames cannot go through in tiles, so --memory cannot be set")
         kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
     regularizer = _regularizer(setup, middle, None)
     options = {"weight": arguments.weight, "blur": arguments.blur, "regularizer": regularizer}
-    model = kind(arguments.scale, **options).to(setup.device)
+    model = kind(arguments.scale, solver=setup.solver, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         return model(torch.cat(images)[None], setup.flows) if arguments.frames else model(images[0])

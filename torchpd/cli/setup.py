@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpd._tensors import has_float64
+from torchpd.cli import budget
 from torchpd.cli.blurs import Blurs
 from torchpd.cli.notes import noting
 from torchpd.io import files, overlays
 from torchpd.io.flo import read_flow
 from torchpd.io.header import Header
-from torchpd.solvers import PrimalDualSolver
 
 _OVERLAYS = {
     "mask": overlays.read_mask,
@@ -28,18 +26,12 @@ _OVERLAYS = {
 }
 
 
-class _ShowingProgress(PrimalDualSolver):
-    def forward(self, energy: Any, x0: Any = None, **options: Any) -> Any:
-        slab = options.get("slab")
-        shows = sys.stderr.isatty() and (slab is None or slab.rank == 0)
-        return super().forward(energy, x0, progress=shows, slab=slab)
-
-
 class Setup:
     """The files that flags name are read once, at the start."""
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         self.arguments, self.device, given = arguments, device, vars(arguments)
+        self.solver = budget.solver(arguments) if "tol" in given else None
         # These are shown when the first job has passed its checks, before it takes its time.
         with noting() as self.notes:
             self.blurs = Blurs(arguments) if "kernel" in given else None
@@ -52,9 +44,10 @@ class Setup:
         self.flows = self.tensor(np.stack(flows)) if flows else None
         self.files: list[Path] = [*flow_files, *paths.values(), *(given.get("kernel") or [])]
 
-    def solver(self, parts: int, regularizer: str | None = None) -> PrimalDualSolver | None:
-        """Where there are several parts, the progress shown is through those."""
-        return _ShowingProgress() if parts == 1 and regularizer != "learned" else None
+    def memory(self, image: Header, pages: int) -> float | None:
+        has_mask = "mask" in self.overlays or "known" in self.overlays
+        has_holes = has_mask or self.arguments.command == "inpaint"
+        return budget.memory_for_tiles(self.arguments, self.device, image, pages, has_holes)
 
     def tensor(self, pages: np.ndarray) -> Tensor:
         """`(pages, C, H, W)` from `(pages, H, W, C)`."""

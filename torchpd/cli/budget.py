@@ -1,0 +1,60 @@
+"""What `--memory`, `--tol` and `--iterations` allow a model."""
+
+from __future__ import annotations
+
+import math
+from argparse import Namespace
+
+import numpy as np
+import torch
+
+from torchpd.io.header import Header
+from torchpd.models.picture_solver import PictureSolver
+from torchpd.solvers.termination.criterion import Criterion
+from torchpd.solvers.termination.picture import PictureCriterion
+
+# Python with torch and LLVM, and what the allocator keeps back.
+_PROCESS = 0.8e9
+# Filling holes from a pyramid, before the solve, takes this many copies of the image.
+_FOR_HOLES = 4
+
+
+class _FlagSolver(PictureSolver):
+    """No network was trained on its steps, so even a short count takes the fastest."""
+
+    @property
+    def _seeks_minimiser(self) -> bool:
+        return True
+
+    @property
+    def _stop_of_calls(self) -> type[Criterion]:
+        return Criterion if self.tol else PictureCriterion
+
+
+def solver(arguments: Namespace) -> PictureSolver | None:
+    """None leaves the model its own."""
+    if arguments.tol is None and arguments.iterations is None:
+        return None
+    found = _FlagSolver()
+    found.tol, found.max_iter = arguments.tol, arguments.iterations or found.max_iter
+    return found
+
+
+def memory_for_tiles(
+    arguments: Namespace, device: torch.device, image: Header, pages: int, has_holes: bool
+) -> float | None:
+    """What is left beside so many pages of the input and the result, which are held whole."""
+    if arguments.memory is None:
+        return None
+    values = pages * math.prod(image.size) * image.colours
+    growth = getattr(arguments, "scale", 1) ** 2
+    floats = np.promote_types(image.dtype, np.float32).itemsize * values
+    held: float = floats * (1 + growth + _FOR_HOLES * has_holes)
+    if device.type == "cpu":
+        held += _PROCESS + image.dtype.itemsize * values * (1 + growth)
+    if held >= arguments.memory:
+        raise ValueError(
+            f"--memory allows {arguments.memory / 1e9:.2g} GB, but the image, its result and the "
+            f"program take {held / 1e9:.2g} GB before any solve"
+        )
+    return arguments.memory - held
