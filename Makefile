@@ -27,6 +27,9 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/iteration.py --device $(DEVICE)
 	$(BIN)/python benchmarks/calls.py
+	$(BIN)/python benchmarks/deconvolution.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/picture.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer.py

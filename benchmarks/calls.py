@@ -5,7 +5,6 @@ The first call has an empty cache of kernels. The time of a call is the best of 
 
 import argparse
 import statistics
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -15,13 +14,12 @@ from pathlib import Path
 import imageio.v3 as iio
 import skimage.data
 import torch
-from common import best_time, camera, in_new_process, noisy, table, timed
+from common import ROOT, best_time, camera, in_new_process, noisy, table, timed, unpack
 from problems import colour_batch, deconvolution, labels
 
 from torchpd import PrimalDualSolver, Variable, models
 from torchpd.terms import TV, SquaredL2
 
-ROOT = Path(__file__).parent.parent
 COMMAND = "`torchpd denoise`, 12 megapixels in colour, whole command"
 
 
@@ -99,8 +97,7 @@ def main() -> None:
     rows, gains = [], []
     with tempfile.TemporaryDirectory() as name:
         earlier = Path(name)
-        archive = subprocess.check_output(["git", "archive", options.against, "torchpd"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        unpack(options.against, earlier)
         for index, call in enumerate(c for c in CALLS | OTHERS if options.only in c):
             run = partial(in_new_process, __file__, "call", call, TORCHPD_CACHE=f"{name}/{index}")
             (first, now), (cached, again) = run(), run()

@@ -14,6 +14,8 @@ import skimage.data
 import torch
 import torch.nn.functional as F
 
+ROOT = Path(__file__).parent.parent
+
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -63,6 +65,12 @@ def in_new_process(*arguments: object, **environment: str) -> Any:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def unpack(commit: str, folder: Path) -> None:
+    """Puts the package as it was at this commit into the folder."""
+    archive = subprocess.check_output(["git", "archive", commit, "torchpd"], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

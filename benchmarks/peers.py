@@ -16,6 +16,7 @@ import pyproximal
 import scipy.fft
 import torch
 from odl import functionals
+from peers_specialists import by_admm, by_sigpy
 from problems import Problem
 from pyproximal.optimization.primal import ProximalGradient
 from pyproximal.optimization.primaldual import PrimalDual
@@ -209,4 +210,6 @@ PEERS = {
     "deepinv": deep_inverse,
     "PyProximal": py_proximal,
     "scikit-image": scikit_image,
+    "FFT ADMM": by_admm,
+    "SigPy": by_sigpy,
 }

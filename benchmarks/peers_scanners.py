@@ -96,14 +96,18 @@ def tomography_by_odl(problem: Problem) -> dict:
     return _with_steps(run, norm)
 
 
+def shrunk_wavelets(x: np.ndarray, amount: float) -> np.ndarray:
+    bands = pywt.wavedec2(x, WAVELET, "periodization", LEVELS)
+    flat, slices = pywt.coeffs_to_array(bands)
+    bands = pywt.array_to_coeffs(pywt.threshold(flat, amount), slices, "wavedec2")
+    return pywt.waverec2(bands, WAVELET, "periodization")
+
+
 class _WaveletPrior(deepinv.optim.Prior):
     """deepinv's own is not periodic, and shrinks real and imaginary parts apart."""
 
     def prox(self, x, *_, gamma, **__):
-        bands = pywt.wavedec2(x[0, 0].numpy(), WAVELET, "periodization", LEVELS)
-        flat, slices = pywt.coeffs_to_array(bands)
-        bands = pywt.array_to_coeffs(pywt.threshold(flat, float(gamma)), slices, "wavedec2")
-        return torch.as_tensor(pywt.waverec2(bands, WAVELET, "periodization"))[None, None]
+        return torch.as_tensor(shrunk_wavelets(x[0, 0].numpy(), float(gamma)))[None, None]
 
 
 def resonance_by_deepinv(problem: Problem) -> dict:
