@@ -26,7 +26,7 @@ def record(kind, dtype=torch.float64, **given):
 
 
 def stepper(adapts=True, slow_modes=False, is_global=False, has_momentum=False):
-    duals = [SimpleNamespace(function=SimpleNamespace(is_global=is_global))]
+    duals = [SimpleNamespace(function=SimpleNamespace(is_global=is_global), like=torch.zeros(1))]
     return SimpleNamespace(
         needs_two_passes=slow_modes or not adapts,
         is_preconditioned=False,

@@ -9,9 +9,9 @@ from cases import u
 from reference import camera, flat, optimum, partials, tv
 from releases import scrambled
 
-from torchpd import DiagonalSteps, ForwardBackwardSolver, PrimalDualSolver
-from torchpd.operators import Divergence, Gradient, Matrix
-from torchpd.terms import L1, L21, TV, Ball, Box, Equal, Huber, LInf, SquaredL2
+from torchpd import ConicSolver, DiagonalSteps, ForwardBackwardSolver, PrimalDualSolver
+from torchpd.operators import Divergence, Fourier, Gradient, Matrix
+from torchpd.terms import L1, L21, TV, Ball, Box, Equal, Huber, Linear, LInf, SquaredL2
 
 DTYPES = [torch.float32, torch.float64]
 
@@ -132,3 +132,16 @@ def test_a_small_factor_in_a_map_is_a_slow_mode(term, weak, kind):
     energy, best = term(factors * u - data), (data / factors).nan_to_num(0, 0)
     solution = solve_quietly(kind(), energy, 0 * data)
     assert_not_falsely_converged(solution, energy, energy(best))
+
+
+@pytest.mark.parametrize("weight", [1e-4, 5e-4, 3e-3])
+def test_a_ridge_beside_the_maximum_of_complex_entries(weight):
+    f, mask = camera(10) + 0.1 * scrambled(1, 1, 10, 10), scrambled(10, 10) > -0.2
+    energy = LInf(mask * (Fourier() @ u - Fourier()(f))) + SquaredL2(u, weight)
+    best = ConicSolver().solve(energy, f).energy.item()
+    assert_not_falsely_converged(solve_quietly(PrimalDualSolver(), energy, 0 * f), energy, best)
+
+
+def test_a_slope_that_rounding_hides_far_out_is_no_minimum():
+    energy, start = L1(u, 1e-10) + Linear(u, -2e-10), 1e12 * (2 + scrambled(1, 8))
+    assert not solve_quietly(ForwardBackwardSolver(200), energy, start).converged

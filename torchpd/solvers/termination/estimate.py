@@ -100,15 +100,18 @@ def is_locked(
     There a weak term can move the point slowly and far, so the whole reach counts."""
     least = P.LOCKED * product
     # The corner of a maximum leaves nearly all entries free, so here a gap of rounding is none.
-    if any(summand.function.is_global for summand in stepper.method.duals):
-        least = least + noise_level(product.dtype) * residuals.magnitude
+    for summand in (summand for summand in stepper.method.duals if summand.function.is_global):
+        # Complex entries can turn within that corner, so their gap tells nothing.
+        level = torch.inf if summand.like.is_complex() else noise_level(product.dtype)
+        least = least + level * residuals.magnitude
     return (residuals.dual_gap <= least) & (moved.coupling > 0)
 
 
 def is_creeping(residuals: Residuals, moved: Displacement) -> Tensor:
     """Steps that are far too short look like convergence. Unlike a displacement, the reach does
-    not depend on their length."""
-    return reach(residuals, moved) > P.CREEPING * residuals.energy.abs()
+    not depend on their length, unless rounding swallows them and hides the slope."""
+    hidden = torch.finfo(moved.size.dtype).eps * moved.size * residuals.contrast
+    return reach(residuals, moved) + hidden > P.CREEPING * residuals.energy.abs()
 
 
 def is_homogeneous(residuals: Residuals) -> Tensor:
