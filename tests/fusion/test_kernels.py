@@ -158,7 +158,7 @@ from torchpd.terms import TV, SquaredL2
 signal.signal(signal.SIGINT, signal.default_int_handler)
 torch.set_num_threads(2)
 images = torch.rand(2, 200, 200)
-expected = [Denoise()(f) for f in images]
+expected = [Denoise(solver=PrimalDualSolver())(f) for f in images]
 solve = lambda f: [Denoise(solver=PrimalDualSolver())(f), Denoise(fidelity="l1")(f)]
 loader = torch.utils.data.DataLoader(
     images, None, num_workers=2, collate_fn=solve, multiprocessing_context="fork", timeout=100

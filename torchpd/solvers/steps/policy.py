@@ -146,8 +146,12 @@ class Policy:
     ) -> list[Wish]:
         """The first one counts. It does not wait for a GPU."""
         stepper, clock, level = at.stepper, at.clock, phase.level
-        if not (self.may_switch and self.has_levels) or level is Phase.PRECONDITIONED:
+        if not (self.may_switch and self.has_levels):
             return []
+        if level is Phase.PRECONDITIONED:
+            # Nothing but rounding is left to blame, even if the error is too noisy to stall.
+            is_late = self._has_tol and clock >= LATE and not phase.is_double
+            return [Wish(Phase.PRECONDITIONED_DOUBLE, running)] if is_late else []
         # A forecast costs a few iterations, so it is made whenever the clock has doubled.
         earlier, doublings = ((n // _FIRST_FORECAST).bit_length() for n in (last_check, clock))
         if level is Phase.CONJUGATE:
@@ -184,7 +188,7 @@ class Policy:
                 samples = forecast.would_gain(at, samples, gain, other)
             # The conditioning that calls for a dense preconditioner is beyond float32.
             is_dense = level is Phase.PRECONDITIONED and Dense in self._structure.kinds.values()
-            found.append((samples, [Phase(level + 1)] * is_dense + [target]))
+            found.append((samples, [Phase.PRECONDITIONED_DOUBLE] * is_dense + [target]))
         return found
 
     def escapes(self, phase: Phase, stalled: Tensor, drifting: Tensor) -> list[Request]:

@@ -78,10 +78,10 @@ def _share(stepper: Stepper) -> Tensor:
     problem, zeros = stepper.problem, stepper.problem.zeros
     if not stepper.method.solves:
         return zeros + DIAGONAL
-    # A second field under a preconditioner, as TGV has, settles more slowly.
-    is_alone = len(stepper.method.solves) == 1
-    for block in (block for summand in problem.summands for block in summand.blocks):
-        if is_alone and (found := blurring(block, x := problem.x0[block.name])):
+    # TGV's field settles more slowly, and so do points of light under other data terms.
+    squares = [s for s in problem.summands if s.term.polynomial and len(stepper.method.solves) == 1]
+    for block in (block for summand in squares for block in summand.blocks):
+        if found := blurring(block, x := problem.x0[block.name]):
             spread = ringing(found.blur._kernel(x), found.blur.ndim).clamp(min=1)
             return zeros + (GAUSSIAN / spread**2).clamp(min=PRECONDITIONED)
     return zeros + PRECONDITIONED
