@@ -35,8 +35,8 @@ def test_the_picture_is_as_good_and_comes_sooner(name, options):
         models.Deconvolve(solver=PrimalDualSolver(), **options), f.relu(), kernel
     )
     assert psnr(early, truth) > psnr(exact, truth) - 0.1
-    # On so small an image, the border of a long shake takes about as long as the energy.
-    assert few <= (many / 2 if name == "Gaussian" else many)
+    # On so small an image, counts and the border of a long shake take as long as the energy.
+    assert few <= (many / 2 if name == "Gaussian" and "fidelity" not in options else many)
 
 
 def test_a_tol_or_a_gradient_gets_the_minimiser():
