@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from torchpd import ConvergenceWarning, PrimalDualSolver
 from torchpd.operators import Blur, Divergence, Gradient, LinearMap, Matrix
-from torchpd.terms import L1, L21, Box, Equal, Linear, NonNegative, SquaredL2
+from torchpd.terms import L1, L21, TV, Ball, Box, Equal, Linear, NonNegative, SquaredL2
 
 pytestmark = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 SCALES = [1e-9, 1e-3, 1e6]
@@ -81,3 +81,32 @@ def test_rounding_at_a_far_start_does_not_hide_a_contradiction(dtype):
     with pytest.warns(ConvergenceWarning):
         found = PrimalDualSolver(500).solve(energy, 1e7 * (rand(16, 3) - 0.5).to(dtype))
     assert not found.converged.any()
+
+
+def blurred_blocks(offset, noise, dtype):
+    blur = Blur(torch.ones(3, 3).double() / 9, "valid")
+    scene = rand(1, 1, 4, 4).repeat_interleave(6, 2).repeat_interleave(6, 3) + offset
+    return blur, (blur(scene) + noise * (2 * rand(1, 1, 22, 22) - 1)).to(dtype)
+
+
+@pytest.mark.filterwarnings("ignore::torchpd.ConvergenceWarning")
+@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.parametrize("norm", [2, torch.inf])
+def test_a_small_set_around_the_data_is_met_to_its_own_radius(norm, offset, dtype):
+    blur, f = blurred_blocks(offset, 1e-3, dtype)
+    radius = 1.1e-3 if norm == torch.inf else 0.014
+    near = Ball(blur @ u - f, radius) if norm == 2 else Box(blur @ u - f, -radius, radius)
+    solution = PrimalDualSolver().solve(TV(u) + near, torch.zeros(1, 1, 24, 24, dtype=dtype))
+    distance = (blur(solution.x.double()) - f).flatten().norm(norm)
+    # Rounding an answer of about 100 to float32 moves it by a share of 3e-3 of this box.
+    assert solution.converged or (offset and dtype == torch.float32)
+    assert not solution.converged or distance <= radius * (1 + 2e-4)
+
+
+def test_a_ball_that_is_all_but_a_point_asks_for_no_more_than_an_equality(dtype):
+    blur, f = blurred_blocks(0, 0, dtype)
+    point, ball = (
+        PrimalDualSolver().solve(TV(u) + Ball(blur @ u - f, radius), f.new_zeros(1, 1, 24, 24))
+        for radius in (0.0, 1e-9)
+    )
+    assert ball.converged and ball.iterations <= 1.3 * point.iterations

@@ -16,7 +16,7 @@ from torchpd.solvers.problem.shapes import Problem, Summand
 class Violation(NamedTuple):
     """Per sample, of the worst row of any constraint. Each row is divided by its norm."""
 
-    #: The larger of the next one and of the violation over the size of the constraint's data.
+    #: The largest of the next one and of the violation over the constraint's data, or its radius.
     relative: Tensor
     #: What the rounding of the variables does not explain, over their range. So an offset
     #: excuses nothing.
@@ -28,14 +28,18 @@ def violation(
 ) -> Violation:
     """Of these terms, each with its argument `K x - target`."""
     constraints = {s: z for s, z in arguments.items() if s.function.can("violation")}
-    beyond = problem.zeros
+    beyond = relative = problem.zeros
     for summand, z in constraints.items():
         spread, largest = extent(problem, (x[block.name] for block in summand.blocks))
         worst = _worst_violation(problem, summand, z)
         beyond = beyond.maximum(_ratio(worst - rounding * largest, spread))
+        if summand.target is not None and summand.function.is_constraint:
+            relative = relative.maximum(_over_radius(problem, summand, z, spread))
     if problem.has_objective:
-        return Violation(_over_own_size(problem, constraints).maximum(beyond), beyond)
-    return Violation(_over_all_bounds(problem, x, constraints).maximum(beyond), beyond)
+        relative = relative.maximum(_over_own_size(problem, constraints))
+    else:
+        relative = relative.maximum(_over_all_bounds(problem, x, constraints))
+    return Violation(relative.maximum(beyond), beyond)
 
 
 def extent(problem: Problem, variables: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
@@ -55,9 +59,7 @@ def _over_own_size(problem: Problem, constraints: dict[Summand, Tensor]) -> Tens
     """
     relative = problem.zeros
     for summand, z in constraints.items():
-        image = _image(summand, z)
-        size = _worst(problem, summand, image.abs().maximum((image - z).abs()))
-        own = _ratio(_worst_violation(problem, summand, z), size)
+        own = _ratio(_worst_violation(problem, summand, z), _size(problem, summand, z))
         relative = relative.maximum(torch.where(_bounds(problem, summand, z) > 0, own, 0))
     return relative
 
@@ -75,6 +77,23 @@ def _over_all_bounds(problem: Problem, x: Values, constraints: dict[Summand, Ten
         worst = worst.maximum(above).maximum(below)
         size = size.maximum(_bounds(problem, summand, z)).maximum(at_origin)
     return torch.where(size > 0, _ratio(worst, size), 0)
+
+
+def _over_radius(problem: Problem, summand: Summand, z: Tensor, spread: Tensor) -> Tensor:
+    """A set around the target, as in `Ball(K x - f, radius)`, may be far smaller than the target.
+
+    If it is a mere point beside that, meeting its centre as closely as an equality will do.
+    """
+    radius, term = _worst(problem, summand, z.abs()), summand.term
+    has_radius = _worst(problem, summand, (term.violation(2 * z) - 2 * term.violation(z)).abs()) > 0
+    as_point = _ratio(radius, _size(problem, summand, z).minimum(spread))
+    as_set = _ratio(_worst_violation(problem, summand, z), radius)
+    return torch.where(has_radius, as_set.minimum(as_point), 0)
+
+
+def _size(problem: Problem, summand: Summand, z: Tensor) -> Tensor:
+    image = _image(summand, z)
+    return _worst(problem, summand, image.abs().maximum((image - z).abs()))
 
 
 def _bounds(problem: Problem, summand: Summand, z: Tensor) -> Tensor:
