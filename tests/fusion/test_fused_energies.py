@@ -372,3 +372,16 @@ def test_results_and_states_outlive_the_memory_that_a_solve_reuses():
     keep(first := PrimalDualSolver(20, None).solve(energy, f, callback=keep))
     keep(PrimalDualSolver().solve(energy, f, first.state, keep))
     assert all(torch.equal(*pair) for pair in kept)
+
+
+@pytest.mark.parametrize(
+    "stage", [op.Downsample, lambda k: op.Blur(torch.ones(3 * k, 7) / (21 * k), "valid")]
+)
+def test_calls_that_differ_in_their_sizes_alone_do_not_share_a_recording(stage):
+    for first, second in itertools.permutations((2, 3)):
+        A, x = stage(first) @ stage(second), rand(1, 1, 24, 24)
+        energy = L1(A @ u - A(x)) + SquaredL2(u)
+        fused, plain = (
+            PrimalDualSolver(3, None, compile=way)(energy, 0 * x) for way in (True, False)
+        )
+        assert_close(fused, plain)

@@ -3,12 +3,12 @@
 docs/architecture.md follows a function through these modules.
 """
 
-from torchpd.fusion.calls import Correlation, Foreign, FourierFilter, Opaque, Product
+from torchpd.fusion.calls import Correlation, Foreign, Opaque, Product
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, fused_as, fused_filter, plain
 from torchpd.fusion.lines import Lines, transposed_pair
 from torchpd.fusion.resampling import Pooling, warped
-from torchpd.fusion.transforms import Transform
+from torchpd.fusion.transforms import FourierFilter, Transform
 
 __all__ = [
     "Correlation",

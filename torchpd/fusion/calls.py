@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -22,13 +22,18 @@ class Opaque:
     """A function from tensors to a tensor that stays a call between the kernels.
 
     It really runs each time, so it may do anything. To learn the result's shape and dtype, a
-    recording runs it on zeros, unless it is given a tensor `like` the result.
+    recording runs it on zeros, unless it is given a tensor `like` the result. Calls that
+    look alike share a recording, so `sizes` are whatever decides that shape besides the input's.
     """
 
     def __init__(
-        self, function: Callable[..., Tensor], label: str, like: Tensor | None = None
+        self,
+        function: Callable[..., Tensor],
+        label: str,
+        like: Tensor | None = None,
+        sizes: Sequence[int] = (),
     ) -> None:
-        self.function, self.label = function, label
+        self.function, self.label, self.sizes = function, label, tuple(sizes)
         self.form = None if like is None else (like.shape, like.dtype)
 
     def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
@@ -82,7 +87,7 @@ class Correlation(Opaque):
         taps: Tensor,
         margins: tuple[int, int],
     ) -> None:
-        super().__init__(function, label)
+        super().__init__(function, label, sizes=(*taps.shape[-2:], *margins))
         self._taps, self._margins = taps, margins
         self._planned: dict[Shape, Callable[[Tensor], Tensor] | None] = {}
 
@@ -125,7 +130,7 @@ class Product(Opaque):
     def __init__(
         self, function: Callable[[Tensor], Tensor], matrix: Tensor, is_transposed: bool
     ) -> None:
-        super().__init__(function, "matrix product")
+        super().__init__(function, "matrix product", sizes=(*matrix.shape, is_transposed))
         self._matrix, self._is_transposed = matrix, is_transposed
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
@@ -135,38 +140,6 @@ class Product(Opaque):
         from torchpd.fusion.cpu import product
 
         return product.product(matrix, x, self._is_transposed)
-
-
-class FourierFilter(Opaque):
-    """Takes `x`, extended by zeros to `grid`, and a `gain` for its spectrum.
-
-    It gives the leading `sizes` of the result. Neither transform is scaled. If `is_real`, the gain
-    covers half of the last axis.
-    """
-
-    def __init__(self, label: str, grid: Shape, sizes: Shape, is_real: bool) -> None:
-        axes, window = tuple(range(-len(grid), 0)), tuple[Any, ...]((..., *map(slice, sizes)))
-        fft = torch.fft
-        forth, back = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
-
-        def filtered(x: Tensor, gain: Tensor) -> Tensor:
-            return back(gain * forth(x, grid, axes), grid, axes, "forward")[window]
-
-        super().__init__(filtered, label)
-        self._grid, self._window, self._is_real = grid, window, is_real
-        self._planned: dict[object, Callable[[Tensor, Tensor], Tensor]] = {}
-
-    def _between_kernels(self, *tensors: Tensor) -> Tensor:
-        x, gain = tensors
-        if torch.is_grad_enabled() or not (x.is_cpu and self._is_real and min(self._grid) > 1):
-            return self.function(x, gain)
-        from torchpd.fusion.cpu import fourier
-
-        if not fourier.is_available():
-            return self.function(x, gain)
-        if (form := (x.shape, x.dtype)) not in self._planned:
-            self._planned[form] = fourier.Filter(x, self._grid)
-        return self._planned[form](x, gain)[self._window]
 
 
 class Foreign(Opaque):

@@ -21,7 +21,7 @@ class Pooling(Opaque):
     def __init__(
         self, function: Callable[[Tensor], Tensor], label: str, factor: int, is_transposed: bool
     ) -> None:
-        super().__init__(function, label)
+        super().__init__(function, label, sizes=(factor,))
         self._factor, self._is_transposed = factor, is_transposed
 
     def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:

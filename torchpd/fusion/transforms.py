@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -38,27 +39,60 @@ class Transform:
         return x[tuple[Any, ...]((..., *map(slice, shape[-ndim:])))]
 
 
-class _OneWay(Opaque):
-    def __init__(self, grid: Shape, is_real: bool, is_inverse: bool) -> None:
-        fft, axes = torch.fft, tuple(range(-len(grid), 0))
-        forth, back = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
+class _Planned(Opaque):
+    """Between the kernels on a CPU, MKL's plans take the place of a real `function`."""
 
-        def transform(x: Tensor) -> Tensor:
-            return back(x, grid, axes, "forward") if is_inverse else forth(x, dim=axes)
+    def __init__(
+        self, function: Callable[..., Tensor], label: str, grid: Shape, sizes: Shape, is_real: bool
+    ) -> None:
+        super().__init__(function, label, sizes=sizes)
+        self._grid, self._has_plans = grid, is_real and min(grid) > 1
+        self._planned: dict[object, Callable[..., Tensor]] = {}
 
-        super().__init__(transform, "inverse FFT" if is_inverse else "FFT")
-        self._grid, self._is_inverse = grid, is_inverse
-        self._has_plans = is_real and min(grid) > 1
-        self._planned: dict[Any, Callable[[Tensor], Tensor]] = {}
+    def _plan(self, fourier: ModuleType, x: Tensor) -> Callable[..., Tensor]:
+        raise NotImplementedError
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
-        (x,) = tensors
+        x = tensors[0]
         if torch.is_grad_enabled() or not (x.is_cpu and self._has_plans):
-            return self.function(x)
-        from torchpd.fusion.cpu import fourier
-
-        if not fourier.is_available():
-            return self.function(x)
+            return self.function(*tensors)
         if (form := (x.shape, x.dtype)) not in self._planned:
-            self._planned[form] = fourier.Real(x, self._grid, self._is_inverse)
-        return self._planned[form](x)
+            from torchpd.fusion.cpu import fourier
+
+            self._planned[form] = (
+                self._plan(fourier, x) if fourier.is_available() else self.function
+            )
+        return self._planned[form](*tensors)
+
+
+class _OneWay(_Planned):
+    def __init__(self, grid: Shape, is_real: bool, is_inverse: bool) -> None:
+        function = _transform(grid, is_real, is_inverse)
+        super().__init__(function, "inverse FFT" if is_inverse else "FFT", grid, grid, is_real)
+        self._is_inverse = is_inverse
+
+    def _plan(self, fourier: ModuleType, x: Tensor) -> Callable[..., Tensor]:
+        return fourier.Real(x, self._grid, self._is_inverse)
+
+
+class FourierFilter(_Planned):
+    """Takes `x`, extended by zeros to `grid`, and a `gain` for its spectrum.
+
+    It gives the leading `sizes` of the result. Neither transform is scaled. If `is_real`, the gain
+    covers half of the last axis.
+    """
+
+    def __init__(self, label: str, grid: Shape, sizes: Shape, is_real: bool) -> None:
+        forth, back = (_transform(grid, is_real, way) for way in (False, True))
+        self._window = window = tuple[Any, ...]((..., *map(slice, sizes)))
+        super().__init__(lambda x, gain: back(gain * forth(x))[window], label, grid, sizes, is_real)
+
+    def _plan(self, fourier: ModuleType, x: Tensor) -> Callable[..., Tensor]:
+        filtered, window = fourier.Filter(x, self._grid), self._window
+        return lambda x, gain: filtered(x, gain)[window]
+
+
+def _transform(grid: Shape, is_real: bool, is_inverse: bool) -> Callable[[Tensor], Tensor]:
+    fft, axes = torch.fft, tuple(range(-len(grid), 0))
+    forth, back = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
+    return lambda x: back(x, grid, axes, "forward") if is_inverse else forth(x, grid, axes)

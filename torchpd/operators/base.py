@@ -40,9 +40,10 @@ class Plan:
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
 
-    def opaque(self, label: str) -> Plan:
-        """The same maps, each left to torch as one call between the fused kernels."""
-        return Plan(Opaque(self.forward, label), Opaque(self.adjoint, f"adjoint of {label}"))
+    def opaque(self, label: str, *sizes: int) -> Plan:
+        """The same maps, each left to torch as one call. `sizes` are those of `Opaque`."""
+        forward = Opaque(self.forward, label, sizes=sizes)
+        return Plan(forward, Opaque(self.adjoint, f"adjoint of {label}", sizes=sizes))
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,7 @@ def _direct_plan(kernel: Tensor, output: Shape) -> Plan:
         return correlate(y, adjoint_taps, extended)
 
     plan = Plan(lambda x: correlate(x, forward_taps, output), adjoint)
-    return plan if len(taps) <= _MOST_FUSED_TAPS else plan.opaque("direct convolution")
+    return plan if len(taps) <= _MOST_FUSED_TAPS else plan.opaque("direct convolution", *sizes)
 
 
 def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, real: bool) -> Plan:

@@ -51,7 +51,7 @@ class Downsample(PlannedOperator):
         if self.mode != "average":
             return in_turn(axes)
         if self.ndim == 1:
-            return axes[0].opaque("Downsample")
+            return axes[0].opaque("Downsample", self.factor)
         plane = in_turn(axes[-2:])
         forward = Pooling(plane.forward, "Downsample", self.factor, False)
         adjoint = Pooling(plane.adjoint, "adjoint of Downsample", self.factor, True)

@@ -66,7 +66,7 @@ class Matrix(PlannedOperator):
         forward = _SparseProduct(rows, columns, values, (height, width))
         adjoint = _SparseProduct(columns, rows, values.conj().resolve_conj(), (width, height))
         plan = Plan(lambda x: forward(x.flatten(1)), lambda y: adjoint(y).reshape(shape))
-        return plan.opaque("sparse product")
+        return plan.opaque("sparse product", height, *shape)
 
     def input_shape(self, shape: Shape) -> Shape:
         return (shape[0], self.matrix.shape[1])

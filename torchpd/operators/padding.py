@@ -35,9 +35,7 @@ def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Pl
         return plan
     is_short = (max(ends) <= min(_WIDEST_FUSED, x.shape[axis] - 1) for axis, *ends in margins)
     if boundary == "circular" or x.is_complex() or not all(is_short):
-        # Calls with one label share a recording, so it has to tell the result's shape.
-        width = "×".join(str(before + after) for before, after in widths)
-        return plan.opaque(f"{boundary} boundary of {width}")
+        return plan.opaque(f"{boundary} boundary", *map(sum, widths))
     stencil = in_turn([_by_shifts(x, *margin, boundary == "reflect") for margin in margins])
     return Plan(fused_as(stencil.forward, plan.forward), fused_as(stencil.adjoint, plan.adjoint))
 

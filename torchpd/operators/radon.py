@@ -70,7 +70,7 @@ class Radon(PlannedOperator):
             rows_and_columns,
         )
         plan = Plan(lambda x: project(x).mT.contiguous(), lambda y: smear(y.mT))
-        return plan.opaque("projection")
+        return plan.opaque("projection", height, width, len(self.angles))
 
     def _output_shape(self, x: Tensor) -> Shape:
         require_spatial(self, x, 2)

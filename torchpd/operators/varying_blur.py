@@ -111,4 +111,4 @@ def _patches(rows: Tensor, columns: Tensor, sizes: Shape) -> Plan:
         y = y.new_zeros(*y.shape[:-1], width + 1).index_add(-1, columns.flatten(), y)
         return y[..., :height, :width]
 
-    return Plan(cut, join).opaque("patches")
+    return Plan(cut, join).opaque("patches", *sizes, *rows.shape, *columns.shape)

@@ -31,20 +31,17 @@ class Filter:
     """For inputs like `x`, which zeros extend to `grid`. Neither transform is scaled."""
 
     def __init__(self, x: Tensor, grid: Sequence[int]) -> None:
-        leading, halved = x.shape[: -len(grid)], (*grid[:-1], grid[-1] // 2 + 1)
-        self._shape = torch.Size((*leading, *grid))
-        self._padded = None if x.shape == self._shape else x.new_zeros(self._shape)
-        self._spectrum = x.new_empty((*leading, *halved), dtype=x.dtype.to_complex())
-        self._forth = _Plan(x.dtype, leading.numel(), grid, grid, halved)
-        self._back = _Plan(x.dtype, leading.numel(), grid, halved, grid)
+        shape = (*x.shape[: -len(grid)], *grid)
+        self._padded = None if x.shape == shape else x.new_zeros(shape)
+        self._forth = Real(x, grid, False)
+        self._spectrum = memory.allocate(self._forth.like)
+        self._back = Real(self._spectrum, grid, True)
 
     def __call__(self, x: Tensor, gain: Tensor) -> Tensor:
         if self._padded is not None:
             self._padded[tuple(map(slice, x.shape))] = x
-        x = x.resolve_neg().contiguous() if self._padded is None else self._padded
-        self._forth.run("Forward", x, self._spectrum)
-        self._back.run("Backward", self._spectrum.mul_(gain), result := memory.allocate(x))
-        return result
+        self._forth(x if self._padded is None else self._padded, self._spectrum)
+        return self._back(self._spectrum.mul_(gain))
 
 
 class Real:
@@ -54,12 +51,12 @@ class Real:
         leading, halved = x.shape[: -len(grid)], (*grid[:-1], grid[-1] // 2 + 1)
         source, target = (halved, grid) if is_inverse else (grid, halved)
         dtype = x.dtype.to_real() if is_inverse else x.dtype.to_complex()
-        self._like = memory.blank((*leading, *target), dtype, x.device)
+        self.like = memory.blank((*leading, *target), dtype, x.device)
         self._plan = _Plan(x.dtype.to_real(), leading.numel(), grid, source, target)
         self._direction = "Backward" if is_inverse else "Forward"
 
-    def __call__(self, x: Tensor) -> Tensor:
-        result = memory.allocate(self._like)
+    def __call__(self, x: Tensor, into: Tensor | None = None) -> Tensor:
+        result = memory.allocate(self.like) if into is None else into
         self._plan.run(self._direction, x.resolve_neg().resolve_conj().contiguous(), result)
         return result
 
