@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,8 @@ from torchpd.operators.base import Plan, PlannedOperator, require_spatial
 
 # A product with a small banded matrix is several times faster than filtering with a stride.
 _BLOCK = 16
+# Up to this size, the whole matrix costs less than gathering the blocks.
+_WHOLE = 128
 
 
 class Wavelet(PlannedOperator):
@@ -51,17 +52,20 @@ class Wavelet(PlannedOperator):
         # Filling needs no copy from the host, for which a GPU would wait.
         low = torch.stack([x.real.new_full((), tap) for tap in self._low_pass])
         high = low.flip(0) * (torch.arange(len(low), device=x.device) % 2 * 2 - 1)
-        banks = {n: _bank(torch.stack([low, high]), n) for n in set().union(*corners)}
+        banks = {n: _Bank(torch.stack([low, high]), n) for n in set().union(*corners)}
 
-        def transform(way: str, corners: list[Shape], x: Tensor) -> Tensor:
-            x = x.clone(memory_format=torch.contiguous_format)
+        def transform(way: str, corners: list[Shape], given: Tensor) -> Tensor:
+            x = torch.stack([given.real, given.imag] if given.is_complex() else [given])
             for corner in corners:
                 window: Any = (..., *map(slice, corner))
                 part = x[window]
                 for axis, size in enumerate(corner, -len(corner)):
-                    part = _along(getattr(banks[size], way), axis, part)
-                x[window] = part
-            return x
+                    part = getattr(banks[size], way)(part, axis)
+                if corner == sizes:
+                    x = part
+                else:
+                    x[window] = part
+            return torch.complex(*x) if given.is_complex() else x[0]
 
         return Plan(
             partial(transform, "forward", corners), partial(transform, "adjoint", corners[::-1])
@@ -83,11 +87,6 @@ class Wavelet(PlannedOperator):
         return 1.0
 
 
-def _along(function: Callable[[Tensor], Tensor], axis: int, x: Tensor) -> Tensor:
-    x = x.movedim(axis, 0).contiguous()
-    return function(x.flatten(1)).reshape(x.shape).movedim(0, axis)
-
-
 def _low_pass(name: str) -> tuple[float, ...]:
     import pywt
 
@@ -100,31 +99,53 @@ def _low_pass(name: str) -> tuple[float, ...]:
     return tuple(taps)
 
 
-def _bank(filters: Tensor, size: int) -> Plan:
-    """One level along the first axis of `(size, rest)`. Both ways gather, so neither scatters."""
-    taps, block, device = filters.shape[1], math.gcd(size, _BLOCK), filters.device
-    span = partial(torch.arange, device=device)
+class _Bank:
+    """One level along an axis of this size. Both ways gather, so neither scatters."""
 
-    def entries(coefficients: Tensor, samples: Tensor) -> Tensor:
-        tap = 2 * coefficients[:, None] + taps // 2 - samples
-        return (filters[:, tap.clamp(0, taps - 1)] * ((tap >= 0) & (tap < taps))).flatten(0, 1)
+    def __init__(self, filters: Tensor, size: int) -> None:
+        taps, block = filters.shape[1], size if size <= _WHOLE else math.gcd(size, _BLOCK)
+        span = partial(torch.arange, device=filters.device)
 
-    starts, half = span(0, size, block)[:, None], size // 2
-    # What a block of coefficients reads, and what a block of samples does.
-    samples = span(1 - taps // 2, block + taps // 2 - 1)
-    coefficients = span(-(taps // 4), block // 2 + taps // 4)
-    analysis, synthesis = entries(span(block // 2), samples), entries(coefficients, span(block)).T
-    around, low = ((starts + samples) % size).flatten(), (starts // 2 + coefficients) % half
-    both = torch.cat([low, low + half], 1).flatten()
+        def entries(coefficients: Tensor, samples: Tensor) -> Tensor:
+            tap = 2 * coefficients[:, None] + taps // 2 - samples
+            return (filters[:, tap.clamp(0, taps - 1)] * ((tap >= 0) & (tap < taps))).flatten(0, 1)
 
-    def blocks(matrix: Tensor, index: Tensor, x: Tensor) -> Tensor:
-        windows = x.index_select(0, index).unflatten(0, (len(starts), -1))
-        if not x.is_complex():
-            return matrix @ windows
-        parts = matrix @ torch.view_as_real(windows).flatten(2)
-        return torch.view_as_complex(parts.unflatten(2, (-1, 2)))
+        starts, half = span(0, size, block)[:, None], size // 2
+        # What a block of coefficients reads, and what a block of samples does.
+        samples = span(1 - taps // 2, block + taps // 2 - 1)
+        coefficients = span(-(taps // 4), block // 2 + taps // 4)
+        self._analysis = entries(span(block // 2), samples)
+        self._around, low = (starts + samples) % size, (starts // 2 + coefficients) % half
+        self._is_whole = block == size
+        if self._is_whole:
+            wrapped = filters.new_zeros(size, size)
+            self._analysis = wrapped.index_add(1, self._around[0], self._analysis)
+        else:
+            self._synthesis = entries(coefficients, span(block)).T
+            self._both = torch.cat([low, low + half], 1)
 
-    def analyse(x: Tensor) -> Tensor:
-        return blocks(analysis, around, x).unflatten(1, (2, -1)).transpose(0, 1)
+    def forward(self, x: Tensor, axis: int) -> Tensor:
+        if self._is_whole:
+            return _times(self._analysis, x, axis)
+        blocks = _by_blocks(self._analysis, self._around, x, axis)
+        return blocks.unflatten(axis, (2, -1)).transpose(axis - 2, axis - 1).flatten(axis - 2, axis)
 
-    return Plan(analyse, partial(blocks, synthesis, both))
+    def adjoint(self, x: Tensor, axis: int) -> Tensor:
+        if self._is_whole:
+            return _times(self._analysis.T, x, axis)
+        return _by_blocks(self._synthesis, self._both, x, axis).flatten(axis - 1, axis)
+
+
+def _by_blocks(matrix: Tensor, index: Tensor, x: Tensor, axis: int) -> Tensor:
+    """Each row of `index` names what one block reads."""
+    if axis == -1:
+        windows = x.gather(-1, index.flatten().expand(*x.shape[:-1], -1))
+    else:
+        windows = x.index_select(axis, index.flatten())
+    return _times(matrix, windows.unflatten(axis, index.shape), axis)
+
+
+def _times(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
+    if axis == -1:
+        return x @ matrix.T
+    return (matrix @ x.flatten(axis + 1)).unflatten(-1, x.shape[axis + 1 :])
