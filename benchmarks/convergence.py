@@ -147,7 +147,7 @@ def main() -> None:
     parser.add_argument("--energies", type=int, default=3000)
     parser.add_argument("--gradients", type=int, default=50)
     # The stopping rule was developed on the seeds before these.
-    parser.add_argument("--first", type=int, default=500_000, help="the seed of the first energy")
+    parser.add_argument("--first", type=int, default=600_000, help="the seed of the first energy")
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         if options.energies:
