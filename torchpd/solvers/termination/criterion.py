@@ -92,7 +92,11 @@ class Criterion:
         """For a saved sample. How it got here says nothing of an energy that has changed since."""
         level = 2 * noise_level(now.energy.dtype)
         is_same = torch.isclose(now.energy, saved.energy, level, 0)
-        is_same = is_same & torch.isclose(now.stationarity, saved.stationarity, level, 0)
+        # The residual is a small difference of large numbers, which each processor rounds its way.
+        after, before, size = (
+            x.abs().sqrt() for x in (now.stationarity, saved.stationarity, now.energy)
+        )
+        is_same = is_same & ((after - before).abs() <= level**0.5 * before + level * size)
         # A proof does not cover the rounding of the answer.
         has_proof = is_proved(verdict.bound, self.aim) & (now.energy.dtype == self.dtype)
         is_optimal = has_proof | is_same & (saved.error <= self.aim)
