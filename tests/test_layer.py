@@ -30,7 +30,8 @@ def gradients(model, f):
 
 @pytest.mark.parametrize("tol", [None, 1e-4])
 def test_copies_and_state_dicts(tol):
-    model, f = network(tol), torch.rand(2, 1, 10, 10)
+    # Noise alone would come out flat, whatever the weight.
+    model, f = network(tol), torch.rand(2, 1, 10, 10) + 4 * (torch.arange(10) > 4)
     model[1].log_gain.data += 0.3
     expected, loaded = gradients(model, f), network(tol)
     assert all(g.abs().sum() > 0 for g in expected)
