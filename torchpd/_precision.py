@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -20,15 +21,36 @@ _PRODUCTS |= {"linear", "einsum", "tensordot"}
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
+#: The kinds of device on which it is on, each with its dtype.
+Autocast = tuple[tuple[str, torch.dtype], ...]
+_suspended = ContextVar[Autocast]("suspended", default=())
+
 
 @contextmanager
 def full_precision() -> Iterator[None]:
     with ExitStack() as stack:
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
+        devices = list(filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")))
+        if devices and not torch.compiler.is_dynamo_compiling():
+            token = _suspended.set(tuple((d, torch.get_autocast_dtype(d)) for d in devices))
+            stack.callback(_suspended.reset, token)
+        for device in devices:
+            stack.enter_context(torch.autocast(device, enabled=False))
         if not torch.compiler.is_compiling() and (rounded := _rounded()):
             stack.enter_context(_Exactly(rounded))
+        yield
+
+
+def callers_autocast() -> Autocast:
+    """What `full_precision` has switched off."""
+    return _suspended.get()
+
+
+@contextmanager
+def autocast_as(autocast: Autocast) -> Iterator[None]:
+    with ExitStack() as stack:
+        for device, dtype in autocast:
+            # A weight that was cast and cached without gradients would not get one later.
+            stack.enter_context(torch.autocast(device, dtype, cache_enabled=False))
         yield
 
 
@@ -59,6 +81,8 @@ class _Exactly(TorchFunctionMode):
             return function(*args, **kwargs)
         tensors = list(_tensors([*args, *kwargs.values()]))
         if not all(x.dtype in _WIDER and x.device.type in self._rounded[name] for x in tensors):
+            return function(*args, **kwargs)
+        if tensors and torch.is_autocast_enabled(tensors[0].device.type):
             return function(*args, **kwargs)
         if name in _CONVOLUTIONS and (found := _by_cudnn(name, args, kwargs)) is not None:
             return found

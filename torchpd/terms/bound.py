@@ -22,7 +22,7 @@ from torchpd._tensors import (
 )
 from torchpd.fusion import Foreign, Opaque
 from torchpd.terms.base import Part, Term, check_weight
-from torchpd.terms.prior import Prior
+from torchpd.terms.prior import Prior, warn_of_idle_weights
 
 _METHODS = ("prox", "conjugate_prox", "gradient", "value", "conjugate", "violation")
 
@@ -41,6 +41,8 @@ class BoundTerm:
         optional = () if part.component_axis is None else (part.component_axis % z.ndim,)
         self._optional_axes = tuple(sorted({*self.axes, *optional}))
         self.weight = self._weight(part, z, wait)
+        if isinstance(term, Prior):
+            warn_of_idle_weights(term, part.weights)
         self._function = function = self._prepared(term, z, wait)
         #: Asked here, as a user's `polynomial` may read values, which a recording cannot.
         self.polynomial = function.polynomial()

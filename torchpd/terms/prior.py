@@ -2,33 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from torchpd._precision import Autocast, autocast_as, callers_autocast
+from torchpd._tensors import Scalar, per_sample, safe_sqrt
 from torchpd.expressions import Expression
 from torchpd.terms.base import Term
 
 
 class Prior(Term):
-    """Applies `denoiser(z)` where a regulariser's prox would be.
+    """Applies a denoiser where a regulariser's prox would be.
+
+    The prox of `step * weight * h` removes Gaussian noise of `sigma = √(step * weight)`. The call
+    is `denoiser(z, sigma)` if the denoiser needs a second argument, or takes one and `weight` is
+    given. `sigma` has one entry per sample, and the rank of `z`. Otherwise it is `denoiser(z)`.
+    Beside `SquaredL2(A @ u - f)`, a good first `weight` is the variance of the noise in `f`.
 
     It has no value, and the iteration need not converge. The steps stay fixed, as changing
     them would change what the denoiser stands for.
+
+    Examples:
+        >>> u, f = Variable("u"), torch.full((1, 4), 3.0)
+        >>> wiener = Prior(u, lambda z, sigma: z / (1 + sigma**2), weight=2)
+        >>> PrimalDualSolver(50, None)(SquaredL2(u - f) + wiener, f).round(decimals=3)
+        tensor([[1., 1., 1., 1.]])
     """
 
     accepts_complex = True
+    #: Whether the denoiser is told the noise.
+    has_strength = False
+    autocast: Autocast = ()
 
-    def __init__(self, expression: Expression, denoiser: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(expression)
+    def __init__(
+        self, expression: Expression, denoiser: Callable[..., Tensor], weight: Scalar | None = None
+    ) -> None:
+        super().__init__(expression, 1.0 if weight is None else weight)
         if not callable(denoiser):
             raise TypeError(f"denoiser of Prior must be callable, not {type(denoiser).__name__}")
+        self._is_weight_given = weight is not None
         self.denoiser = denoiser
 
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, value)
+        if name == "weight" and hasattr(self, "denoiser"):
+            self._is_weight_given = True
+        if name in ("weight", "denoiser") and callable(getattr(self, "denoiser", None)):
+            is_wanted = getattr(self, "_is_weight_given", False)
+            self.has_strength = _takes_noise(self.denoiser, is_wanted)
+            # One noise level for the sample means one step.
+            self.is_global = self.has_strength or type(self).is_global
+
+    def prepare(self, z: Tensor, wait: bool) -> None:
+        self.autocast = callers_autocast()
+
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        denoised = self.denoiser(z)
+        noise = []
+        if self.has_strength:
+            noise = [safe_sqrt(per_sample(step.flatten().expand(len(z)), z).contiguous())]
+        with autocast_as(self.autocast):
+            denoised = self.denoiser(z, *noise)
         if denoised.shape != z.shape:
             raise ValueError(
                 f"denoiser of Prior turned shape {tuple(z.shape)} into {tuple(denoised.shape)}"
             )
         return denoised.to(z.dtype)
+
+
+def warn_of_idle_weights(prior: Prior, weights: Sequence[Scalar]) -> None:
+    is_weighted = any(isinstance(weight, Tensor) or weight != 1 for weight in weights)
+    if is_weighted and not prior.has_strength and type(prior).prox is Prior.prox:
+        warnings.warn(
+            "the weight on a Prior has no effect, as its denoiser is not told the noise; write "
+            "Prior(e, lambda z, sigma: ...), or weight the other terms",
+            stacklevel=2,
+        )
+
+
+def _takes_noise(denoiser: Callable[..., Tensor], is_wanted: bool) -> bool:
+    try:
+        signature = inspect.signature(getattr(denoiser, "forward", denoiser))
+    except (TypeError, ValueError):
+        # torch's own functions have no signature, and no noise level.
+        return False
+    return _accepts(signature, 2) and (is_wanted or not _accepts(signature, 1))
+
+
+def _accepts(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True

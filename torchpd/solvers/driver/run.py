@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchpd.fusion import Engine
 from torchpd.solvers.driver import schedule
 from torchpd.solvers.driver.state import State
 from torchpd.solvers.methods.base import CARRIED, Tensors
+from torchpd.solvers.methods.replay import StatisticsKept
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
 
 # What is carried gathers rounding. From this clock on, renewing it at each check costs under 4%.
@@ -109,13 +111,20 @@ class Run:
                 point = segment(point, first, stride)
             return point
 
+        def contexts() -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
+            return (
+                nullcontext(),
+                StatisticsKept() if stepper.problem.has_foreign_code else nullcontext(),
+            )
+
         end = state.clock + count
         while state.clock < end:
             point = self.loaded()
             if checkpointed:
                 # Segments of √n iterations keep about 2√n points alive.
                 length = min(end - state.clock, math.isqrt(end))
-                point = checkpoint(segments, point, state.clock, length, use_reentrant=False)
+                given = point, state.clock, length
+                point = checkpoint(segments, *given, use_reentrant=False, context_fn=contexts)
             else:
                 length = 1 if one_by_one else count
                 point = segment(point, state.clock, length)

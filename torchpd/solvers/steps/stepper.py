@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpd._tensors import safe_divide
 from torchpd.fusion import Engine
 from torchpd.solvers.methods.base import Method, Tensors
+from torchpd.solvers.methods.replay import StatisticsKept
 
 
 class StepState(NamedTuple):
@@ -118,8 +119,9 @@ class Stepper:
 
     def trial_step(self) -> Tensors:
         """What a user's code reaches, and in which precision, only running it reveals."""
-        point, _, steps = self.start()
-        return self.step(point, self.scheduled(steps, 0))
+        with StatisticsKept():
+            point, _, steps = self.start()
+            return self.step(point, self.scheduled(steps, 0))
 
     def needs_gradient(self) -> bool:
         """Whether anything that the iteration reads may require a gradient."""
