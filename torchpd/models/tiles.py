@@ -21,6 +21,8 @@ _TILE_MEMORY = {1: 2**28, 2: 2**28, 3: 3 * 2**29}
 MARGIN = 32
 #: The copies of its image that the learned regulariser holds.
 LEARNED_COPIES = 60
+#: The planes that the network holds, in grey as in colour. `benchmarks/memory.py` shows about 105.
+NETWORK_PLANES = 120
 # The share of a GPU's free memory that a solve may fill. The rest is lost to fragmentation.
 _GPU_SHARE = 0.7
 # Up to this many bytes, a GPU is not asked, which would take longer than a launch.
@@ -37,6 +39,10 @@ class Needs(NamedTuple):
     #: It first extends the tile by so much.
     growth: Sequence[int] = ()
     scale: int = 1
+    #: Tiles start at multiples of this.
+    period: int = 1
+    #: However few channels there are, it holds so many planes.
+    planes: float = 0
 
 
 class Span(NamedTuple):
@@ -119,11 +125,12 @@ def whole(f: Tensor, scale: int = 1) -> list[Tile]:
 def tiles(f: Tensor, memory: float | None, needs: Needs) -> list[Tile]:
     """As few as let one sample's solve fit into `memory` bytes."""
     sizes, margins, counts = tuple(f.shape[2:]), needs.margins, [1] * (f.ndim - 2)
+    periods = [needs.period] * len(sizes)
 
     def needed() -> float:
-        lengths = map(_length, sizes, counts, margins)
+        lengths = map(_length, sizes, counts, margins, periods)
         grown = map(sum, itertools.zip_longest(lengths, needs.growth, fillvalue=0))
-        return needs.copies * f.shape[1] * f.element_size() * math.prod(grown)
+        return max(needs.copies * f.shape[1], needs.planes) * f.element_size() * math.prod(grown)
 
     budget = _default_memory(f, needed()) if memory is None else memory
     while needed() > budget:
@@ -136,7 +143,7 @@ def tiles(f: Tensor, memory: float | None, needs: Needs) -> list[Tile]:
         else:
             least, given = (round(size / 1e6, 2) for size in (needed(), memory))
             raise ValueError(f"the smallest tiles need {least:,} MB, but memory is {given:,} MB")
-    spans = map(_spans, sizes, counts, margins)
+    spans = map(_spans, sizes, counts, margins, periods)
     return [Tile(own, needs.scale) for own in itertools.product(*spans)]
 
 
@@ -147,14 +154,15 @@ def _default_memory(f: Tensor, needed: float) -> float:
     return needed if needed <= _LARGEST_WHOLE else _TILE_MEMORY[f.ndim - 2]
 
 
-def _length(size: int, count: int, margin: int) -> int:
+def _length(size: int, count: int, margin: int, period: int) -> int:
     """All tiles have one length, so that they share their recordings."""
-    return math.ceil((size + 2 * margin * (count - 1)) / count)
+    stride = math.ceil((size - 2 * margin) / count / period) * period
+    return min(stride + 2 * margin + (size - 2 * margin) % period, size)
 
 
-def _spans(size: int, count: int, margin: int) -> list[Span]:
-    length = _length(size, count, margin)
-    starts = [(size - length) * k // max(count - 1, 1) for k in range(count)]
+def _spans(size: int, count: int, margin: int, period: int) -> list[Span]:
+    length = _length(size, count, margin, period)
+    starts = [(size - length) // period * k // max(count - 1, 1) * period for k in range(count)]
     cuts = [None, *((a + length + b) // 2 for a, b in itertools.pairwise(starts)), None]
     return [
         Span(start, start + length, size, own, margin)
