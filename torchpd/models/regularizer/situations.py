@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpd._tensors import safe_divide
+from torchpd.models.degradation import Degradation
 
 #: The noise over the contrast, within which the network was trained.
 FAINTEST, STRONGEST = 0.004, 1.5
@@ -30,6 +30,16 @@ class Situation(NamedTuple):
     sharpness: Tensor | float = 1.0
 
 
+def of(known: Degradation) -> Situation:
+    given = known.noise, known.contrast, known.severity
+    if known.task == "holes":
+        assert known.holes is not None
+        return holed(known.holes, known.contrast, known.severity)
+    kinds = {"noise": from_a_camera, "burst": merged, "samples": sampled}
+    situation = kinds.get(known.task, blurred_and_solved_longer)(*given)
+    return situation._replace(noise=known.strength * situation.noise)
+
+
 def noisy(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
     return Situation("noise", noise, contrast, 0.5 * correlation.log())
 
@@ -40,15 +50,19 @@ def blurred(noise: Tensor, contrast: Tensor, kernel_norm: Tensor | float = SHAKE
     return Situation("blur", noise.hypot(FAINTEST * contrast), contrast, hardness)
 
 
-def holed(known: Tensor, contrast: Tensor) -> Situation:
+def holed(holes: Tensor, contrast: Tensor, share: Tensor) -> Situation:
     contrast = contrast.clamp(min=torch.finfo(contrast.dtype).tiny ** 0.25)
-    holes = 1 - known.to(contrast.dtype).mean(1, keepdim=True)
-    return Situation("holes", 0.15 * contrast, contrast, holes.mean((1, 2, 3)), holes)
+    return Situation("holes", 0.15 * contrast, contrast, share, holes)
 
 
-def sampled(noise: Tensor, contrast: Tensor, scale: int) -> Situation:
-    hardness = torch.full_like(noise, math.log(min(max(scale, 2), 4) / 2))
+def sampled(noise: Tensor, contrast: Tensor, scale: Tensor) -> Situation:
+    hardness = (scale.clamp(2, 4) / 2).log()
     return Situation("samples", noise.hypot(0.01 * contrast), contrast, hardness)
+
+
+def merged(noise: Tensor, contrast: Tensor, scale: Tensor) -> Situation:
+    """Together the frames undo the aliasing, and what is left is the blur of a pixel."""
+    return blurred(noise, contrast, 1 / scale)
 
 
 def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:

@@ -9,19 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd import _tensors
 from torchpd._precision import full_precision
 from torchpd._progress import counted
-from torchpd._tensors import refuse, safe_sqrt, sample_sum
+from torchpd._tensors import refuse
 from torchpd.expressions import Expression, Variable
 from torchpd.models.base import Weight, positive
+from torchpd.models.degradation import passed_noise
 from torchpd.models.regularizer.network import SCHEDULES, Reweighting
 from torchpd.models.regularizer.situations import SHAKE, Situation, blurred_and_solved_longer
 from torchpd.models.statistics import levels
 from torchpd.solvers import ForwardBackwardSolver
-from torchpd.terms import SquaredL2, Term
-from torchpd.terms.base import Objective
-from torchpd.terms.bound import BoundTerm
+from torchpd.terms import Term
 
 
 class LearnedRegularizer(nn.Module):
@@ -89,21 +87,9 @@ def _general(image: Tensor, noise: Weight, data: Any) -> Situation:
         raise ValueError("the learned regulariser needs real floats of shape (B, C, H, W)")
     refuse(noise < 0, "noise must not be negative", wait=False)
     contrast = levels(image).contrast
-    passed = _passed(data, image.detach())
-    return blurred_and_solved_longer(noise * torch.ones_like(contrast), contrast, passed)
-
-
-def _passed(data: Any, image: Tensor) -> Tensor | float:
-    """How much of white noise the squares among the terms see: for a blur, its kernel's norm."""
-    parts = data.parts() if isinstance(data, Objective) else ()
-    squares = [part for part in parts if isinstance(part.term, SquaredL2)]
-    if not squares:
-        return SHAKE
-    probe, total = _tensors.noise(image), torch.zeros_like(image.flatten(1)[:, 0])
-    for part in squares:
-        operator = part.term.expression.operators({"u": probe})["u"]
-        total = total + BoundTerm(part, z := operator(probe)).total(z)
-    return safe_sqrt(2 * total / sample_sum(probe.square()))
+    passed = passed_noise(data, image.detach())
+    noise = noise * torch.ones_like(contrast)
+    return blurred_and_solved_longer(noise, contrast, SHAKE if passed is None else passed)
 
 
 @functools.cache
