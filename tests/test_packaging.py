@@ -38,7 +38,8 @@ def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
         sys.executable, "-c", "import torchpd; print(torchpd.__file__)", **there
     )
     assert (site / "torchpd/py.typed").exists()
-    assert (site / "torchpd/models/regularizer/weights.pt").exists()
+    for name in ("prior", "regularizer"):
+        assert (site / f"torchpd/models/{name}/weights.pt").exists()
     np.save(tmp_path / "edge.npy", np.tile([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1], (8, 1)))
     (tmp_path / "k.txt").write_text("1 1 1")
     call(

@@ -7,6 +7,7 @@ from torchpd.models.flow import OpticalFlow
 from torchpd.models.inpainting import Inpaint
 from torchpd.models.learned import FilterBank, LearnedPrimalDual
 from torchpd.models.noise import estimate_noise
+from torchpd.models.prior import LearnedPrior
 from torchpd.models.regularizer import LearnedRegularizer
 from torchpd.models.restoration import Denoise
 from torchpd.models.segmentation import Segment, costs_from_means, costs_from_scribbles
@@ -19,6 +20,7 @@ __all__ = [
     "FilterBank",
     "Inpaint",
     "LearnedPrimalDual",
+    "LearnedPrior",
     "LearnedRegularizer",
     "MultiFrameSuperResolve",
     "OpticalFlow",
