@@ -55,3 +55,17 @@ def photo(top=100, left=180, size=96):
     return (
         torch.tensor(skimage.data.camera()[top : top + size, left : left + size])[None, None] / 255
     )
+
+
+GREY = photo(size=64)
+COLOUR = torch.tensor(skimage.data.astronaut()[None, 90:138, 180:228]).permute(0, 3, 1, 2) / 255
+
+
+def noisy(x, sigma):
+    return x + sigma * torch.randn_like(x)
+
+
+def learned(kind, regularizer=models.LearnedPrior, **options):
+    model = plain(kind(regularizer="learned", **options))
+    model.learned = regularizer(options.get("learnable", False))
+    return model

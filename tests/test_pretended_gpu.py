@@ -224,8 +224,16 @@ def test_each_rank_touches_only_its_own_gpu(monkeypatch):
         choose_device(None, 0)
 
 
-def test_the_learned_regulariser_moves_with_its_model():
-    f, model = torch.rand(1, 3, 9, 9), models.Denoise(regularizer="learned")
-    expected = model(f)
-    with pretended("cuda"):
-        assert_close(model.to("cuda")(f.to("cuda")).cpu(), expected, rtol=0, atol=1e-4)
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+@pytest.mark.parametrize("kind", [models.LearnedPrior, models.LearnedRegularizer])
+def test_a_learned_regulariser_moves_with_its_model(kind, device):
+    f, kernel = torch.rand(1, 3, 9, 9), torch.eye(7) / 7
+    for model, given in ((models.Denoise, [f]), (models.Deconvolve, [f, kernel]))[
+        : 1 + (kind is models.LearnedPrior)
+    ]:
+        model = model(regularizer="learned")
+        model.learned = kind()
+        expected = model(*given)
+        with pretended(device):
+            found = model.to(device)(*(x.to(device) for x in given))
+            assert_close(found.cpu(), expected, rtol=0, atol=1e-4)

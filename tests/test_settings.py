@@ -5,7 +5,7 @@ import torch
 from cases import u
 from torch.testing import assert_close
 
-from torchpd import PrimalDualSolver, models, terms
+from torchpd import LearnedSteps, PrimalDualSolver, models, terms
 from torchpd import operators as op
 
 F = torch.arange(128.0).square().sin().reshape(1, 2, 8, 8) / 2 + 0.5
@@ -33,7 +33,13 @@ OBEYED = [
     (op.Framelet, {}, "order", "cubic"),
     (op.LinearMap, {"forward": torch.neg}, "forward", torch.fliplr),
     (models.Denoise, {"weight": 0.1}, "regularizer", "tgv"),
-    (models.Denoise, {"regularizer": "learned"}, "solver", SHORT),
+    (models.SuperResolve, {"scale": 2, "regularizer": "learned"}, "solver", SHORT),
+    (
+        models.Denoise,
+        {"regularizer": "learned"},
+        "solver",
+        PrimalDualSolver(3, None, LearnedSteps(3)),
+    ),
     (models.Denoise, {"solver": SHORT}, "solver", None),
     (models.SuperResolve, {"scale": 2}, "blur", 1.0),
 ]

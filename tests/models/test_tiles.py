@@ -81,7 +81,7 @@ def test_a_volume():
     assert psnr(found, whole) > 60
 
 
-@pytest.mark.parametrize(("regularizer", "memory"), [("framelet", 15e6), ("learned", 12e6)])
+@pytest.mark.parametrize(("regularizer", "memory"), [("framelet", 15e6), ("learned", 24e6)])
 def test_a_hole_across_a_cut_is_filled_as_one(regularizer, memory):
     known = torch.ones(256, 256, dtype=torch.bool)
     known[118:138, 119:137] = False

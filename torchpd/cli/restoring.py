@@ -80,11 +80,17 @@ def _regularizer(setup: Setup, image: Header, other: Any, suits: bool = True) ->
     """Eight bits in a plane are as a rule a photograph."""
     arguments = setup.arguments
     is_open = arguments.regularizer is None and arguments.weight is None
-    if not (is_open and suits and image.dtype == np.uint8):
-        return arguments.regularizer or other
-    faster = f"--regularizer {other or 'hessian'} is faster"
-    inform(f"uses the learned regulariser, made for photographs; {faster}")
-    return "learned"
+    found = arguments.regularizer or other
+    if is_open and suits and image.dtype == np.uint8:
+        faster, found = f"--regularizer {other or 'hessian'} is faster", "learned"
+        inform(f"uses the learned regulariser, made for photographs; {faster}")
+    has_solve = arguments.command in ("deconvolve", "superres")
+    has_outliers = getattr(arguments, "fidelity", None) in ("l1", "huber")
+    if found == "learned" and setup.solver and not (has_solve or has_outliers):
+        tell(
+            "--tol and --iterations have no effect, as the learned regulariser needs no solve here"
+        )
+    return found
 
 
 def _spacing(given: list[float] | None, image: Header, ndim: int) -> Sequence[float]:

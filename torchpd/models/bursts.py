@@ -16,12 +16,11 @@ from torchpd.models import filters, legacy
 from torchpd.models.base import Weight
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
-from torchpd.models.regularizer import situations
 from torchpd.models.statistics import levels
 from torchpd.models.superresolution import Camera, Scales
 from torchpd.operators import Warp
 from torchpd.solvers import PrimalDualSolver
-from torchpd.terms import L1, TV, Huber
+from torchpd.terms import L1, TV
 from torchpd.terms.brightness import image_gradient
 
 # In units of the frame's contrast, the error at which a pixel of another frame loses its weight.
@@ -104,18 +103,30 @@ class MultiFrameSuperResolve(Camera):
         # Noise averages out over the frames, and then they count fully. Errors of the flow do not.
         noisy = (5 * scales.noise / scales.contrast).clamp(max=1)
         share, growth = len(others) ** ((noisy - 1) / 2), len(others) ** (0.375 * noisy)
-        u, more = Variable("u"), []
-        for warp, frame, error in zip(warps, others, errors, strict=True):
-            trust = self._trust(warp, frame, error, scales) * per_sample(share, error)
-            more.append(Huber(self._camera() @ warp @ u - frame.pixels, trust, scales.delta))
-        own = self._data(middle, scales)
+        frames = [
+            (warp, frame, self._trust(warp, frame, error, scales) * per_sample(share, error))
+            for warp, frame, error in zip(warps, others, errors, strict=True)
+        ]
+
+        def misfits(guess: Tensor | None = None) -> list[Any]:
+            seen = self._camera()
+            return [self._data(middle, scales, guess)] + [
+                self._misfit(seen @ warp @ Variable("u") - frame.pixels, trust, scales, guess)
+                for warp, frame, trust in frames
+            ]
+
         if self.learned:
-            count = 1 + len(others) * share
+            count, image = 1 + len(others) * share, None
             noise = scales.noise.hypot(_FLOW_ERRORS * scales.contrast) / count.sqrt()
-            # Together the frames undo the aliasing, and what is left is the blur of a pixel.
-            situation = situations.blurred((1 + noisy) * noise, scales.contrast, 1 / self.scale)
-            data = sum(more, own) * (scales.delta / count)
-            return self._solve_learned(data, start, situation, effort=1.5)
+            told = scales._replace(noise=noise if self._is_unrolled else (1 + noisy) * noise)
+            # Squares would follow a wrong flow. A first answer shows where Huber's norm does not.
+            for _ in range(1 + self._is_unrolled):
+                own, *more = misfits(image)
+                data = sum(more, own) * (scales.delta / count)
+                image = self._by_learned("burst", data, start, told)
+            assert image is not None
+            return image
+        own, *more = misfits()
         denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self.scale)
         smoothness = self._smoothness(scales, single.shape[1], denoising, _LEAST_WEIGHT)
         return self.solver(sum(more, own + smoothness), start)

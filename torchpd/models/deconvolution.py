@@ -17,16 +17,17 @@ from torchpd.distributed import Slab
 from torchpd.expressions import Variable
 from torchpd.models import clipping
 from torchpd.models.base import Weight
+from torchpd.models.degradation import holes_of
 from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise
 from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Balance, Restoration, shot_noise
 from torchpd.models.statistics import Levels, filling
-from torchpd.models.tiles import Needs, Tile
+from torchpd.models.tiles import Tile
 from torchpd.operators import Blur, Multiply, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
-from torchpd.terms import NonNegative
+from torchpd.terms import Box, NonNegative, Term
 
 BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
 # A scene that would have more times the image's voxels than this shares its margins.
@@ -35,6 +36,8 @@ _MOST_GROWTH = 4
 _PHOTOGRAPH = 0.85
 # The copies of the scene that a blur adds to a solve: its dual, the spectra and their multipliers.
 _BLUR_COPIES = 24
+# A few conjugate gradients cannot follow weights that spread further above the usual one.
+_MOST_TRUST = 2
 
 
 class _Grid(NamedTuple):
@@ -115,11 +118,9 @@ class Deconvolve(Restoration):
             kernel = self._kernel(kernel, image)
         rule = partial(self._rule, f, kernel, background, slab)
         balance = self._balance(image, rule, True, slab)
-        if (found := balance.situation) is not None:
-            norm = _norm(kernel, f)
-            balance = balance._replace(
-                situation=situations.blurred_and_solved_longer(found.noise, found.contrast, norm)
-            )
+        if found := balance.degradation:
+            norm = _norm(kernel, f).expand_as(found.noise)
+            balance = balance._replace(degradation=found._replace(task="blur", severity=norm))
 
         parts = self._parts(f, kernel, varying is not None, slab)
         ceiling = None if self._is_legacy else clipping.ceiling(f.detach(), parts, slab)
@@ -154,11 +155,17 @@ class Deconvolve(Restoration):
 
         u, excess = Variable("u"), Variable("excess")
         light, prediction = f, grid.blur @ u
-        rules = [NonNegative(u)] if self.nonnegative and self.fidelity != "poisson" else []
+        rules: list[Term] = [NonNegative(u)] * (self.nonnegative and self.fidelity != "poisson")
         if background is not None:
             light, prediction = f - background, prediction + grid.like_blurred(background)
         start = {"u": F.pad(light, grid.margins, "replicate")}
-        if clipped is not None:
+        if self._is_unrolled:
+            shape = tuple(start["u"].shape)
+            balance = _for_network(balance, f, clipped, grid, shape)
+            trust = balance.trust
+            if clipped is not None:
+                rules.append(Box(u, clipping.least_scene(light, clipped, grid.blur, shape)))
+        elif clipped is not None:
             prediction = prediction + _Gate(-grid.like_blurred(clipped)) @ excess
             rules.append(NonNegative(excess))
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
@@ -176,7 +183,7 @@ class Deconvolve(Restoration):
         # Within a kernel's length of a cut, the unknown scene beyond it leaves ghosts.
         own, taps = self._needs, kernel.shape[-self.ndim :]
         margins = [margin + k for margin, k in zip(own.margins, taps, strict=False)]
-        needs = Needs(own.copies + _BLUR_COPIES, margins, taps)
+        needs = own._replace(copies=own.copies + _BLUR_COPIES, margins=margins, growth=taps)
         return self._tiles(f, needs, next(filter(obstacles.get, obstacles), None))
 
     def _kernel(self, given: Any, image: Image) -> Tensor:
@@ -254,6 +261,19 @@ class Deconvolve(Restoration):
         if is_counted:
             return safe_divide(slope * level * scene.contrast, scene.brightness.abs())
         return slope * level * scene.contrast * noise.correlation**0.27
+
+
+def _for_network(
+    balance: Balance, f: Tensor, clipped: Tensor | None, grid: _Grid, scene: Shape
+) -> Balance:
+    """Clipped pixels count as missing, so that its data step stays one of squares."""
+    assert balance.degradation
+    trust = f.new_ones(len(f), 1, *f.shape[2:]) if balance.trust is None else balance.trust
+    trust = trust.clamp(max=_MOST_TRUST)
+    if clipped is not None:
+        trust = trust * clipping.trust_beside(f, clipped, grid.blur, scene)
+    holes = F.pad(holes_of(trust > 0, f).expand(-1, -1, *f.shape[2:]), grid.margins, value=1.0)
+    return balance._replace(trust=trust, degradation=balance.degradation._replace(holes=holes))
 
 
 def _margins(extra: list[int]) -> list[int]:

@@ -15,10 +15,11 @@ from torchpd._tensors import untraced
 from torchpd.expressions import Variable
 from torchpd.models import legacy, tiles
 from torchpd.models.base import Tiled, Weight, per_sample_factor
+from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.inputs import as_image
-from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import levels
 from torchpd.models.tiles import Needs, Tile
+from torchpd.models.trained import Trained
 from torchpd.operators import Framelet
 from torchpd.terms import TGV, TV, Equal, Huber, Term
 
@@ -30,7 +31,7 @@ _COMPONENTS = {"framelet": 25, "tgv": 8, "tv": 3}
 Fill = Callable[[Tile, Tensor, Tensor], Tensor]
 
 
-class Inpaint(Tiled):
+class Inpaint(Trained, Tiled):
     """The least `regularizer(u)` with `u = f` wherever `known` is true.
 
     Regularisers: `"framelet"`, `"tgv"`, `"tv"`, and `"learned"` for photographs. What lies under
@@ -60,7 +61,7 @@ class Inpaint(Tiled):
         super().__init__(weight, solver, learnable)
         self.memory = memory
         self._choose_regularizer(regularizer, ("framelet", "tgv", "tv", "learned"))
-        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
+        self._choose_learned(regularizer, learnable)
 
     @untraced
     def forward(self, f: Any, known: Any = None) -> Tensor:
@@ -79,23 +80,21 @@ class Inpaint(Tiled):
         return image.answer(torch.where(known, f, answer))
 
     def _parts(self, f: Tensor, known: Tensor) -> list[Tile]:
-        components = _COMPONENTS.get(self.regularizer)
-        copies = tiles.copies_for(components) if components else tiles.LEARNED_COPIES
-        if len(parts := self._tiles(f, Needs(copies, [tiles.MARGIN] * 2))) == 1:
+        copies = tiles.copies_for(_COMPONENTS.get(self.regularizer, 0))
+        needs = self._learned_needs(Needs(copies, [tiles.MARGIN] * 2))
+        if len(parts := self._tiles(f, needs)) == 1:
             return parts
         # A tile has to see the far side of a hole that it fills.
-        return self._tiles(f, Needs(copies, [tiles.MARGIN + 2 * _widest_hole(known)] * 2))
+        return self._tiles(f, needs._replace(margins=[tiles.MARGIN + 2 * _widest_hole(known)] * 2))
 
     def _learned(self, f: Tensor, known: Tensor) -> Fill:
-        contrast = levels(f).contrast
+        contrast, holes = levels(f).contrast, holes_of(known, f)
         contrast = contrast * per_sample_factor(self.current_weight(lambda: 1.0), contrast)
-        situation = situations.holed(known, contrast)
+        whole = Degradation("holes", 0 * contrast, contrast, holes.mean((1, 2, 3)))
 
         def fill(tile: Tile, start: Tensor, known: Tensor) -> Tensor:
-            assert self.learned
-            own = situation._replace(holes=tile.of(situation.holes))
-            given = Equal(Variable("u"), start, known), {"u": start}, own, self._given_solver
-            return self.learned.solve(*given)["u"]
+            own = whole._replace(holes=tile.of(holes))
+            return self._solve_learned(Equal(Variable("u"), start, known), start, own)
 
         return fill
 

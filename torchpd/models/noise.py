@@ -20,6 +20,7 @@ from torchpd._precision import full_precision
 from torchpd._tensors import Shape, has_values, per_sample, safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.fusion import fused
+from torchpd.models import filters
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import Levels, excerpt, levels, whole_sizes
 
@@ -33,6 +34,8 @@ _HIDDEN_SHARE = 0.5
 # Without a plateau in its spectrum, what exceeds this share of the peak is texture.
 _MOST_GRAIN = 0.035
 _MOST_CORRELATION = 8
+# The most that the logarithm of the variance departs from its mean.
+_STEEPEST = 4
 _TINY = 1e-12
 
 
@@ -128,6 +131,12 @@ def measure_noise(
     )
 
 
+def count_precision(f: Tensor, brightness: Tensor) -> Tensor:
+    """The variance of counts at this `brightness`, over that around each pixel."""
+    level = safe_divide(filters.smooth(f, 1.5), per_sample(brightness.abs(), f), 1.0)
+    return level.clamp(min=math.exp(-_STEEPEST)).reciprocal()
+
+
 def _graininess(tiles: Tensor) -> tuple[Tensor, Tensor]:
     """For each tile, whether it varies at all, and whether it does so nearly everywhere."""
     axes = [axis for axis in range(3, tiles.ndim) if tiles.shape[axis] > 1]
@@ -208,7 +217,8 @@ def _profile(sums: Tensor, support: Tensor, area: Tensor) -> tuple[Tensor, Tenso
 
     share = safe_divide(area, area.sum((1, 2), True))
     variance = (share * own.exp()).sum((1, 2), True)
-    profile = (own - (variance + _TINY).log()).clamp(-4, 4) * area.sum(2, True).sign()
+    profile = (own - (variance + _TINY).log()).clamp(-_STEEPEST, _STEEPEST)
+    profile = profile * area.sum(2, True).sign()
     # Noise that is even but for chance gets no profile, and so the simpler energy.
     spread = safe_sqrt((share * profile.square()).sum((1, 2), True))
     chance = 0.5 * (support.mean((1, 2), True) + _TINY).rsqrt()

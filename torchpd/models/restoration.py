@@ -10,18 +10,20 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import safe_divide, safe_sqrt, untraced
+from torchpd._tensors import per_sample, safe_divide, safe_sqrt, untraced
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import legacy, tiles
 from torchpd.models.base import Tiled, Weight, per_sample_factor, positive
+from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, can_read
-from torchpd.models.noise import Noise, measure_noise
+from torchpd.models.noise import Noise, count_precision, measure_noise
+from torchpd.models.prior import LearnedPrior
 from torchpd.models.regularizer import LearnedRegularizer, situations
-from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import Levels, levels
 from torchpd.models.tiles import Needs, Tile
+from torchpd.models.trained import Trained
 from torchpd.operators import Gradient
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2, Term
@@ -31,6 +33,8 @@ REGULARIZERS = ("tv", "huber", "tgv", "learned")
 _HUBER_DELTA = 0.3
 # Of TV beside an L1 norm, where it only has to remove outliers.
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
+# Beyond this many deviations of the noise from that result, a pixel is an outlier.
+_OUTLIER = 3
 # A pixel's data weight goes with this power of its noise, for each fidelity that needs one.
 _PRECISION_POWERS = {"l2": 1.5, "huber": 1.0}
 
@@ -49,7 +53,7 @@ class Balance(NamedTuple):
     #: Gives the fidelity's weight for each pixel of an image, where the noise is uneven.
     precision: Callable[[Tensor], Tensor] | None = None
     #: For the learned regulariser.
-    situation: Situation | None = None
+    degradation: Degradation | None = None
     #: Of the fidelity, per pixel of a tile.
     trust: Tensor | None = None
 
@@ -64,7 +68,7 @@ class Balance(NamedTuple):
         return self._replace(trust=share if self.trust is None else self.trust * share)
 
 
-class Restoration(Tiled):
+class Restoration(Trained, Tiled):
     """`fidelity(A u, f) + weight * regularizer(u)`."""
 
     fidelity: str
@@ -93,7 +97,7 @@ class Restoration(Tiled):
         sizes = spacing.tolist() if hasattr(spacing, "tolist") else spacing
         self.spacing = Gradient(ndim, sizes).spacing
         self._freeze(ndim=ndim)
-        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
+        self._choose_learned(regularizer, learnable)
         if self.learned and (ndim != 2 or len(set(self.spacing)) > 1):
             raise ValueError("the learned regulariser is made for 2-D images with square pixels")
 
@@ -129,13 +133,16 @@ class Restoration(Tiled):
         f, scene = image.pixels, levels(image.pixels)
         noise = measure_noise(f, scene, image.known, None, is_blurred)
         sigma = shot_noise(noise, scene) if self.fidelity == "poisson" else noise.strength
-        precision = self._precision(noise, _PRECISION_POWERS["l2"] * (self.fidelity == "l2"))
+        power = 2 if self._is_unrolled else _PRECISION_POWERS["l2"]
+        precision = self._precision(noise, power * (self.fidelity == "l2"))
+        if self._is_unrolled and self.fidelity == "poisson" and not is_blurred:
+            precision = partial(count_precision, brightness=scene.brightness)
         sigma = sigma * per_sample_factor(self.current_weight(lambda: 1.0), sigma)
-        situation = situations.from_a_camera(sigma, scene.contrast, noise.correlation)
+        known = Degradation("noise", sigma, scene.contrast, noise.correlation)
         # Near the answer, each fidelity is then as steep as the square that it was trained with.
         least = sigma.maximum(1e-3 * scene.contrast)
         units: dict[str, Weight] = {"l2": 1.0, "poisson": scene.brightness.abs()}
-        return Balance(units.get(self.fidelity, least), least, precision, situation)
+        return Balance(units.get(self.fidelity, least), least, precision, known)
 
     def _precision(self, noise: Noise, power: float | None) -> Callable[[Tensor], Tensor] | None:
         is_even = can_read(noise.profile, self._may_wait) and not noise.profile.any()
@@ -148,8 +155,8 @@ class Restoration(Tiled):
         components = 1 + n + (n + n * (n + 1) // 2) * (self.regularizer == "tgv")
         # A regulariser reaches half as far in a volume, and fewer voxels along a coarser axis.
         reach = tiles.MARGIN * min(self.spacing) / (2 if n == 3 else 1)
-        copies = tiles.LEARNED_COPIES if self.learned else tiles.copies_for(components)
-        return Needs(copies, [math.ceil(reach / step) for step in self.spacing])
+        margins = [math.ceil(reach / step) for step in self.spacing]
+        return self._learned_needs(Needs(tiles.copies_for(components), margins))
 
     def _fidelity(self, prediction: Expression, f: Tensor, balance: Balance) -> Any:
         share: Weight = 1.0 if balance.trust is None else balance.trust
@@ -179,29 +186,40 @@ class Restoration(Tiled):
         data = self._fidelity(prediction, f, balance)
         own_rules = [NonNegative(Variable("u"))] * (self.fidelity == "poisson")
         if self.learned:
-            return self._solve_learned(
-                sum([*own_rules, *rules], balance.weight * data), balance, start
-            )
+            data = balance.weight * data
+            if self._is_unrolled and self._has_outliers:
+                start = self._without_outliers(data, start, balance)
+                balance = balance.trusting(_is_inlier(prediction(start), f, balance).to(f.dtype))
+                data = SquaredL2(prediction - f, balance.trust)  # type: ignore[arg-type]
+            return self._by_learned(sum([*own_rules, *rules], data), start, balance)
         energy = sum(rules, sum(own_rules, data + self._smoothness(f, balance)))
         x0 = start if len(start) > 1 else start["u"]
         x = self.solver(energy, x0, slab=slab) if slab else self.solver(energy, x0)
         return x["u"] if len(start) > 1 else x
 
-    def _solve_learned(self, data: Any, balance: Balance, start: dict[str, Tensor]) -> Tensor:
-        assert self.learned and balance.situation
-        solver, first = self._given_solver, 0
-        if self.fidelity in ("l1", "huber"):
-            # The network would take outliers for detail, so TV removes them first.
-            strength = _OUTLIER_WEIGHTS[balance.situation.task] * balance.noise
-            rough = TV(Variable("u"), strength * math.sqrt(start["u"].shape[1]))
-            start, first = (solver or PrimalDualSolver(60, None))(data + rough, start), 1
-        if (
-            solver is None
-            and balance.situation.task == "blur"
-            and self.fidelity in ("l1", "poisson")
-        ):
+    def _by_learned(self, data: Any, start: dict[str, Tensor], balance: Balance) -> Tensor:
+        known = balance.degradation
+        assert known
+        if not isinstance(self.learned, LearnedRegularizer):
+            return self._solve_learned(data, start["u"], known)
+        solver, first = self._given_solver, int(self._has_outliers)
+        start = self._without_outliers(data, start, balance) if first else start
+        if solver is None and known.task == "blur" and self.fidelity in ("l1", "poisson"):
             solver = PrimalDualSolver(50, None)
-        return self.learned.solve(data, start, balance.situation, solver, first)["u"]
+        return self.learned.solve(data, start, situations.of(known), solver, first)["u"]
+
+    @property
+    def _has_outliers(self) -> bool:
+        return self.fidelity in ("l1", "huber")
+
+    def _without_outliers(
+        self, data: Any, start: dict[str, Tensor], balance: Balance
+    ) -> dict[str, Tensor]:
+        """A network would take them for detail, so TV removes them first."""
+        assert balance.degradation
+        strength = _OUTLIER_WEIGHTS[balance.degradation.task] * balance.noise
+        rough = TV(Variable("u"), strength * math.sqrt(start["u"].shape[1]))
+        return (self._given_solver or PrimalDualSolver(60, None))(data + rough, start)
 
     @property
     def _keeps_flux(self) -> bool:
@@ -231,12 +249,29 @@ class Denoise(Restoration):
         answer, flux = None, Flux(slab)
         for tile in counted(self._tiles(f, self._needs, "a slab" if slab else None), "tile"):
             own = balance.within(tile, part := tile.of(f), image.known)
-            u = self._solve(Variable("u"), part, own, {"u": part}, slab)
+            if self._is_unrolled:
+                u = self._by_network(part, tile.of(image.known), own)
+            else:
+                u = self._solve(Variable("u"), part, own, {"u": part}, slab)
             answer = tile.added(answer, u)
             if self._keeps_flux:
                 flux.add(tile, part, u, own.trust)
         assert answer is not None
         return image.answer(flux.restored(answer))
+
+    def _by_network(self, f: Tensor, known: Tensor | None, balance: Balance) -> Tensor:
+        assert isinstance(self.learned, LearnedPrior) and balance.degradation
+        if self._has_outliers:
+            data = balance.weight * self._fidelity(Variable("u"), f, balance)
+            rough = self._without_outliers(data, {"u": f}, balance)["u"]
+            is_inlier = _is_inlier(rough, f, balance)
+            f, known = f.where(is_inlier, rough), is_inlier if known is None else is_inlier & known
+        found = balance.degradation._replace(holes=None if known is None else holes_of(known, f))
+        if balance.precision:
+            variance = balance.precision(f).reciprocal().mean(1, keepdim=True)
+            found = found._replace(unevenness=variance.sqrt())
+        u = self.learned._denoised(f, found)
+        return u.relu() if self.fidelity == "poisson" else u
 
     def _rule(self, noise: Noise, scene: Levels) -> Tensor:
         # The constants were fitted on photographs with white, correlated and camera noise.
@@ -250,6 +285,10 @@ class Denoise(Restoration):
             # Below this, outliers would stay however far off they are.
             return share.clamp(min=0.55)
         return 1.04 * noise.strength * share * noise.correlation**0.27
+
+
+def _is_inlier(explained: Tensor, f: Tensor, balance: Balance) -> Tensor:
+    return (explained - f).abs() <= _OUTLIER * per_sample(balance.noise, f)
 
 
 def shot_noise(noise: Noise, scene: Levels) -> Tensor:

@@ -11,18 +11,18 @@ from torch import Tensor, nn
 
 from torchpd._progress import counted
 from torchpd._tensors import untraced
-from torchpd.expressions import Variable
+from torchpd.expressions import Expression, Variable
 from torchpd.models import filters, legacy, tiles
-from torchpd.models.base import Model, Tiled, Weight, per_sample_factor, positive
+from torchpd.models.base import Tiled, Weight, per_sample_factor, positive
+from torchpd.models.degradation import Degradation, Task
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
-from torchpd.models.regularizer import LearnedRegularizer, situations
-from torchpd.models.regularizer.situations import Situation
 from torchpd.models.statistics import levels
 from torchpd.models.tiles import Needs, Tile
+from torchpd.models.trained import Trained
 from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
-from torchpd.terms import L21, TV, Huber
+from torchpd.terms import L21, TV, Huber, SquaredL2, Term
 
 REGULARIZERS = ("hessian", "huber", "learned")
 # The weights for frames without noise; that of Huber-TV is divided by the scale.
@@ -52,7 +52,7 @@ class Scales(NamedTuple):
         return self.noise / self.delta * (self.noise / self.detail).clamp(1e-6, 1.1) ** power
 
 
-class Camera(Model):
+class Camera(Trained):
     """A camera that blurs the scene, then averages blocks of `scale` pixels."""
 
     blur: Blur | None
@@ -73,7 +73,7 @@ class Camera(Model):
         self.downsample = downsample
         self._choose_regularizer(regularizer or None, (*REGULARIZERS, None))
         self._freeze(scale=scale)
-        self.learned = LearnedRegularizer(learnable) if regularizer == "learned" else None
+        self._choose_learned(regularizer, learnable)
         self.blur = blur  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -122,29 +122,35 @@ class Camera(Model):
             return TV(u, weight, delta=_GRADIENT_DELTA * scales.contrast * root)
         return TV(u, weight) + L21(Hessian() @ u, 2 / self.scale * weight, dim=(1, 2))
 
-    def _data(self, image: Image, scales: Scales) -> Huber:
+    def _data(self, image: Image, scales: Scales, guess: Tensor | None = None) -> Term:
         trust = 1.0 if image.known is None else image.known.to(image.pixels.dtype)
-        return Huber(self._camera() @ Variable("u") - image.pixels, trust, scales.delta)
+        return self._misfit(self._camera() @ Variable("u") - image.pixels, trust, scales, guess)
+
+    def _misfit(
+        self, residual: Expression, trust: Weight, scales: Scales, guess: Tensor | None
+    ) -> Term:
+        """The network's data step is for squares. These are Huber's near `guess`, or near zero."""
+        if not self._is_unrolled:
+            return Huber(residual, trust, scales.delta)
+        delta = scales.delta.reshape(-1, 1, 1, 1)
+        size = delta if guess is None else residual({"u": guess}).abs().maximum(delta)
+        return SquaredL2(residual, trust / size)
 
     def _from_one(self, image: Image, scales: Scales, tile: Tile | None = None) -> Tensor:
         f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
         data = self._data(image, scales)
         start = F.interpolate(f, scale_factor=self.scale, mode="bicubic")
         if self.learned:
-            situation = situations.sampled(scales.noise, scales.contrast, self.scale)
-            return self._solve_learned(scales.delta * data, start, situation)
+            return self._by_learned("samples", scales.delta * data, start, scales)
         smoothness = self._smoothness(scales, f.shape[1], denoising, _LEAST_WEIGHT, tile)
         return self.solver(data + smoothness, start)
 
-    def _solve_learned(
-        self, data: Any, start: Tensor, situation: Situation, effort: float | None = None
-    ) -> Tensor:
+    def _by_learned(self, task: Task, data: Any, start: Tensor, scales: Scales) -> Tensor:
         """`data` is as steep as the squared error of one frame."""
-        assert self.learned
-        factor = per_sample_factor(self.current_weight(lambda: 1.0), situation.noise)
-        situation = situation._replace(noise=factor * situation.noise)
-        given = self.scale**2 * data, {"u": start}, situation, self._given_solver
-        return self.learned.solve(*given, effort=effort)["u"]
+        factor = per_sample_factor(self.current_weight(lambda: 1.0), scales.noise)
+        scale = torch.full_like(factor, self.scale)
+        known = Degradation(task, scales.noise, scales.contrast, scale, strength=factor)
+        return self._solve_learned(self.scale**2 * data, start, known)
 
 
 class SuperResolve(Camera, Tiled):
@@ -189,6 +195,6 @@ class SuperResolve(Camera, Tiled):
     def _parts(self, f: Tensor) -> list[Tile]:
         reach = self._camera().reach()
         obstacle = "a blur that wraps or is not local" if reach is None or reach.wraps else None
-        copies = tiles.LEARNED_COPIES if self.learned else tiles.copies_for(_COMPONENTS)
         margin = math.ceil((tiles.MARGIN + 2 * (reach.radius if reach else 0)) / self.scale)
-        return self._tiles(f, Needs(copies * self.scale**2, [margin] * 2, (), self.scale), obstacle)
+        needs = Needs(tiles.copies_for(_COMPONENTS) * self.scale**2, [margin] * 2, (), self.scale)
+        return self._tiles(f, self._learned_needs(needs), obstacle)
