@@ -1,102 +1,85 @@
-"""Training images that may be shipped: public-domain and CC0 photographs, and dead leaves."""
+"""Training images that may be shipped: things in front of each other, seen through a lens."""
 
-import math
+import os
+from pathlib import Path
 
+import surfaces
 import torch
 import torch.nn.functional as F
-from common import photograph
+import training
+from chance import blurred, happens, log_uniform, pick, uniform, waves
 from torch import Tensor
+from tqdm.auto import trange
 
-# None of these is in the gallery or a benchmark.
-COLOURED = ("rocket", "rocket", "hubble_deep_field", "retina")
-GREY = ("brick", "grass", "gravel", "text", "cell")
-
-
-def uniform(low: float, high: float) -> float:
-    return low + (high - low) * torch.rand(()).item()
-
-
-def log_uniform(low: float, high: float) -> float:
-    return math.exp(uniform(math.log(low), math.log(high)))
-
-
-def pick(choices: list | tuple):
-    return choices[torch.randint(len(choices), ())]
+SHARES = {
+    surfaces.plain: 4,
+    surfaces.rough: 3,
+    surfaces.leaves: 7,
+    surfaces.cloth: 2,
+    surfaces.ridges: 2,
+    surfaces.lettering: 0.3,
+    surfaces.picture: 4,
+}
+PHOTOGRAPHS = 0.15
 
 
-def turned(image: Tensor, size: int, zoom: float) -> Tensor:
-    """A square at a random place and angle, with `zoom` pixels for each of the image's."""
-    angle, (height, width) = uniform(0, 2 * math.pi) * (uniform(0, 1) < 0.6), image.shape[2:]
-    cos, sin = (size / zoom * f(angle) for f in (math.cos, math.sin))
-    x, y = uniform(-0.6, 0.6), uniform(-0.6, 0.6)
-    matrix = torch.tensor([[[cos / width, sin / width, x], [-sin / height, cos / height, y]]])
-    grid = F.affine_grid(matrix, [1, 1, size, size], align_corners=False)
-    return F.grid_sample(image, grid, "bicubic", "reflection", align_corners=False)[0]
+def lit(size: int) -> Tensor:
+    """A surface under uneven light, and now and then out of focus."""
+    paint = list(SHARES)[torch.tensor(list(SHARES.values())).multinomial(1)]
+    image = paint(size) * (uniform(0, 0.3) * waves(size, log_uniform(1, 8))).exp()
+    image = image * (1 + uniform(0, 0.05) * waves(size, log_uniform(1, 12), 3))
+    return blurred(image, log_uniform(0.7, 5)) if happens(0.25) else image
 
 
-def blurred(image: Tensor, sigma: float) -> Tensor:
-    taps = torch.softmax(-0.5 * (torch.arange(-6, 7) / sigma) ** 2, 0)
-    planes = F.pad(image.flatten(0, -3)[:, None], (6, 6, 6, 6), "replicate")
-    return F.conv2d(F.conv2d(planes, taps.view(1, 1, 1, -1)), taps.view(1, 1, -1, 1)).view(
-        image.shape
-    )
+def silhouette(size: int) -> Tensor:
+    """`(1, size, size)`: one where a thing covers what lies behind it."""
+    if happens(0.55):
+        count = round(log_uniform(2, 40))
+        radii = size * log_uniform(0.25, 0.6) / count**0.5 * (0.5 + torch.rand(count))
+        paints = torch.arange(count + 1.0)[:, None].expand(-1, 3)
+        return surfaces.drawn(size, surfaces.outlines(size, radii), paints)[:1]
+    cells, field = log_uniform(1.5, 5), -uniform(0, 0.8)
+    for octave in range(pick([1, 2, 3, 5])):
+        field = field + 0.42**octave * waves(size, cells * 2**octave)
+    slope = torch.hypot(*torch.gradient(field, dim=(1, 2)))
+    return (field / (slope + 1e-9) + 0.5).clamp(0, 1)
 
 
-def dead_leaves(size: int, textures: list[Tensor]) -> Tensor:
-    """Shapes of all sizes fall on each other, which gives the statistics of natural edges."""
-    image, smallest = torch.full((3, size, size), uniform(0.2, 0.8)), log_uniform(4.5, 30)
-    saturation, contrast, tint = uniform(0.02, 0.2), uniform(0.4, 1), 0.08 * torch.randn(3, 1, 1)
-    grain, coherent = log_uniform(0.2, 2), uniform(0, math.pi)
-    radii = (smallest * torch.rand(int(2.5 * (size / smallest) ** 1.5) + 20) ** -0.75).clamp(
-        max=size / 2
-    )
-    for number, radius in enumerate([size, *radii.tolist()]):
-        top, left = (int(uniform(-radius, size - radius)) if number else -size // 2 for _ in "yx")
-        rows, columns = (range(max(k, 0), min(k + int(2 * radius) + 1, size)) for k in (top, left))
-        if not (rows and columns):
-            continue
-        y = (torch.arange(rows.start, rows.stop)[:, None] - top - radius) / radius
-        x = (torch.arange(columns.start, columns.stop) - left - radius) / radius
-        angle = pick([uniform(0, math.pi), uniform(0, math.pi), coherent, uniform(-0.05, 0.05)])
-        along, across = (math.cos(a) * x + math.sin(a) * y for a in (angle, angle + math.pi / 2))
-        bend = pick([0, uniform(-0.4, 0.4)]) * along**2
-        thin = (across + bend) * (
-            pick([1, 1, log_uniform(1, 4), log_uniform(2, 30)]) if number else 1
-        )
-        power = pick([2, 2, 1, 20])
-        edge = (along.abs() ** power + thin.abs() ** power) ** (1 / power)
-        cover = ((0.75 - edge) * radius / pick([0.3, 0.3, 0.3, log_uniform(0.5, 8)]) + 0.5).clamp(
-            0, 1
-        )
-        paint = 0.5 + contrast * uniform(-0.45, 0.45) + tint + saturation * torch.randn(3, 1, 1)
-        shade = 1 + uniform(-0.3, 0.3) * across + uniform(-0.2, 0.2) * edge.clamp(max=1) ** 2
-        if radius > 8 and (kind := uniform(0, 1)) < 0.45:
-            texture = turned(pick(textures), max(cover.shape), log_uniform(0.7, 3))
-            shade = shade + grain * log_uniform(0.1, 1) * texture[:, : len(rows), : len(columns)]
-        elif radius > 16 and kind < 0.53:
-            shade = (
-                shade + uniform(0.05, 0.4) * (uniform(0.3, 1.1) * radius * (across + bend)).sin()
-            )
-        image[:, rows.start : rows.stop, columns.start : columns.stop].lerp_(paint * shade, cover)
+def composed(size: int) -> Tensor:
+    image = lit(size)
+    for _ in range(pick([1, 2, 3, 4])):
+        cover = silhouette(size)
+        cover = blurred(cover, log_uniform(0.7, 4)) if happens(0.2) else cover
+        # A thing casts a shadow, and turns away from the light at its rim.
+        soft = blurred(F.avg_pool2d(cover, 2), log_uniform(0.7, 6))
+        soft = F.interpolate(soft[None], size, mode="bicubic")[0]
+        shifted = soft.roll(torch.randint(-6, 7, (2,)).tolist(), (1, 2))
+        behind = image * (1 - pick([0, uniform(0, 0.7)]) * shifted)
+        image = behind.lerp(lit(size) * (1 + pick([0, uniform(-1, 1)]) * (1 - shifted)), cover)
     return image
 
 
-def scenes(count: int, size: int) -> list[Tensor]:
-    """`(3, size, size)` in [0, 1]. They are drawn larger, and go through a camera."""
-    coloured, grey = ([photograph(name) for name in names] for names in (COLOURED, GREY))
-    textures = [(x - x.mean()) * 0.2 / x.std() for x in grey[:3]]
-    found = []
-    for number in range(count):
-        if number % 8 == 0:
-            image = turned(pick(coloured), 2 * size, log_uniform(1, 2))
-            image = (image / image.quantile(0.99)).clamp(0, 1) ** uniform(0.6, 1)
-        elif number % 8 == 1:
-            image = turned(pick(grey), 2 * size, log_uniform(1, 2)) * (
-                1 + 0.1 * torch.randn(3, 1, 1)
-            )
-        else:
-            image = dead_leaves(2 * size, textures)
-        image = F.avg_pool2d(blurred(image, uniform(0.4, 1.3)), 2)
-        # Even a clean photograph has some grain.
-        found.append((image + uniform(0, 0.008) * torch.randn(size, size)).clamp(0, 1))
-    return found
+def scene(size: int) -> Tensor:
+    """`(3, size, size)` in [0, 1]. It is drawn twice as large."""
+    is_real = happens(PHOTOGRAPHS)
+    light = (surfaces.picture if is_real else composed)(2 * size).clamp(min=1e-3)
+    # A lens mixes light, and the tone curve comes after it.
+    gamma = 1 if is_real else pick([1, 2.2])
+    light = blurred(light**gamma, uniform(0.3, 0.6 if is_real else 1.4))
+    image = F.avg_pool2d(light, 2) ** (1 / gamma)
+    if happens(0.3):
+        image = image + uniform(0, 0.9) * (image - blurred(image, uniform(0.6, 1.3)))
+    # Even a clean photograph has some grain.
+    image = image + log_uniform(0.001, 0.01) * torch.randn(size, size)
+    return torch.where(image > 0.85, 0.85 + 0.15 * ((image - 0.85) / 0.15).tanh(), image).relu()
+
+
+def scenes(count: int, size: int, folder: Path) -> Tensor:
+    """Each rank has its own, and keeps them in the folder for a run that resumes."""
+    rank = int(os.environ.get("RANK", 0))
+    if not (path := folder / f"scenes_{count}_{size}_{rank}.pt").exists():
+        torch.manual_seed(rank)
+        drawn = [scene(size).half() for _ in trange(count, desc="scenes", disable=rank > 0)]
+        training.save(torch.stack(drawn), path)
+    torch.manual_seed(0)
+    return torch.load(path, weights_only=True)

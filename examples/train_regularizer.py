@@ -1,4 +1,4 @@
-"""Trains the weights of `regularizer="learned"` from scratch, end to end through its solves.
+"""Trains the weights of `LearnedRegularizer` from scratch, end to end through its solves.
 
 Each step takes one of four tasks. `make regularizer` runs it on two cores, and installs the result.
 """
@@ -6,11 +6,13 @@ Each step takes one of four tasks. `make regularizer` runs it on two cores, and 
 import math
 import os
 
+import cameras
 import torch
 import torch.nn.functional as F
 import training
+from chance import blurred, log_uniform, pick, uniform
 from common import save_figure
-from scenes import blurred, log_uniform, pick, scenes, uniform
+from scenes import scenes
 from torch import Tensor, nn
 from torchvision.transforms import v2
 from torchvision.utils import make_grid
@@ -18,6 +20,7 @@ from torchvision.utils import make_grid
 from torchpd import Variable
 from torchpd.cli import psf
 from torchpd.models import LearnedRegularizer
+from torchpd.models.degradation import holes_of
 from torchpd.models.inputs import as_image
 from torchpd.models.noise import measure_noise
 from torchpd.models.regularizer import frame, situations
@@ -71,23 +74,8 @@ def camera_noise(is_colour: bool) -> tuple:
     return SquaredL2(u - f), f, situation, clean, 0.1 * found.sigma**2
 
 
-def random_kernel() -> Tensor:
-    if (kind := uniform(0, 1)) < 0.3:
-        round_blur = psf.gaussian([uniform(0.6, 2)] * 2) if kind < 0.2 else psf.disc(uniform(1, 5))
-        return torch.tensor(round_blur).float()
-    # A shake is a path whose speed drifts.
-    size, speed = pick([9, 13, 17]), torch.randn(2, 40).cumsum(1) + 2 * torch.randn(2, 1)
-    path = (speed - uniform(0, 1) * speed.mean(1, True)).cumsum(1)
-    path = path - (path.amax(1, True) + path.amin(1, True)) / 2
-    distance = (
-        torch.arange(size)[:, None] - size // 2 - (path * (size / 2 - 1.5) / path.max())[:, None]
-    )
-    down, across = torch.exp(-((distance / uniform(0.6, 1.1)) ** 2))
-    return (kernel := down @ across.T) / kernel.sum()
-
-
 def blur(is_colour: bool) -> tuple:
-    kernel = random_kernel().to(device)
+    kernel = cameras.kernel(pick([9, 13, 17])).to(device)
     margin, operator = len(kernel) // 2, Blur(kernel, "valid")
     scene, contrast = crops(2, 34 + 2 * margin, is_colour)
     sigma = draws(scene, lambda: pick([log_uniform(0.0005, 0.05), log_uniform(0.005, 0.02)]))
@@ -111,11 +99,11 @@ def holes(is_colour: bool) -> tuple:
     strokes = (field / field.std()).abs() > uniform(0.15, 0.45)
     scattered = torch.rand(field.shape) < pick([uniform(0.1, 0.3), uniform(0.1, 0.7)])
     known = pick([strokes, scattered]).to(device)
-    start = as_image(clean, "clean", known=known).pixels
+    start, missing = as_image(clean, "clean", known=known).pixels, holes_of(known, clean)
     return (
         Equal(u, start, known),
         start,
-        situations.holed(known, contrast),
+        situations.holed(missing, contrast, missing.mean((1, 2, 3))),
         clean,
         3e-4 * (~known).float().mean() + 1e-5,
     )
@@ -132,7 +120,7 @@ def samples(is_colour: bool) -> tuple:
     sigma = draws(clean, lambda: pick([0, 0, log_uniform(0.003, 0.08)]))
     f = with_noise(camera(clean), sigma)
     start = F.interpolate(f, scale_factor=scale, mode="bicubic")
-    situation = situations.sampled(sigma, contrast, scale)
+    situation = situations.sampled(sigma, contrast, scale + 0 * sigma)
     return (
         SquaredL2(camera @ u - f, scale**2),
         start,
@@ -180,8 +168,7 @@ def loss_of(network: nn.Module) -> Tensor:
 
 options = training.options(__doc__, steps=5000)
 device = options.device
-torch.manual_seed(int(os.environ.get("RANK", 0)))
-images = scenes(*((3, 64) if options.quick else (120, 160)))
+images = list(scenes(*((3, 64) if options.quick else (120, 160)), options.out).float())
 model = Restorer()
 losses = training.train("regularizer", model, loss_of, options, rate=8e-3)
 

@@ -58,20 +58,36 @@ class Crops:
         return torch.cat([crop(self.images[k]) for k in chosen]).to(self.device)
 
 
+def save(content: object, path: Path) -> None:
+    """Whole or not at all, as a run may be stopped at any time."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    torch.save(content, path.with_suffix(".partial"))
+    path.with_suffix(".partial").replace(path)
+
+
 def train(
     name: str,
     model: nn.Module,
     loss_of: Callable[[nn.Module], Tensor],
     options: argparse.Namespace,
-    rate: float,
+    rate: float | list[torch.optim.Optimizer],
+    share_of_rate: Callable[[int], float] | None = None,
 ) -> list[float]:
-    """Adam with a cosine schedule, resumed from `name.pt`. Only the first rank returns."""
-    optimiser = torch.optim.Adam(model.to(options.device).parameters(), rate)
+    """Resumes from `name.pt`. Only the first rank returns.
+
+    A `rate` stands for Adam, and its share falls like a cosine unless it is given for each step.
+    """
+    model.to(options.device)
+    optimisers = rate if isinstance(rate, list) else [torch.optim.Adam(model.parameters(), rate)]
+    rates = [[group["lr"] for group in optimiser.param_groups] for optimiser in optimisers]
     path, losses = options.out / f"{name}.pt", []
     if path.exists():
         saved = torch.load(path, options.device, weights_only=True)
         model.load_state_dict(saved["model"])
-        optimiser.load_state_dict(saved["optimiser"])
+        states = saved["optimiser"]
+        states = states if isinstance(states, list) else [states]
+        for optimiser, state in zip(optimisers, states, strict=True):
+            optimiser.load_state_dict(state)
         losses = saved["losses"]
         print(f"resuming {path} at step {len(losses)}")
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
@@ -90,19 +106,23 @@ def train(
     for step in bar:
         # Seeding each step makes a resumed run see the same data.
         torch.manual_seed(step * ranks + rank)
-        optimiser.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / options.steps)) / 2
-        optimiser.zero_grad()
+        cosine = (1 + math.cos(math.pi * step / options.steps)) / 2
+        model.zero_grad()
         loss = loss_of(network)
         loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimiser.step()
+        is_finite = nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite()
+        for optimiser, own in zip(optimisers, rates, strict=True):
+            for group, full in zip(optimiser.param_groups, own, strict=True):
+                group["lr"] = full * (share_of_rate(step) if share_of_rate else cosine)
+            if is_finite:
+                optimiser.step()
+        if not is_finite:
+            bar.write(f"step {step} is left out, as its gradient is not finite")
         losses.append(loss.item())
         bar.set_postfix(loss=losses[-1], refresh=False)
         if rank == 0 and (len(losses) % 50 == 0 or len(losses) == options.steps):
-            options.out.mkdir(parents=True, exist_ok=True)
-            state = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
-            torch.save({**state, "losses": losses}, path.with_suffix(".partial"))
-            path.with_suffix(".partial").replace(path)
+            states = [optimiser.state_dict() for optimiser in optimisers]
+            save({"model": model.state_dict(), "optimiser": states, "losses": losses}, path)
 
     if ranks > 1:
         dist.destroy_process_group()

@@ -12,7 +12,8 @@ import torch
 import torchpd
 
 ROOT = Path(__file__).parent.parent
-HELPERS = {"common", "scanners", "scenes", "training", "widefield"}
+HELPERS = {"common", "scanners", "training", "widefield"}
+HELPERS |= {"cameras", "chance", "muon", "scenes", "surfaces", "tasks"}
 EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
