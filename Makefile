@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest docs bench regularizer
+.PHONY: demo test test-oldest docs bench prior regularizer
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -29,6 +29,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/calls.py
 	$(BIN)/python benchmarks/deconvolution.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/picture.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/learned.py
 	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
@@ -37,9 +38,15 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/gpu_counts.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
 
-# Trains the shipped weights again, on two cores. It resumes from out/.
+# These two train the shipped weights again, on two cores. They resume from out/.
+TRAIN := $(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2
+
+prior: .venv/.examples
+	$(TRAIN) examples/train_prior.py
+	cp out/prior_weights.pt torchpd/models/prior/weights.pt
+
 regularizer: .venv/.examples
-	$(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2 examples/train_regularizer.py
+	$(TRAIN) examples/train_regularizer.py
 	cp out/weights.pt torchpd/models/regularizer/
 
 $(BIN)/python:

@@ -27,9 +27,9 @@ for before, kind, inputs in (
     ("shaken", Deconvolve, (shaken, kernel)),
 ):
     panels[f"{before}, {psnr(inputs[0], truth):.1f} dB"] = inputs[0]
-    for name, model, calls in (("TV", kind(), 2), ("learned", kind(regularizer="learned"), 1)):
+    for name, model in (("TV", kind()), ("learned", kind(regularizer="learned"))):
         seconds = []
-        for _ in range(calls):
+        for _ in range(2):
             start = time.perf_counter()
             quality = psnr(result := model(*inputs), truth)
             seconds.append(f"{time.perf_counter() - start:.2f} s")
