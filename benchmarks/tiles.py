@@ -15,11 +15,13 @@ from scipy.ndimage import gaussian_filter
 from torchpd.cli import main as command
 
 DECONVOLVE = "deconvolve --kernel kernel.npy --regularizer tv"
+LEARNED = "deconvolve --kernel kernel.npy --regularizer learned"
 VOLUME = "deconvolve --gaussian 2,1.5,1.5"
 #: The name, the size, the command, and whether to compare it with a solve of the whole.
 JOBS = [
     ("1 megapixel", (1000, 1000, 3), DECONVOLVE, False),
     ("12 megapixels", (3000, 4000, 3), DECONVOLVE, True),
+    ("12 megapixels", (3000, 4000, 3), LEARNED, False),
     ("100 megapixels", (8660, 11548, 3), DECONVOLVE, False),
     ("64×256×256", (64, 256, 256), VOLUME, False),
     ("128×1024×1024", (128, 1024, 1024), VOLUME, False),

@@ -9,7 +9,7 @@ from mkdocs.structure.files import File
 
 MODULES = ("", "operators", "terms", "models", "distributed", "testing")
 # These show all their methods. Those of the other classes are mostly the first two's abilities.
-WHOLE = ("Operator", "Term", "Energy", "LearnedRegularizer")
+WHOLE = ("Operator", "Term", "Energy", "LearnedPrior", "LearnedRegularizer")
 # By the end of a class's name.
 METHODS = {
     "Solver": ["forward", "solve", "explain"],

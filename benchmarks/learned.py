@@ -1,0 +1,75 @@
+"""`regularizer="learned"` at its defaults, beside an earlier commit; and on CT and MRI."""
+
+import argparse
+import itertools
+import statistics
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import blurred
+import torch
+import torch.nn.functional as F
+from common import ROOT, best_time, in_new_process, noisy, table, timed, unpack
+
+from torchpd import PrimalDualSolver, Variable, models
+from torchpd.operators import Fourier, Multiply, Radon
+from torchpd.terms import TV, SquaredL2
+
+JOBS, IMAGES = ("denoising", "deblurring", "enlarging"), ("camera", "astronaut")
+
+
+def restored(job: str, image: str) -> list[float]:
+    """Seconds and dB, for a result of about 512²."""
+    truth = blurred.photograph(image)
+    kind, given = models.Denoise, [noisy(truth, 25 / 255)]
+    if job == "deblurring":
+        kind, (*given, truth) = (
+            models.Deconvolve,
+            blurred.shot(truth, blurred.kernels(None)["shake, 19"], 0.01),
+        )
+    if job == "enlarging":
+        kind, given = partial(models.SuperResolve, 2), [F.avg_pool2d(truth, 2)]
+    seconds, u = timed(call := partial(kind(regularizer="learned"), *given))
+    # A long call gains nothing from a second try.
+    return [seconds if seconds > 8 else best_time(call, 3), blurred.psnr(u, truth)]
+
+
+def scanners() -> None:
+    u, truth, rows = Variable("u"), F.avg_pool2d(blurred.photograph("camera"), 2), []
+    chances = (0.03 + torch.fft.fftfreq(256).abs()) ** -2
+    kept = torch.zeros(256, 1)
+    kept[torch.multinomial(chances, 64, generator=torch.Generator().manual_seed(0))] = 1
+    for name, A, sigma, usual in (
+        ("CT, 40 views", Radon(4.5 * torch.arange(40)), 0.3, 0.3),
+        ("MRI, a quarter of the rows", Multiply(kept) @ Fourier(), 0.01, 0.003),
+    ):
+        data, start = SquaredL2(A @ u - A(truth) - noisy(0 * A(truth).real, sigma)), 0 * truth
+        by_tv = (PrimalDualSolver()(data + TV(u, k * usual), start) for k in (0.3, 1, 3, 10))
+        found = blurred.psnr(models.LearnedPrior()(data, start, sigma), truth)
+        rows.append([name, f"{found:.2f}", f"{max(blurred.psnr(x, truth) for x in by_tv):.2f}"])
+    table(["dB", "`LearnedPrior`", "TV, best of four weights"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="84fd55e", help="a commit")
+    against, rows, gains = parser.parse_args().against, [], []
+    with tempfile.TemporaryDirectory() as earlier:
+        unpack(against, Path(earlier))
+        for job in itertools.product(JOBS, IMAGES):
+            run = partial(in_new_process, __file__, "restored", *job)
+            (now, db), (before, old_db) = (run(PYTHONPATH=str(path)) for path in (ROOT, earlier))
+            gains.append(before / now)
+            rows.append(
+                [", ".join(job), *(f"{x:.2f}" for x in (now, before, gains[-1], db, old_db))]
+            )
+    table(["", "seconds", f"at {against}", "gain", "dB", f"at {against}"], rows)
+    print(f"gain {statistics.geometric_mean(gains):.1f}, at least {min(gains):.1f}\n")
+    scanners()
+
+
+if __name__ == "__main__":
+    torch.set_grad_enabled(False)
+    print(restored(*sys.argv[2:])) if sys.argv[1:2] == ["restored"] else main()
