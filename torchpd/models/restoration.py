@@ -35,6 +35,8 @@ _HUBER_DELTA = 0.3
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # Beyond this many deviations of the noise from that result, a pixel is an outlier.
 _OUTLIER = 3
+# As shares of the noise and of the contrast. `benchmarks/learned.py --fit` checks both.
+_PLAIN_NOISE, _FAULTS = 0.8, 0.006
 # A pixel's data weight goes with this power of its noise, for each fidelity that needs one.
 _PRECISION_POWERS = {"l2": 1.5, "huber": 1.0}
 
@@ -137,10 +139,11 @@ class Restoration(Trained, Tiled):
         precision = self._precision(noise, power * (self.fidelity == "l2"))
         if self._is_unrolled and self.fidelity == "poisson" and not is_blurred:
             precision = partial(count_precision, brightness=scene.brightness)
-        sigma = sigma * per_sample_factor(self.current_weight(lambda: 1.0), sigma)
-        known = Degradation("noise", sigma, scene.contrast, noise.correlation)
+        told = _beside_faults(sigma, scene) if self._is_unrolled and is_blurred else sigma
+        factor = per_sample_factor(self.current_weight(lambda: 1.0), sigma)
+        known = Degradation("noise", factor * told, scene.contrast, noise.correlation)
         # Near the answer, each fidelity is then as steep as the square that it was trained with.
-        least = sigma.maximum(1e-3 * scene.contrast)
+        least = (factor * sigma).maximum(1e-3 * scene.contrast)
         units: dict[str, Weight] = {"l2": 1.0, "poisson": scene.brightness.abs()}
         return Balance(units.get(self.fidelity, least), least, precision, known)
 
@@ -285,6 +288,11 @@ class Denoise(Restoration):
             # Below this, outliers would stay however far off they are.
             return share.clamp(min=0.55)
         return 1.04 * noise.strength * share * noise.correlation**0.27
+
+
+def _beside_faults(sigma: Tensor, scene: Levels) -> Tensor:
+    """The network expects a camera's faults to grow with the noise. They go with the contrast."""
+    return sigma.minimum((_PLAIN_NOISE * sigma).hypot(_FAULTS * scene.contrast))
 
 
 def _is_inlier(explained: Tensor, f: Tensor, balance: Balance) -> Tensor:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import itertools
+import warnings
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,12 +22,14 @@ from torchpd._tensors import (
     sample_max,
     untraced,
 )
+from torchpd.expressions import Expression
 from torchpd.models.base import Weight, positive
 from torchpd.models.degradation import Degradation, passed_noise
 from torchpd.models.prior.data_step import DataStep
 from torchpd.models.prior.unet import CODE, UNet
+from torchpd.models.regularizer import LearnedRegularizer
 from torchpd.models.statistics import levels
-from torchpd.terms.base import Objective
+from torchpd.terms.base import Objective, Term
 
 ROUNDS = {"noise": 1, "blur": 6, "burst": 4, "holes": 4, "samples": 3, "general": 8}
 #: Where it is cheap, the answer is the mean over several views of the image.
@@ -99,6 +102,16 @@ class LearnedPrior(nn.Module):
         x, sigma = _checked(x, noise)
         contrast = levels(_planes(x)).contrast
         return self._denoised(x, Degradation("noise", sigma, contrast, torch.ones_like(sigma)))
+
+    def term(self, u: Expression, guide: Tensor, noise: Weight, data: Any = None) -> Term:
+        """A network is no convex term, so this is that of the shipped `LearnedRegularizer`."""
+        if self.codes.requires_grad:
+            warnings.warn(
+                "the term of a LearnedPrior has no parameters to learn; for that, assign "
+                "model.learned = LearnedRegularizer(learnable=True)",
+                stacklevel=2,
+            )
+        return LearnedRegularizer().term(u, guide, noise, data)
 
     def _denoised(self, f: Tensor, known: Degradation) -> Tensor:
         """For the models: one round, whose data step would give `f`."""
