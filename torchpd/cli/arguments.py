@@ -60,12 +60,10 @@ def parser() -> argparse.ArgumentParser:
         add("--mask", type=Path, help="bright or opaque where pixels are missing, besides NaN")
         add("--known", type=Path, help="the opposite: bright or opaque where they are not")
     for name in ("denoise", "deconvolve", "inpaint", "superres"):
-        commands[name].add_argument(
-            "--depth", choices=("8", "16", "float"), help="of the output; by default the input's"
-        )
-        commands[name].add_argument(
-            "--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles"
-        )
+        add = commands[name].add_argument
+        add("--strength", type=_positive, default=1.0, help="a factor on the weight; default: 1")
+        add("--depth", choices=("8", "16", "float"), help="of the output; by default the input's")
+        add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles")
     for name in (name for name in commands if name != "flow"):
         add = commands[name].add_argument
         add("--tol", type=_positive, help="solve until the energy is this near, such as 1e-4")

@@ -33,6 +33,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     given = arguments.weight, arguments.fidelity, regularizer, ndim, setup.solver
     options: dict[str, Any] = {
         "spacing": spacing,
+        "strength": arguments.strength,
         "memory": setup.memory(image, len(parts[0].results)),
     }
 
@@ -122,9 +123,8 @@ def inpaint(setup: Setup, images: list[Header], target: Path) -> Plan:
     if known is None and image.dtype.kind != "f":
         raise ValueError("integers hold no NaN, so --mask has to say what is missing")
     regularizer = _regularizer(setup, image, "framelet")
-    model = models.Inpaint(
-        arguments.weight, regularizer, setup.solver, memory=setup.memory(image, 1)
-    )
+    options = {"memory": setup.memory(image, 1), "strength": arguments.strength}
+    model = models.Inpaint(arguments.weight, regularizer, setup.solver, **options)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         is_known = _is_known(images[0], known(part.results) if known else None, None)
@@ -145,8 +145,8 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
             raise ValueError("--frames cannot go through in tiles, so --memory cannot be set")
         kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
     regularizer = _regularizer(setup, middle, None)
-    options = {"weight": arguments.weight, "blur": arguments.blur, "regularizer": regularizer}
-    model = kind(arguments.scale, solver=setup.solver, **options).to(setup.device)
+    options = {name: getattr(arguments, name) for name in ("scale", "weight", "blur", "strength")}
+    model = kind(regularizer=regularizer, solver=setup.solver, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         return model(torch.cat(images)[None], setup.flows) if arguments.frames else model(images[0])

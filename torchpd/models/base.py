@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor, nn
 
 from torchpd import fusion
 from torchpd._settings import Configured
-from torchpd._tensors import has_values, is_transformed, require_choice
+from torchpd._tensors import has_values, is_transformed, is_users, require_choice
 from torchpd.models import tiles
 from torchpd.models.picture_solver import PictureSolver
 from torchpd.models.tiles import Needs, Tile
@@ -29,6 +31,8 @@ class Model(Configured):
 
     weight: Weight | None
     solver: nn.Module
+    #: The checked form of each option from `_add_option`.
+    _options: Mapping[str, tuple[Callable[[Any], Any], Any]] = MappingProxyType({})
 
     def __init__(self, weight: Weight | None, solver: nn.Module | None, learnable: bool) -> None:
         super().__init__()
@@ -46,7 +50,19 @@ class Model(Configured):
         if name == "solver" and (value is None or value is not self._modules.get(name)):
             self._has_own_solver = value is None
             value = self._default_solver() if value is None else value
-        super().__setattr__(name, value)
+        if name in self._options and not is_users(self):
+            self._add_option(name, value, self._options[name][0])
+        else:
+            super().__setattr__(name, value)
+
+    def _add_option(self, name: str, value: Any, checked: Callable[[Any], Any]) -> None:
+        """One whose name a user's subclass may have taken already, and so keeps for itself."""
+        self._options = {**self._options, name: (checked, checked(value))}
+        if not is_users(self):
+            vars(self)[name] = value
+
+    def _option(self, name: str, default: Any = None) -> Any:
+        return self._options[name][1] if name in self._options else default
 
     def _choose_regularizer(self, regularizer: str | None, choices: Sequence[str | None]) -> None:
         """The learned one has weights, so a model cannot change to it or from it."""
@@ -81,6 +97,8 @@ class Model(Configured):
 
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight
+        if (strength := self._option("strength", 1)) != 1:
+            weight = strength * weight
         return weight if self.log_gain is None else weight * self.log_gain.exp()
 
 
@@ -110,6 +128,12 @@ class Tiled(Model):
         if obstacle and len(found) > 1:
             raise ValueError(f"{obstacle} cannot go through in tiles, and the whole exceeds memory")
         return found
+
+
+def checked_strength(strength: float) -> float:
+    if not (isinstance(strength, Real) and 0 <= strength < math.inf):
+        raise ValueError(f"strength must be a finite number, and not negative, not {strength!r}")
+    return float(strength)
 
 
 def positive(scale: Tensor, like: Tensor) -> Tensor:

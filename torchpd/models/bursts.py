@@ -56,8 +56,10 @@ class MultiFrameSuperResolve(Camera):
         learnable: bool = False,
         *,
         regularizer: str | None = None,
+        strength: float = 1.0,
     ) -> None:
-        super().__init__(scale, weight, blur, solver, learnable, regularizer=regularizer)
+        given = scale, weight, blur, solver, learnable
+        super().__init__(*given, regularizer=regularizer, strength=strength)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 

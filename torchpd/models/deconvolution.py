@@ -97,9 +97,10 @@ class Deconvolve(Restoration):
         nonnegative: bool = False,
         background: Any = 0.0,
         memory: float | None = None,
+        strength: float = 1.0,
     ) -> None:
-        super().__init__(weight, fidelity, regularizer, ndim, solver, learnable, spacing=spacing)
-        self.memory = memory
+        given = weight, fidelity, regularizer, ndim, solver, learnable
+        super().__init__(*given, spacing=spacing, memory=memory, strength=strength)
         self._choose("boundary", boundary, BOUNDARIES)
         self.nonnegative = nonnegative
         hold(self, "background", background)

@@ -14,7 +14,7 @@ from torchpd._progress import counted
 from torchpd._tensors import untraced
 from torchpd.expressions import Variable
 from torchpd.models import legacy, tiles
-from torchpd.models.base import Tiled, Weight, per_sample_factor
+from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor
 from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import levels
@@ -38,8 +38,8 @@ class Inpaint(Trained, Tiled):
     the mask is ignored, NaN included. The weight shapes the regulariser: it is the threshold of
     the framelets' Huber norm as a share of the image's range, TGV's ratio of second to first
     order, or a factor on the contrast that the learned one takes for an edge. For TV only a
-    per-pixel weight has an effect. An image whose solve would take over `memory` bytes goes through
-    in tiles.
+    per-pixel weight has an effect. `strength` is a factor on the weight. An image whose solve would
+    take over `memory` bytes goes through in tiles.
 
     Examples:
         >>> f = torch.tensor([[1.0, 1.0, 1.0], [1.0, 9.0, 1.0]])
@@ -57,8 +57,10 @@ class Inpaint(Trained, Tiled):
         learnable: bool = False,
         *,
         memory: float | None = None,
+        strength: float = 1.0,
     ) -> None:
         super().__init__(weight, solver, learnable)
+        self._add_option("strength", strength, checked_strength)
         self.memory = memory
         self._choose_regularizer(regularizer, ("framelet", "tgv", "tv", "learned"))
         self._choose_learned(regularizer, learnable)

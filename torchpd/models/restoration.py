@@ -14,7 +14,7 @@ from torchpd._tensors import per_sample, safe_divide, safe_sqrt, untraced
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import legacy, tiles
-from torchpd.models.base import Tiled, Weight, per_sample_factor, positive
+from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
 from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, can_read
@@ -89,8 +89,10 @@ class Restoration(Trained, Tiled):
         *,
         spacing: float | Sequence[float] = 1.0,
         memory: float | None = None,
+        strength: float = 1.0,
     ) -> None:
         super().__init__(weight, solver, learnable)
+        self._add_option("strength", strength, checked_strength)
         self.memory = memory
         if ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
@@ -235,9 +237,9 @@ class Denoise(Restoration):
     Fidelities: `"l2"` for Gaussian noise, `"l1"` for outliers, `"huber"` for both, `"poisson"`
     for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`, and `"learned"` for photographs, whose
     weight is a factor on the noise that it finds. `weight=None` follows the noise, also where
-    that differs between channels and levels. `spacing` is the size of a voxel, per axis. Pixels
-    where `known` is false are filled in. An image whose solve would take over `memory` bytes goes
-    through in tiles.
+    that differs between channels and levels, and `strength` is a factor on it. `spacing` is the
+    size of a voxel, per axis. Pixels where `known` is false are filled in. An image whose solve
+    would take over `memory` bytes goes through in tiles.
 
     Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)

@@ -13,7 +13,7 @@ from torchpd._progress import counted
 from torchpd._tensors import untraced
 from torchpd.expressions import Expression, Variable
 from torchpd.models import filters, legacy, tiles
-from torchpd.models.base import Tiled, Weight, per_sample_factor, positive
+from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
 from torchpd.models.degradation import Degradation, Task
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
@@ -67,9 +67,11 @@ class Camera(Trained):
         learnable: bool = False,
         *,
         regularizer: str | None = None,
+        strength: float = 1.0,
     ) -> None:
         downsample, self.scale = Downsample(scale), scale
         super().__init__(weight, solver, learnable)
+        self._add_option("strength", strength, checked_strength)
         self.downsample = downsample
         self._choose_regularizer(regularizer or None, (*REGULARIZERS, None))
         self._freeze(scale=scale)
@@ -178,8 +180,10 @@ class SuperResolve(Camera, Tiled):
         *,
         regularizer: str | None = None,
         memory: float | None = None,
+        strength: float = 1.0,
     ) -> None:
-        super().__init__(scale, weight, blur, solver, learnable, regularizer=regularizer)
+        given = scale, weight, blur, solver, learnable
+        super().__init__(*given, regularizer=regularizer, strength=strength)
         self.memory = memory
 
     @untraced
