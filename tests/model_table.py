@@ -1,12 +1,16 @@
 """Every model with small inputs, for the tests that hold of all of them."""
 
+import io
 import runpy
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import skimage.data
 import torch
+import torch.nn.functional as F
+from PIL import Image
 from reference import rand
 
 from torchpd import PrimalDualSolver, models
@@ -59,6 +63,14 @@ def photo(top=100, left=180, size=96):
 
 GREY = photo(size=64)
 COLOUR = torch.tensor(skimage.data.astronaut()[None, 90:138, 180:228]).permute(0, 3, 1, 2) / 255
+SHAKE = F.pad(torch.eye(11), (2, 2, 2, 2)).index_add(0, torch.tensor([2]), torch.ones(1, 15) / 2)
+SHAKE = SHAKE / SHAKE.sum()
+
+
+def as_jpeg(x, quality):
+    levels = (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(2).numpy()
+    Image.fromarray(levels).save(file := io.BytesIO(), "JPEG", quality=quality)
+    return torch.tensor(np.atleast_3d(Image.open(file))).permute(2, 0, 1)[None] / 255
 
 
 def noisy(x, sigma):

@@ -1,14 +1,10 @@
 """The unrolled network: on a user's operators, and on pictures as cameras make them."""
 
-import io
-
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from cases import u
-from model_table import COLOUR, GREY, learned, noisy, photo, plain
-from PIL import Image
+from model_table import COLOUR, GREY, SHAKE, as_jpeg, learned, noisy, photo, plain
 from reference import gaussian, psnr, rand
 from torch.testing import assert_close
 
@@ -22,8 +18,6 @@ PRIOR = models.LearnedPrior()
 ROWS = (torch.arange(64)[:, None] % 3 == 0) | (torch.fft.fftfreq(64)[:, None].abs() < 0.08)
 LINE = torch.linspace(-1, 1, 64)
 COILS = torch.stack([(2j * k * LINE - (LINE[:, None] - k) ** 2).exp() for k in (-1, 0, 1)])
-SHAKE = F.pad(torch.eye(11), (2, 2, 2, 2)).index_add(0, torch.tensor([2]), torch.ones(1, 15) / 2)
-SHAKE = SHAKE / SHAKE.sum()
 # name: (operator, scene, noise, a good weight of TV)
 SCANNERS = {
     "CT": (Radon(torch.arange(0, 180, 9)), GREY, 0.1, 0.15),
@@ -105,12 +99,6 @@ def test_dead_pixels_are_filled_while_it_denoises():
     f, known = noisy(GREY, 0.05), torch.rand(64, 64) > 0.05
     whole, holed = (learned(models.Denoise)(*given) for given in ((f,), (f * known, known)))
     assert psnr(holed, GREY) > psnr(whole, GREY) - 0.7
-
-
-def as_jpeg(x, quality):
-    levels = (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(2).numpy()
-    Image.fromarray(levels).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return torch.tensor(np.atleast_3d(Image.open(file))).permute(2, 0, 1)[None] / 255
 
 
 def gain_over_tv(f, kernel, truth):

@@ -1,12 +1,19 @@
 """Photographs as cameras save them: the strength, JPEG, tone curves, scales and exposure."""
 
 import pytest
+import skimage.data
 import torch
-from model_table import MODELS, make
+import torch.nn.functional as F
+from model_table import MODELS, SHAKE, as_jpeg, make, noisy, photo, plain
+from reference import gaussian, psnr
 from torch.testing import assert_close
 
 from torchpd import models
+from torchpd.models import jpeg
+from torchpd.models.statistics import levels
+from torchpd.operators import Blur
 
+FACE = torch.tensor(skimage.data.astronaut()[None, 60:180, 160:280]).permute(0, 3, 1, 2) / 255
 RESTORATIONS = [name for name in MODELS if name.startswith(("De", "In", "Su", "Mu"))]
 
 
@@ -35,3 +42,22 @@ def test_a_subclass_keeps_its_own_strength():
 
     f = torch.rand(8, 8)
     assert_close(Blended()(f), models.Denoise()(f))
+
+
+@pytest.mark.parametrize("quality", [60, 85])
+@pytest.mark.parametrize("scene", [photo(size=128), FACE], ids=["grey", "colour"])
+def test_the_weight_allows_for_jpeg(scene, quality):
+    exact = Blur(SHAKE, "valid")(scene)
+    f, exact = (x[..., 3:, 5:] for x in (as_jpeg(noisy(exact, 0.004), quality), exact))
+    assert 0.5 < jpeg.loss(f, levels(f)) / (f - exact).std() < 1.5
+    weak, usual, strong = (
+        psnr(plain(models.Deconvolve(strength=k))(f, SHAKE), scene[..., 10:-7, 12:-7])
+        for k in (0.1, 1, 10)
+    )
+    assert usual > max(weak, strong)
+
+
+def test_other_images_have_no_loss_by_jpeg():
+    squares = torch.rand(1, 1, 8, 8).round().repeat_interleave(8, 2).repeat_interleave(8, 3)
+    for f in (photo(), noisy(photo(size=48), 0.1), Blur(SHAKE)(FACE), squares, 0 * squares):
+        assert jpeg.loss(f, levels(f)) == 0

@@ -15,12 +15,12 @@ from torchpd._progress import counted
 from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, untraced, with_rank
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
-from torchpd.models import clipping
+from torchpd.models import clipping, jpeg
 from torchpd.models.base import Weight
 from torchpd.models.degradation import holes_of
 from torchpd.models.flux import Flux
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
-from torchpd.models.noise import Noise
+from torchpd.models.noise import Noise, measure_noise
 from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Balance, Restoration, shot_noise
 from torchpd.models.statistics import Levels, filling
@@ -177,6 +177,10 @@ class Deconvolve(Restoration):
             blurred = grid.cropped(grid.blur(scene)) if grid.wraps else grid.blur(scene)
             count_light(light, blurred, trust)
         return grid.cropped(scene)
+
+    def _noise(self, image: Image, scene: Levels, slab: Slab | None) -> Noise:
+        noise = measure_noise(image.pixels, scene, image.known, slab, is_blurred=True)
+        return noise.at_least(jpeg.loss(image.pixels, scene, slab))
 
     def _parts(self, f: Tensor, kernel: Tensor, varies: bool, slab: Slab | None) -> list[Tile]:
         wraps = self.boundary == "circular"

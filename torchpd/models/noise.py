@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -62,6 +62,9 @@ class Noise:
     def correlation(self) -> Tensor:
         """One for white noise, and more the less of it lies in the fine band."""
         return safe_divide(self.strength, self.fine, 1.0).clamp(1, _MOST_CORRELATION)
+
+    def at_least(self, strength: Tensor) -> Noise:
+        return replace(self, strength=self.strength.maximum(strength))
 
     def precision(self, f: Tensor, power: float) -> Tensor:
         """For each pixel, `sigma` over its own noise, to this power."""

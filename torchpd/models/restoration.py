@@ -123,7 +123,7 @@ class Restoration(Trained, Tiled):
             return Balance(self.current_weight(lambda: legacy.restoration_weight(*given)), sigma)
 
         scene = levels(f, slab)
-        noise = measure_noise(f, scene, image.known, slab, is_blurred)
+        noise = self._noise(image, scene, slab)
         gain = math.sqrt(2 * f.shape[1] / sum(step**-2 for step in self._steps))
         weight = self.current_weight(lambda: gain * rule(noise, scene))
         power = _PRECISION_POWERS.get(self.fidelity) if self.weight is None else None
@@ -131,11 +131,14 @@ class Restoration(Trained, Tiled):
         # A clean image has no noise, but Huber's threshold must not vanish with it.
         return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), precision)
 
+    def _noise(self, image: Image, scene: Levels, slab: Slab | None) -> Noise:
+        return measure_noise(image.pixels, scene, image.known, slab)
+
     def _learned_balance(self, image: Image, is_blurred: bool, slab: Slab | None) -> Balance:
         if slab:
             raise ValueError("the learned regulariser does not run on slabs")
-        f, scene = image.pixels, levels(image.pixels)
-        noise = measure_noise(f, scene, image.known, None, is_blurred)
+        scene = levels(image.pixels)
+        noise = self._noise(image, scene, None)
         sigma = shot_noise(noise, scene) if self.fidelity == "poisson" else noise.strength
         power = 2 if self._is_unrolled else _PRECISION_POWERS["l2"]
         precision = self._precision(noise, power * (self.fidelity == "l2"))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchpd._progress import counted
 from torchpd._tensors import untraced
 from torchpd.expressions import Expression, Variable
-from torchpd.models import filters, legacy, tiles
+from torchpd.models import filters, jpeg, legacy, tiles
 from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
 from torchpd.models.degradation import Degradation, Task
 from torchpd.models.inputs import Image, as_image, as_kernel
@@ -104,7 +104,8 @@ class Camera(Trained):
         # Aliased texture passes for grain, so that counts only where it is most of the detail.
         is_grain = (5 * noise.strength / noise.detail - 2.5).clamp(0, 1)
         sigma = torch.lerp(noise.least, noise.strength, is_grain)
-        return Scales(scene.contrast, sigma, noise.strength, noise.detail)
+        sigma = sigma.maximum(jpeg.loss(f, scene))
+        return Scales(scene.contrast, sigma, noise.strength.maximum(sigma), noise.detail)
 
     def _smoothness(
         self,
