@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from torchpd import models
 from torchpd.models import jpeg
 from torchpd.models.statistics import levels
+from torchpd.models.tone import curve_of
 from torchpd.operators import Blur
 
 FACE = torch.tensor(skimage.data.astronaut()[None, 60:180, 160:280]).permute(0, 3, 1, 2) / 255
@@ -61,3 +62,47 @@ def test_other_images_have_no_loss_by_jpeg():
     squares = torch.rand(1, 1, 8, 8).round().repeat_interleave(8, 2).repeat_interleave(8, 3)
     for f in (photo(), noisy(photo(size=48), 0.1), Blur(SHAKE)(FACE), squares, 0 * squares):
         assert jpeg.loss(f, levels(f)) == 0
+
+
+@pytest.mark.parametrize(("gamma", "grey"), [("srgb", 0.21404114), (2.2, 0.21763764)])
+def test_a_tone_curve_has_its_values_its_inverse_and_a_finite_slope(gamma, grey):
+    curve, x = curve_of(gamma), torch.tensor([-0.1, 0, 0.01, 0.5, 1], requires_grad=True)
+    assert_close(curve.light(x)[3:], torch.tensor([grey, 1]))
+    back = curve.values(curve.light(x))
+    assert_close(back, x)
+    assert_close(torch.autograd.grad(back.sum(), x)[0], torch.ones(5))
+
+
+def in_light(camera, scene):
+    return noisy(camera(scene**2.2) ** (1 / 2.2), 0.004)
+
+
+def burst(scene, camera=lambda x: F.avg_pool2d(x, 2)):
+    shifts = (0, 1), (1, 0), (0, 0), (1, 1), (-1, 2)
+    return torch.stack([camera(scene.roll(shift, (2, 3))) for shift in shifts], 1)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "learned"])
+def test_gamma_undoes_a_shake_in_linear_light(regularizer):
+    f, truth = in_light(Blur(SHAKE, "valid"), FACE), FACE[..., 7:-7, 7:-7]
+    without, found = (
+        psnr(plain(models.Deconvolve(regularizer=regularizer, gamma=gamma))(f, SHAKE), truth)
+        for gamma in (None, "srgb")
+    )
+    assert found > without + 3
+
+
+@pytest.mark.parametrize("kind", [models.SuperResolve, models.MultiFrameSuperResolve])
+def test_gamma_helps_to_enlarge(kind):
+    lens, scene = Blur(gaussian(9, 1.2).float()), photo(size=64)
+    frames = burst(scene, lambda x: in_light(lambda x: F.avg_pool2d(lens(x), 2), x))
+    f = frames[:, 2] if kind is models.SuperResolve else frames
+    without, found = (psnr(plain(kind(2, blur=1.2, gamma=g))(f), scene) for g in (None, 2.2))
+    assert found > without + 1
+
+
+def test_a_bad_gamma_or_range_is_refused():
+    with pytest.raises(ValueError, match="srgb"):
+        models.SuperResolve(2, gamma="rec709")
+    with pytest.raises(ValueError, match="white is 1"):
+        models.Deconvolve(gamma="srgb")(255 * FACE, SHAKE)

@@ -68,6 +68,10 @@ def parser() -> argparse.ArgumentParser:
         add = commands[name].add_argument
         add("--tol", type=_positive, help="solve until the energy is this near, such as 1e-4")
         add("--iterations", type=_at_least(1, int), help="run so many; with --tol, at most")
+    for name in ("deconvolve", "superres"):
+        commands[name].add_argument(
+            "--gamma", type=_gamma, help="blur in linear light; the tone curve is srgb, or a power"
+        )
     _add_blur(commands["deconvolve"])
     commands["inpaint"].add_argument(
         "--regularizer", choices=("framelet", "tgv", "tv", "learned"), help=_LEARNED + "framelet"
@@ -185,6 +189,12 @@ def _bytes(text: str) -> float:
     if not (found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([MGT])(I?)B?", text.upper())):
         raise argparse.ArgumentTypeError(f"must be a size such as 800MB or 2GB, not {text}")
     return _positive(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2]))
+
+
+def _gamma(text: str) -> str | float:
+    if text.lower() != "srgb" and not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
+        raise argparse.ArgumentTypeError(f"must be srgb or a number, such as 2.2, not {text}")
+    return "srgb" if text.lower() == "srgb" else _positive(text)
 
 
 def _motion(text: str) -> tuple[float, float]:

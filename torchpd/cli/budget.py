@@ -17,6 +17,8 @@ from torchpd.solvers.termination.picture import PictureCriterion
 _PROCESS = 0.8e9
 # Filling holes from a pyramid, before the solve, takes this many copies of the image.
 _FOR_HOLES = 4
+# So do the image in linear light, a first answer, and the curve's work on them.
+_FOR_GAMMA = 6
 
 
 class _FlagSolver(PictureSolver):
@@ -49,7 +51,8 @@ def memory_for_tiles(
     values = pages * math.prod(image.size) * image.colours
     growth = getattr(arguments, "scale", 1) ** 2
     floats = np.promote_types(image.dtype, np.float32).itemsize * values
-    held: float = floats * (1 + growth + _FOR_HOLES * has_holes)
+    has_gamma = arguments.command == "deconvolve" and arguments.gamma is not None
+    held: float = floats * (1 + growth + _FOR_HOLES * has_holes + _FOR_GAMMA * has_gamma)
     if device.type == "cpu":
         held += _PROCESS + image.dtype.itemsize * values * (1 + growth)
     if held >= arguments.memory:

@@ -55,6 +55,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
                 boundary=arguments.boundary,
                 nonnegative=arguments.nonnegative,
                 background=offset / white(image.dtype),
+                gamma=arguments.gamma,
                 **options,
             )
             kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
@@ -145,7 +146,8 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
             raise ValueError("--frames cannot go through in tiles, so --memory cannot be set")
         kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
     regularizer = _regularizer(setup, middle, None)
-    options = {name: getattr(arguments, name) for name in ("scale", "weight", "blur", "strength")}
+    names = "scale", "weight", "blur", "strength", "gamma"
+    options = {name: getattr(arguments, name) for name in names}
     model = kind(regularizer=regularizer, solver=setup.solver, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
 from torchpd.models.statistics import levels
 from torchpd.models.superresolution import Camera, Scales
+from torchpd.models.tone import Gamma
 from torchpd.operators import Warp
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L1, TV
@@ -57,9 +59,10 @@ class MultiFrameSuperResolve(Camera):
         *,
         regularizer: str | None = None,
         strength: float = 1.0,
+        gamma: Gamma = None,
     ) -> None:
         given = scale, weight, blur, solver, learnable
-        super().__init__(*given, regularizer=regularizer, strength=strength)
+        super().__init__(*given, regularizer=regularizer, strength=strength, gamma=gamma)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 
@@ -78,12 +81,16 @@ class MultiFrameSuperResolve(Camera):
         else:
             motions = _given_flows(flows, len(others) + 1, f, image)
 
-        for turn in counted(range(1 + _JOINT_TURNS * self.joint), "turn"):
-            if turn:
+        # A tone curve is allowed for by the last answer, so that has to be one from all frames.
+        turns = 1 + max(_JOINT_TURNS * self.joint, self._option("gamma") is not None)
+        for turn in counted(range(turns), "turn"):
+            if turn and self.joint:
                 pairs = zip(motions, others, strict=True)
                 motions = [self._refined(motion, other.pixels, image) for motion, other in pairs]
             warps = [Warp(filters.resize_flow(w, tuple(image.shape[-2:]))) for w in motions]
-            image = self._from_all(middle, others, warps, single, scales, image)
+            views = [self._camera(), *(self._camera() @ warp for warp in warps)]
+            own, *more = map(self._straightened, [middle, *others], views, repeat(image))
+            image = self._from_all(own, more, warps, single, scales, image)
         return middle.answer(image)
 
     def _from_all(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from torchpd._progress import counted
 from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, untraced, with_rank
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
-from torchpd.models import clipping, jpeg
+from torchpd.models import clipping, jpeg, tiles
 from torchpd.models.base import Weight
 from torchpd.models.degradation import holes_of
 from torchpd.models.flux import Flux
@@ -25,6 +26,7 @@ from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Balance, Restoration, shot_noise
 from torchpd.models.statistics import Levels, filling
 from torchpd.models.tiles import Tile
+from torchpd.models.tone import Curve, Gamma, curve_of
 from torchpd.operators import Blur, Multiply, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
 from torchpd.terms import Box, NonNegative, Term
@@ -51,6 +53,11 @@ class _Grid(NamedTuple):
     def like_blurred(self, x: Tensor) -> Tensor:
         return F.pad(x, self.margins) if self.wraps else x
 
+    def seen(self, image: Tensor) -> Tensor:
+        """The blur of a scene that goes on as the image ends."""
+        blurred = self.blur(F.pad(image, self.margins, "replicate"))
+        return self.cropped(blurred) if self.wraps else blurred
+
     def cropped(self, scene: Tensor) -> Tensor:
         return F.pad(scene, [-width for width in self.margins])
 
@@ -73,7 +80,8 @@ class Deconvolve(Restoration):
     the border does not ring. Any boundary of `Blur` can be named instead. The kernel is used as
     given: it should sum to one. A `VaryingBlur` may take its place. `background` is in the image's
     own units. `nonnegative` keeps `u` from falling below zero, as the Poisson fidelity always
-    does. In a clipped highlight, the blurred scene may be any brighter than `f`.
+    does. In a clipped highlight, the blurred scene may be any brighter than `f`. With `gamma`,
+    `"srgb"` or a power, the blur has mixed light, of which `f` is that tone curve.
 
     Examples:
         >>> Deconvolve()(torch.rand(3, 16, 16), torch.ones(3, 3) / 9).shape
@@ -98,10 +106,12 @@ class Deconvolve(Restoration):
         background: Any = 0.0,
         memory: float | None = None,
         strength: float = 1.0,
+        gamma: Gamma = None,
     ) -> None:
         given = weight, fidelity, regularizer, ndim, solver, learnable
         super().__init__(*given, spacing=spacing, memory=memory, strength=strength)
         self._choose("boundary", boundary, BOUNDARIES)
+        self._add_option("gamma", gamma, curve_of)
         self.nonnegative = nonnegative
         hold(self, "background", background)
         refuse(self.background * 0 != 0, "background must be finite")
@@ -111,12 +121,51 @@ class Deconvolve(Restoration):
         self, f: Any, kernel: Any, known: Any = None, *, slab: Slab | None = None
     ) -> Tensor:
         image = as_image(f, "f", self.ndim, known, self._may_wait)
-        f, background = image.pixels, self._background(image)
         varying = None
         if isinstance(kernel, VaryingBlur):
             kernel, varying = self._varying(kernel)
         else:
             kernel = self._kernel(kernel, image)
+        given = image, self._background(image), kernel, varying, slab
+        curve = self._option("gamma")
+        return image.answer(self._in_light(curve, *given) if curve else self._restored(*given))
+
+    def _in_light(
+        self,
+        curve: Curve,
+        image: Image,
+        background: Tensor | None,
+        kernel: Tensor,
+        varying: _Grid | None,
+        slab: Slab | None,
+    ) -> Tensor:
+        f, blur = image.pixels, (kernel, varying, slab)
+        curve.check(f, self._may_wait)
+        convex = self
+        if self.learned:
+            options: dict[str, Any] = {"boundary": self.boundary, "memory": self.memory}
+            convex = Deconvolve(None, self.fidelity, solver=self._given_solver, **options)
+        lit = replace(image, pixels=curve.light(f))
+        haze = None if background is None else curve.light(background)
+        sharp = curve.values(convex._restored(lit, haze, *blur, nonnegative=True))
+        if not self.learned:
+            return sharp
+        # The network knows photographs by their values, and would take dark light for noise.
+        grid = varying or self._grid(kernel, f.shape[2:], slab)
+        straight = curve.straightened(f, grid.seen, sharp)
+        straight = f.where(f >= clipping.ceiling(f.detach(), tiles.whole(f), slab), straight)
+        return self._restored(replace(image, pixels=straight), background, *blur)
+
+    def _restored(
+        self,
+        image: Image,
+        background: Tensor | None,
+        kernel: Tensor,
+        varying: _Grid | None,
+        slab: Slab | None,
+        nonnegative: bool = False,
+    ) -> Tensor:
+        f, is_bounded = image.pixels, nonnegative or self.nonnegative
         rule = partial(self._rule, f, kernel, background, slab)
         balance = self._balance(image, rule, True, slab)
         if found := balance.degradation:
@@ -133,17 +182,18 @@ class Deconvolve(Restoration):
                 reach = [taps // 2 for taps in kernel.shape[-self.ndim :]]
                 own = own.trusting(tile.away_from_cuts(part, reach))
             grid = varying or self._grid(kernel, part.shape[2:], slab)
-            given = part, tile.of(background), self._clipped(part, ceiling, slab)
+            given = part, tile.of(background), self._clipped(part, ceiling, slab), is_bounded
             sharp = self._sharpened(*given, grid, own, partial(flux.add, tile), slab)
             answer = tile.added(answer, sharp)
         assert answer is not None
-        return image.answer(flux.restored(answer))
+        return flux.restored(answer)
 
     def _sharpened(
         self,
         f: Tensor,
         background: Tensor | None,
         clipped: Tensor | None,
+        is_bounded: bool,
         grid: _Grid,
         balance: Balance,
         count_light: Callable[[Tensor, Tensor, Tensor | None], None],
@@ -156,7 +206,7 @@ class Deconvolve(Restoration):
 
         u, excess = Variable("u"), Variable("excess")
         light, prediction = f, grid.blur @ u
-        rules: list[Term] = [NonNegative(u)] * (self.nonnegative and self.fidelity != "poisson")
+        rules: list[Term] = [NonNegative(u)] * (is_bounded and self.fidelity != "poisson")
         if background is not None:
             light, prediction = f - background, prediction + grid.like_blurred(background)
         start = {"u": F.pad(light, grid.margins, "replicate")}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
 from torchpd.models.statistics import levels
 from torchpd.models.tiles import Needs, Tile
+from torchpd.models.tone import Gamma, curve_of
 from torchpd.models.trained import Trained
 from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
@@ -68,10 +70,12 @@ class Camera(Trained):
         *,
         regularizer: str | None = None,
         strength: float = 1.0,
+        gamma: Gamma = None,
     ) -> None:
         downsample, self.scale = Downsample(scale), scale
         super().__init__(weight, solver, learnable)
         self._add_option("strength", strength, checked_strength)
+        self._add_option("gamma", gamma, curve_of)
         self.downsample = downsample
         self._choose_regularizer(regularizer or None, (*REGULARIZERS, None))
         self._freeze(scale=scale)
@@ -96,6 +100,8 @@ class Camera(Trained):
 
     def _measured(self, image: Image) -> Scales:
         f = image.pixels
+        if curve := self._option("gamma"):
+            curve.check(f, self._may_wait)
         if self._is_legacy:
             contrast, none = legacy.deviation(f), f.new_zeros(len(f))
             return Scales(contrast, none, none, contrast)
@@ -139,6 +145,11 @@ class Camera(Trained):
         size = delta if guess is None else residual({"u": guess}).abs().maximum(delta)
         return SquaredL2(residual, trust / size)
 
+    def _straightened(self, frame: Image, seen: Operator, guess: Tensor) -> Image:
+        if not (curve := self._option("gamma")):
+            return frame
+        return replace(frame, pixels=curve.straightened(frame.pixels, seen, guess))
+
     def _from_one(self, image: Image, scales: Scales, tile: Tile | None = None) -> Tensor:
         f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
         data = self._data(image, scales)
@@ -163,8 +174,9 @@ class SuperResolve(Camera, Tiled):
     deviation of a Gaussian, in pixels of the result. The regulariser `"hessian"` is
     `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV. Left out, it is the first with
     the automatic weight, which follows the noise, and the second with a given one. `"learned"` is
-    for photographs; its weight is a factor on the noise that it assumes. An image whose solve would
-    take over `memory` bytes goes through in tiles.
+    for photographs; its weight is a factor on the noise that it assumes. `strength` is a factor on
+    any weight. With `gamma`, `"srgb"` or a power, the camera has mixed light, of which `f` is that
+    tone curve. An image whose solve would take over `memory` bytes goes through in tiles.
 
     Examples:
         >>> SuperResolve(scale=2)(torch.rand(3, 8, 8)).shape
@@ -182,9 +194,10 @@ class SuperResolve(Camera, Tiled):
         regularizer: str | None = None,
         memory: float | None = None,
         strength: float = 1.0,
+        gamma: Gamma = None,
     ) -> None:
         given = scale, weight, blur, solver, learnable
-        super().__init__(*given, regularizer=regularizer, strength=strength)
+        super().__init__(*given, regularizer=regularizer, strength=strength, gamma=gamma)
         self.memory = memory
 
     @untraced
@@ -193,7 +206,11 @@ class SuperResolve(Camera, Tiled):
         scales, answer = self._measured(image), None
         for tile in counted(self._parts(image.pixels), "tile"):
             part = Image(tile.of(image.pixels), known=tile.of(image.known))
-            answer = tile.added(answer, self._from_one(part, scales, tile))
+            large = self._from_one(part, scales, tile)
+            if self._option("gamma"):
+                part = self._straightened(part, self._camera(), large)
+                large = self._from_one(part, scales, tile)
+            answer = tile.added(answer, large)
         assert answer is not None
         return image.answer(answer)
 
