@@ -9,7 +9,7 @@ from reference import gaussian, psnr
 from torch.testing import assert_close
 
 from torchpd import models
-from torchpd.models import jpeg
+from torchpd.models import filters, jpeg
 from torchpd.models.statistics import levels
 from torchpd.models.tone import curve_of
 from torchpd.operators import Blur
@@ -106,3 +106,30 @@ def test_a_bad_gamma_or_range_is_refused():
         models.SuperResolve(2, gamma="rec709")
     with pytest.raises(ValueError, match="white is 1"):
         models.Deconvolve(gamma="srgb")(255 * FACE, SHAKE)
+
+
+@pytest.mark.parametrize(("scale", "size"), [(1.5, (31, 45)), (1.1, (23, 33)), (2.0, (42, 60))])
+def test_any_scale_keeps_the_places_of_things(scale, size):
+    def ramp(height, width, pitch):
+        return pitch * (torch.arange(height)[:, None] + 0.5 + 2 * (torch.arange(width) + 0.5)) / 80
+
+    f, inside = ramp(21, 30, 1), (slice(5, -5),) * 2
+    for found in (
+        plain(models.SuperResolve(scale, blur=0.5))(f),
+        plain(models.MultiFrameSuperResolve(scale))(f.expand(3, -1, -1), torch.zeros(3, 2, *size)),
+    ):
+        assert found.shape == size
+        assert_close(found[inside], ramp(*size, 1 / scale)[inside], rtol=0, atol=1.5e-3)
+
+
+def test_a_scale_of_one_and_a_half_beats_bicubic():
+    scene, lens = photo(), Blur(gaussian(7, 0.8).float())
+    f = F.avg_pool2d(F.interpolate(lens(scene), scale_factor=2), 3)
+    found, bicubic = plain(models.SuperResolve(1.5, blur=0.8))(f), F.interpolate(f, 96, None, "bicubic")
+    assert psnr(found, scene) > psnr(bicubic, scene) + 2
+
+
+@pytest.mark.parametrize("zoom", [0.4, 1, 1.7])
+def test_a_zoomed_gaussian_is_a_gaussian(zoom):
+    found = filters.zoomed_kernel(gaussian(31, 3.0), [zoom, zoom])
+    assert_close(found, gaussian(len(found), 3.0 * zoom), rtol=0, atol=0.02 * found.max())

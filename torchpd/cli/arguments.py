@@ -77,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
         "--regularizer", choices=("framelet", "tgv", "tv", "learned"), help=_LEARNED + "framelet"
     )
     add = commands["superres"].add_argument
-    add("--scale", type=_at_least(1, int), default=4, help="default: %(default)s")
+    add("--scale", type=_at_least(1, float), default=4, help="such as 1.5; default: %(default)s")
     add("--blur", type=_at_least(0, float), help="the camera's Gaussian σ, in output pixels")
     add(
         "--regularizer",

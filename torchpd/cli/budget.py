@@ -49,7 +49,9 @@ def memory_for_tiles(
     if arguments.memory is None:
         return None
     values = pages * math.prod(image.size) * image.colours
-    growth = getattr(arguments, "scale", 1) ** 2
+    growth = math.ceil(scale := getattr(arguments, "scale", 1)) ** 2
+    # A scale that is no whole number is shrunk from the next one.
+    growth *= 1 + (scale % 1 > 0)
     floats = np.promote_types(image.dtype, np.float32).itemsize * values
     has_gamma = arguments.command == "deconvolve" and arguments.gamma is not None
     held: float = floats * (1 + growth + _FOR_HOLES * has_holes + _FOR_GAMMA * has_gamma)

@@ -42,7 +42,7 @@ class Header:
     #: Metadata that only the format which it came from can write.
     native: Any = None
     #: How many times finer the pixels are than `native` says, and whether its values still hold.
-    zoom: int = 1
+    zoom: float = 1
     keeps_values: bool = True
 
     def length(self, axis: str) -> int:
@@ -94,11 +94,11 @@ class Header:
         axes, shape = "".join(paged.axes[k] for k in kept), tuple(paged.shape[k] for k in kept)
         return replace(self, axes=axes, shape=shape)
 
-    def enlarged(self, scale: int) -> Header:
+    def enlarged(self, scale: float) -> Header:
         pairs = zip(self.axes, self.shape, strict=True)
         return replace(
             self,
-            shape=tuple(n * scale if axis in "YX" else n for axis, n in pairs),
+            shape=tuple(math.floor(n * scale + 1e-9) if axis in "YX" else n for axis, n in pairs),
             voxel={axis: x / scale if axis in "YX" else x for axis, x in self.voxel.items()},
             dpi=self.dpi and (self.dpi[0] * scale, self.dpi[1] * scale),
             zoom=self.zoom * scale,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import per_sample, safe_sqrt
+from torchpd._tensors import Shape, per_sample, safe_sqrt
 from torchpd.expressions import Variable
 from torchpd.models import filters, legacy
 from torchpd.models.base import Weight
@@ -50,7 +50,7 @@ class MultiFrameSuperResolve(Camera):
 
     def __init__(
         self,
-        scale: int,
+        scale: float,
         joint: bool = False,
         weight: Weight | None = None,
         blur: float | Tensor | None = None,
@@ -75,11 +75,11 @@ class MultiFrameSuperResolve(Camera):
         f, scales = middle.pixels, self._measured(middle)
         image = single = self._from_one(middle, scales)
         if not others:
-            return middle.answer(image)
+            return self._answer(middle, image)
         if flows is None:
             motions = self._estimated_flows(others, f)
         else:
-            motions = _given_flows(flows, len(others) + 1, f, image)
+            motions = _given_flows(flows, len(others) + 1, f, self._size_of_result(f))
 
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
         turns = 1 + max(_JOINT_TURNS * self.joint, self._option("gamma") is not None)
@@ -91,7 +91,7 @@ class MultiFrameSuperResolve(Camera):
             views = [self._camera(), *(self._camera() @ warp for warp in warps)]
             own, *more = map(self._straightened, [middle, *others], views, repeat(image))
             image = self._from_all(own, more, warps, single, scales, image)
-        return middle.answer(image)
+        return self._answer(middle, image)
 
     def _from_all(
         self,
@@ -136,7 +136,7 @@ class MultiFrameSuperResolve(Camera):
             assert image is not None
             return image
         own, *more = misfits()
-        denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self.scale)
+        denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self._block)
         smoothness = self._smoothness(scales, single.shape[1], denoising, _LEAST_WEIGHT)
         return self.solver(sum(more, own + smoothness), start)
 
@@ -167,7 +167,7 @@ class MultiFrameSuperResolve(Camera):
         contrast = legacy.deviation(frame) if self._is_legacy else levels(frame).contrast
         contrast, camera = per_sample(contrast, frame), self._camera()
         warp = Warp(filters.resize_flow(motion, tuple(image.shape[-2:])))
-        slope = self.scale * camera(warp(image_gradient(image))) / contrast[..., None]
+        slope = self._block * camera(warp(image_gradient(image))) / contrast[..., None]
         error = (camera(warp(image)) - frame) / contrast
         v, coarse = Variable("v"), filters.resize_flow(motion, tuple(frame.shape[-2:]))
         change = v - coarse
@@ -189,10 +189,10 @@ def _as_frames(frames: Any, may_wait: bool) -> list[Image]:
     return [as_image(frame, "frames", may_wait=may_wait) for frame in frames]
 
 
-def _given_flows(flows: Any, count: int, frame: Tensor, image: Tensor) -> list[Tensor]:
+def _given_flows(flows: Any, count: int, frame: Tensor, enlarged: Shape) -> list[Tensor]:
     flows = as_tensor(flows, "flows").to(frame.dtype)
     flows = flows[None] if flows.ndim == 4 else flows
-    shapes = [(len(frame), count, 2, *grid.shape[-2:]) for grid in (frame, image)]
+    shapes = [(len(frame), count, 2, *size) for size in (frame.shape[-2:], enlarged)]
     if flows.shape not in shapes and flows.ndim == 5 and flows.movedim(-1, 2).shape in shapes:
         flows = flows.movedim(-1, 2)
     if flows.shape not in shapes:

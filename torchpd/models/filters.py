@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -104,6 +105,24 @@ def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
 def gaussian_kernel(sigma: float) -> Tensor:
     taps = _gaussian(sigma, math.ceil(3 * sigma), torch.empty(()))
     return taps * taps.T
+
+
+def zoomed_kernel(kernel: Tensor, zooms: Sequence[float]) -> Tensor:
+    """The same blur for pixels that are so many times finer, along each of the last axes.
+
+    Keys' cubic has no second moment, so unlike a linear interpolation it does not widen the blur.
+    """
+    axes = tuple(range(-len(zooms), 0))
+    total = kernel.sum(axes, keepdim=True)
+    for axis, zoom in zip(axes, zooms, strict=True):
+        taps, width = kernel.shape[axis], max(zoom, 1)
+        reach = math.ceil(taps // 2 * zoom + (zoom != 1) * (width - 0.5))
+        old, new = (torch.arange(n, device=kernel.device) - n // 2 for n in (taps, 2 * reach + 1))
+        x = ((old[:, None].to(kernel.dtype) * zoom - new) / width).abs()
+        cubic = torch.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, -0.5 * (x - 1) * (2 - x).relu() ** 2)
+        with full_precision():
+            kernel = (kernel.movedim(axis, -1) @ cubic).movedim(-1, axis)
+    return kernel.relu() * (total / kernel.relu().sum(axes, keepdim=True))
 
 
 @fused_filter

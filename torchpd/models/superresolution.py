@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import untraced
+from torchpd._tensors import refuse, untraced
 from torchpd.expressions import Expression, Variable
 from torchpd.models import filters, jpeg, legacy, tiles
 from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
@@ -33,6 +34,8 @@ _LEAST_WEIGHT, _HUBER_WEIGHT = 0.003, 0.06
 _DATA_DELTA, _GRADIENT_DELTA = 0.1, 0.3
 # For each pixel of the result: itself, the duals of its gradient and Hessian, and the blur's work.
 _COMPONENTS = 7
+# 1.1 times 10 is a whole number, also where floats say otherwise.
+_ROUNDING = 1e-9
 
 
 class Scales(NamedTuple):
@@ -55,14 +58,17 @@ class Scales(NamedTuple):
 
 
 class Camera(Trained):
-    """A camera that blurs the scene, then averages blocks of `scale` pixels."""
+    """A camera that blurs the scene, then averages blocks of `scale` pixels.
+
+    For a scale that is no whole number, the solve takes the next one, and its answer is shrunk.
+    """
 
     blur: Blur | None
     regularizer: str | None
 
     def __init__(
         self,
-        scale: int,
+        scale: float,
         weight: Weight | None = None,
         blur: float | Tensor | None = None,
         solver: nn.Module | None = None,
@@ -72,11 +78,13 @@ class Camera(Trained):
         strength: float = 1.0,
         gamma: Gamma = None,
     ) -> None:
-        downsample, self.scale = Downsample(scale), scale
+        if not (isinstance(scale, Real) and 1 <= scale < math.inf):
+            raise ValueError(f"scale must be a number of at least 1, not {scale!r}")
+        self.scale = scale
         super().__init__(weight, solver, learnable)
         self._add_option("strength", strength, checked_strength)
         self._add_option("gamma", gamma, curve_of)
-        self.downsample = downsample
+        self.downsample = Downsample(self._block)
         self._choose_regularizer(regularizer or None, (*REGULARIZERS, None))
         self._freeze(scale=scale)
         self._choose_learned(regularizer, learnable)
@@ -91,12 +99,33 @@ class Camera(Trained):
             value = Blur(as_kernel(value, "blur", 2))
         super().__setattr__(name, value)
 
+    @property
+    def _block(self) -> int:
+        return math.ceil(self.scale)
+
     def _default_solver(self) -> nn.Module:
         # A change takes longer to cross a larger block.
-        return PrimalDualSolver(max_iter=96 if self.scale > 2 else 60, tol=None)
+        return PrimalDualSolver(max_iter=96 if self._block > 2 else 60, tol=None)
 
     def _camera(self) -> Operator:
-        return self.downsample if self.blur is None else self.downsample @ self.blur
+        blur = self.blur
+        if blur is not None and self._block != self.scale:
+            if not isinstance(blur, Blur):
+                raise ValueError(f"a scale of {self.scale} needs a kernel or a number as its blur")
+            kernel = filters.zoomed_kernel(blur.kernel * 1.0, [self._block / self.scale] * 2)
+            blur = Blur(kernel, blur.boundary)
+        return self.downsample if blur is None else self.downsample @ blur
+
+    def _size_of_result(self, f: Tensor) -> tuple[int, ...]:
+        return tuple(math.floor(n * self.scale + _ROUNDING) for n in f.shape[-2:])
+
+    def _answer(self, image: Image, solved: Tensor) -> Tensor:
+        """A last row or column that would be only a part of a pixel is left out."""
+        if self._block != self.scale:
+            zoom, (height, width) = self.scale / self._block, self._size_of_result(image.pixels)
+            solved = F.interpolate(solved, None, zoom + _ROUNDING, "bicubic", antialias=True)
+            solved = solved[..., :height, :width]
+        return image.answer(solved)
 
     def _measured(self, image: Image) -> Scales:
         f = image.pixels
@@ -124,12 +153,14 @@ class Camera(Trained):
         u, root = Variable("u"), math.sqrt(channels)
         is_given = self.weight is not None or self._is_legacy
         is_huber = (self.regularizer or ("huber" if is_given else "hessian")) == "huber"
-        own = _HUBER_WEIGHT / self.scale + 2 * denoising if is_huber else denoising.clamp(min=least)
+        own = _HUBER_WEIGHT / self._block + 2 * denoising if is_huber else denoising.clamp(min=least)
         weight = self.current_weight(lambda: root * own)
+        if self._block != self.scale and isinstance(weight, Tensor) and weight.ndim > 1:
+            refuse(weight.shape[-2:] != (1, 1), "a map of weights needs a whole number as scale")
         weight = tile.of(weight, is_enlarged=True) if tile else weight
         if is_huber:
             return TV(u, weight, delta=_GRADIENT_DELTA * scales.contrast * root)
-        return TV(u, weight) + L21(Hessian() @ u, 2 / self.scale * weight, dim=(1, 2))
+        return TV(u, weight) + L21(Hessian() @ u, 2 / self._block * weight, dim=(1, 2))
 
     def _data(self, image: Image, scales: Scales, guess: Tensor | None = None) -> Term:
         trust = 1.0 if image.known is None else image.known.to(image.pixels.dtype)
@@ -151,9 +182,9 @@ class Camera(Trained):
         return replace(frame, pixels=curve.straightened(frame.pixels, seen, guess))
 
     def _from_one(self, image: Image, scales: Scales, tile: Tile | None = None) -> Tensor:
-        f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self.scale)
+        f, denoising = image.pixels, scales.denoising(1.4) / math.sqrt(2 * self._block)
         data = self._data(image, scales)
-        start = F.interpolate(f, scale_factor=self.scale, mode="bicubic")
+        start = F.interpolate(f, scale_factor=self._block, mode="bicubic")
         if self.learned:
             return self._by_learned("samples", scales.delta * data, start, scales)
         smoothness = self._smoothness(scales, f.shape[1], denoising, _LEAST_WEIGHT, tile)
@@ -162,9 +193,9 @@ class Camera(Trained):
     def _by_learned(self, task: Task, data: Any, start: Tensor, scales: Scales) -> Tensor:
         """`data` is as steep as the squared error of one frame."""
         factor = per_sample_factor(self.current_weight(lambda: 1.0), scales.noise)
-        scale = torch.full_like(factor, self.scale)
+        scale = torch.full_like(factor, self._block)
         known = Degradation(task, scales.noise, scales.contrast, scale, strength=factor)
-        return self._solve_learned(self.scale**2 * data, start, known)
+        return self._solve_learned(self._block**2 * data, start, known)
 
 
 class SuperResolve(Camera, Tiled):
@@ -185,7 +216,7 @@ class SuperResolve(Camera, Tiled):
 
     def __init__(
         self,
-        scale: int,
+        scale: float,
         weight: Weight | None = None,
         blur: float | Tensor | None = None,
         solver: nn.Module | None = None,
@@ -212,11 +243,11 @@ class SuperResolve(Camera, Tiled):
                 large = self._from_one(part, scales, tile)
             answer = tile.added(answer, large)
         assert answer is not None
-        return image.answer(answer)
+        return self._answer(image, answer)
 
     def _parts(self, f: Tensor) -> list[Tile]:
         reach = self._camera().reach()
         obstacle = "a blur that wraps or is not local" if reach is None or reach.wraps else None
-        margin = math.ceil((tiles.MARGIN + 2 * (reach.radius if reach else 0)) / self.scale)
-        needs = Needs(tiles.copies_for(_COMPONENTS) * self.scale**2, [margin] * 2, (), self.scale)
+        margin = math.ceil((tiles.MARGIN + 2 * (reach.radius if reach else 0)) / self._block)
+        needs = Needs(tiles.copies_for(_COMPONENTS) * self._block**2, [margin] * 2, (), self._block)
         return self._tiles(f, self._learned_needs(needs), obstacle)

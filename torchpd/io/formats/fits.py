@@ -91,7 +91,7 @@ def _cards(layout: Header, origin: _Origin) -> Any:
     return cards
 
 
-def _refine_coordinates(cards: Any, zoom: int) -> None:
+def _refine_coordinates(cards: Any, zoom: float) -> None:
     """So that each star keeps its place in the sky."""
     for key in list(cards):
         if re.fullmatch(r"CRPIX[12][A-Z]?", key):

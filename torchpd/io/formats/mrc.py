@@ -84,8 +84,12 @@ def write(draft: Path, stack: Stack, target: Path) -> None:
             for key in _KEPT:
                 fields[key] = origin.fields[key]
             for count, first in (("mapc", "nxstart"), ("mapr", "nystart")) * (header.zoom != 1):
-                fields["m" + "xyz"[int(fields[count]) - 1]] *= header.zoom
-                fields[first] *= header.zoom
+                axis = "xyz"[int(fields[count]) - 1]
+                samples = max(int(fields[f"m{axis}"]), 1) * header.zoom
+                # The cell holds whole voxels, so it gives way.
+                fields[f"m{axis}"] = round(samples)
+                fields.cella[axis] *= round(samples) / samples
+                fields[first] = round(int(fields[first]) * header.zoom)
         else:
             if len(shape) == 3 and ("Z" not in header.axes or target.suffix.lower() == ".mrcs"):
                 file.set_image_stack()

@@ -85,7 +85,7 @@ def _new_fields(header: Header, shape: tuple[int, ...]) -> Any:
     return fields
 
 
-def _refine_affines(fields: Any, zoom: int) -> None:
+def _refine_affines(fields: Any, zoom: float) -> None:
     """So that the field of view keeps its place."""
     finer = np.diag([1 / zoom, 1 / zoom, 1, 1])
     finer[:2, 3] = (1 / zoom - 1) / 2
