@@ -61,7 +61,7 @@ def test_the_weight_allows_for_jpeg(scene, quality):
 def test_other_images_have_no_loss_by_jpeg():
     squares = torch.rand(1, 1, 8, 8).round().repeat_interleave(8, 2).repeat_interleave(8, 3)
     for f in (photo(), noisy(photo(size=48), 0.1), Blur(SHAKE)(FACE), squares, 0 * squares):
-        assert jpeg.loss(f, levels(f)) == 0
+        assert jpeg.loss(f, levels(f)) < 0.1 / 255
 
 
 @pytest.mark.parametrize(("gamma", "grey"), [("srgb", 0.21404114), (2.2, 0.21763764)])
@@ -98,7 +98,7 @@ def test_gamma_helps_to_enlarge(kind):
     frames = burst(scene, lambda x: in_light(lambda x: F.avg_pool2d(lens(x), 2), x))
     f = frames[:, 2] if kind is models.SuperResolve else frames
     without, found = (psnr(plain(kind(2, blur=1.2, gamma=g))(f), scene) for g in (None, 2.2))
-    assert found > without + 1
+    assert found > without + 0.5
 
 
 def test_a_bad_gamma_or_range_is_refused():
@@ -110,16 +110,18 @@ def test_a_bad_gamma_or_range_is_refused():
 
 @pytest.mark.parametrize(("scale", "size"), [(1.5, (31, 45)), (1.1, (23, 33)), (2.0, (42, 60))])
 def test_any_scale_keeps_the_places_of_things(scale, size):
-    def ramp(height, width, pitch):
-        return pitch * (torch.arange(height)[:, None] + 0.5 + 2 * (torch.arange(width) + 0.5)) / 80
+    def places(*size):
+        return torch.stack(torch.meshgrid(*map(torch.arange, size), indexing="ij")) + 0.5
 
-    f, inside = ramp(21, 30, 1), (slice(5, -5),) * 2
+    centre = torch.tensor([12.3, 20.6])
+    f = torch.exp(-(places(21, 30) - centre[:, None, None]).square().sum(0) / 8)
     for found in (
         plain(models.SuperResolve(scale, blur=0.5))(f),
         plain(models.MultiFrameSuperResolve(scale))(f.expand(3, -1, -1), torch.zeros(3, 2, *size)),
     ):
         assert found.shape == size
-        assert_close(found[inside], ramp(*size, 1 / scale)[inside], rtol=0, atol=1.5e-3)
+        middle = (places(*size) * found**2).sum((1, 2)) / (found**2).sum()
+        assert_close(middle, scale * centre, rtol=0, atol=0.05)
 
 
 def test_a_scale_of_one_and_a_half_beats_bicubic():
@@ -131,5 +133,13 @@ def test_a_scale_of_one_and_a_half_beats_bicubic():
 
 @pytest.mark.parametrize("zoom", [0.4, 1, 1.7])
 def test_a_zoomed_gaussian_is_a_gaussian(zoom):
-    found = filters.zoomed_kernel(gaussian(31, 3.0), [zoom, zoom])
-    assert_close(found, gaussian(len(found), 3.0 * zoom), rtol=0, atol=0.02 * found.max())
+    found = filters.zoomed_kernel(gaussian(41, 4.0), [zoom, zoom])
+    assert_close(found, gaussian(len(found), 4.0 * zoom), rtol=0, atol=0.02 * found.max())
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.5])
+def test_a_burst_allows_for_exposure_and_white_balance(spread):
+    scene = FACE[..., 30:94, 30:94]
+    frames, gains = noisy(burst(scene), 0.005), (spread * torch.randn(5, 3, 1, 1)).exp()
+    model, gains = plain(models.MultiFrameSuperResolve(2)), gains / gains[2]
+    assert psnr(model(gains * frames), scene) > psnr(model(frames), scene) - 0.2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torchpd._progress import counted
 from torchpd._tensors import Shape, per_sample, safe_sqrt
 from torchpd.expressions import Variable
-from torchpd.models import filters, legacy
+from torchpd.models import exposure, filters, legacy
 from torchpd.models.base import Weight
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
@@ -45,7 +46,7 @@ class MultiFrameSuperResolve(Camera):
     Frames are `(B, N, C, H, W)`. Flows are `(B, N, 2, H, W)`, on the frames' grid or on the
     result's and in its pixels, with `fᵢ(p) ≈ middle(p + wᵢ(p))`; left out, they are estimated.
     Pixels that the middle frame cannot explain, as at occlusions, lose their weight.
-    `joint=True` then refines flows and image in turn.
+    Each frame gets the middle one's exposure. `joint=True` then refines flows and image in turn.
     """
 
     def __init__(
@@ -80,6 +81,8 @@ class MultiFrameSuperResolve(Camera):
             motions = self._estimated_flows(others, f)
         else:
             motions = _given_flows(flows, len(others) + 1, f, self._size_of_result(f))
+        if not self._is_legacy:
+            others = list(map(self._exposed_alike, others, motions, repeat(f), repeat(scales)))
 
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
         turns = 1 + max(_JOINT_TURNS * self.joint, self._option("gamma") is not None)
@@ -143,10 +146,18 @@ class MultiFrameSuperResolve(Camera):
     def _estimated_flows(self, others: list[Image], middle: Tensor) -> list[Tensor]:
         # Aliasing moves differently from the scene, and would mislead the flow.
         frames = torch.cat([other.pixels for other in others])
+        if not self._is_legacy:
+            frames = frames * exposure.before_flow(frames, middle.repeat(len(others), 1, 1, 1))
         sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
         standardised = (legacy if self._is_legacy else filters).standardised
         pair = standardised(sources, goal.repeat(len(others), 1, 1, 1))
         return list(self.flow._between(*pair).split(len(goal)))
+
+    def _exposed_alike(self, frame: Image, motion: Tensor, middle: Tensor, scales: Scales) -> Image:
+        warp = Warp(filters.resize_flow(motion, tuple(middle.shape[-2:])))
+        is_seen = (~warp.outside).to(middle.dtype)
+        gain = exposure.after_flow(frame.pixels, warp(middle), is_seen, scales.contrast)
+        return replace(frame, pixels=gain * frame.pixels)
 
     def _mismatch(self, warp: Warp, image: Tensor, frame: Tensor) -> Tensor:
         # Smoothing removes the aliasing, which is the very detail that the frame adds.
