@@ -29,7 +29,9 @@ def grey(image: Tensor) -> Tensor:
         return image
     if image.shape[1] != 3:
         return image.mean(1, keepdim=True)
-    return 0.299 * image[:, :1] + 0.587 * image[:, 1:2] + 0.114 * image[:, 2:]
+    from kornia.color import rgb_to_grayscale
+
+    return rgb_to_grayscale(image)
 
 
 def smooth(image: Tensor, sigma: float) -> Tensor:
@@ -103,8 +105,10 @@ def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
 
 
 def gaussian_kernel(sigma: float) -> Tensor:
-    taps = _gaussian(sigma, math.ceil(3 * sigma), torch.empty(()))
-    return taps * taps.T
+    from kornia.filters import get_gaussian_kernel2d
+
+    size = 2 * math.ceil(3 * sigma) + 1
+    return get_gaussian_kernel2d(size, (sigma, sigma), dtype=torch.get_default_dtype())[0]
 
 
 def zoomed_kernel(kernel: Tensor, zooms: Sequence[float]) -> Tensor:
