@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -20,46 +19,24 @@ from torchpd.models import clipping, jpeg, tiles
 from torchpd.models.base import Weight
 from torchpd.models.degradation import holes_of
 from torchpd.models.flux import Flux
+from torchpd.models.grid import Grid, margins_for, open_grid
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise, measure_noise
 from torchpd.models.regularizer import situations
 from torchpd.models.restoration import Balance, Restoration, shot_noise
 from torchpd.models.statistics import Levels, filling
 from torchpd.models.tiles import Tile
-from torchpd.models.tone import Curve, Gamma, curve_of
-from torchpd.operators import Blur, Multiply, Operator, VaryingBlur
-from torchpd.operators.blur import fast_length
+from torchpd.models.tone import Gamma, curve_of
+from torchpd.operators import Blur, Multiply, VaryingBlur
 from torchpd.terms import Box, NonNegative, Term
 
 BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
-# A scene that would have more times the image's voxels than this shares its margins.
-_MOST_GROWTH = 4
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
 # The copies of the scene that a blur adds to a solve: its dual, the spectra and their multipliers.
 _BLUR_COPIES = 24
 # A few conjugate gradients cannot follow weights that spread further above the usual one.
 _MOST_TRUST = 2
-
-
-class _Grid(NamedTuple):
-    """Where the scene lies. `margins` extend the image to it, in the order of `F.pad`."""
-
-    blur: Operator
-    margins: list[int]
-    #: Whether the blur gives the whole scene, of which the image is the middle.
-    wraps: bool = False
-
-    def like_blurred(self, x: Tensor) -> Tensor:
-        return F.pad(x, self.margins) if self.wraps else x
-
-    def seen(self, image: Tensor) -> Tensor:
-        """The blur of a scene that goes on as the image ends."""
-        blurred = self.blur(F.pad(image, self.margins, "replicate"))
-        return self.cropped(blurred) if self.wraps else blurred
-
-    def cropped(self, scene: Tensor) -> Tensor:
-        return F.pad(scene, [-width for width in self.margins])
 
 
 class _Gate(Multiply):
@@ -126,20 +103,19 @@ class Deconvolve(Restoration):
             kernel, varying = self._varying(kernel)
         else:
             kernel = self._kernel(kernel, image)
-        given = image, self._background(image), kernel, varying, slab
-        curve = self._option("gamma")
-        return image.answer(self._in_light(curve, *given) if curve else self._restored(*given))
+        return image.answer(self._deconvolved(image, self._background(image), kernel, varying, slab))
 
-    def _in_light(
+    def _deconvolved(
         self,
-        curve: Curve,
         image: Image,
         background: Tensor | None,
         kernel: Tensor,
-        varying: _Grid | None,
+        varying: Grid | None,
         slab: Slab | None,
     ) -> Tensor:
         f, blur = image.pixels, (kernel, varying, slab)
+        if not (curve := self._option("gamma")):
+            return self._restored(image, background, *blur)
         curve.check(f, self._may_wait)
         convex = self
         if self.learned:
@@ -161,7 +137,7 @@ class Deconvolve(Restoration):
         image: Image,
         background: Tensor | None,
         kernel: Tensor,
-        varying: _Grid | None,
+        varying: Grid | None,
         slab: Slab | None,
         nonnegative: bool = False,
     ) -> Tensor:
@@ -194,7 +170,7 @@ class Deconvolve(Restoration):
         background: Tensor | None,
         clipped: Tensor | None,
         is_bounded: bool,
-        grid: _Grid,
+        grid: Grid,
         balance: Balance,
         count_light: Callable[[Tensor, Tensor, Tensor | None], None],
         slab: Slab | None,
@@ -250,7 +226,7 @@ class Deconvolve(Restoration):
             )
         return as_kernel(kernel, "kernel", self.ndim, self._may_wait)
 
-    def _varying(self, given: VaryingBlur) -> tuple[Tensor, _Grid]:
+    def _varying(self, given: VaryingBlur) -> tuple[Tensor, Grid]:
         """Its kernels as if they were those of channels, over which the weight averages."""
         if self.ndim != 2:
             raise ValueError(f"VaryingBlur is for 2-D images, but the model has ndim={self.ndim}")
@@ -262,7 +238,7 @@ class Deconvolve(Restoration):
             )
         kernels = as_kernel(given.kernels, "kernels", 2, self._may_wait)
         extra = [(k - 1) * (boundary == "valid") for k in kernels.shape[2:]]
-        return kernels.flatten(0, 1), _Grid(VaryingBlur(kernels, boundary), _margins(extra))
+        return kernels.flatten(0, 1), Grid(VaryingBlur(kernels, boundary), margins_for(extra))
 
     def _background(self, image: Image) -> Tensor | None:
         background, f = self.background, image.pixels
@@ -272,16 +248,10 @@ class Deconvolve(Restoration):
             background = image.alongside(background, "background")
         return (cast(background, f, "background") / image.unit).expand_as(f)
 
-    def _grid(self, kernel: Tensor, sizes: Shape, slab: Slab | None) -> _Grid:
+    def _grid(self, kernel: Tensor, sizes: Shape, slab: Slab | None) -> Grid:
         if self.boundary != "unknown":
-            return _Grid(Blur(kernel, self.boundary, self.ndim), [0, 0] * self.ndim)
-        axes = list(zip(sizes, kernel.shape[-self.ndim :], strict=False))
-        growth = math.prod((n + k - 1) / n for n, k in axes)
-        wraps = growth > _MOST_GROWTH and self.ndim == 3 and not (slab or self._is_legacy)
-        # Half a kernel keeps the frame's light from wrapping into it. Both sides share the rest.
-        extra = [fast_length(n + k // 2) - n if wraps else k - 1 for n, k in axes]
-        blur = Blur(kernel, "circular" if wraps else "valid", self.ndim)
-        return _Grid(blur, _margins(extra), wraps)
+            return Grid(Blur(kernel, self.boundary, self.ndim), [0, 0] * self.ndim)
+        return open_grid(kernel, sizes, may_wrap=self.ndim == 3 and not (slab or self._is_legacy))
 
     def _clipped(self, f: Tensor, ceiling: Tensor | None, slab: Slab | None) -> Tensor | None:
         if ceiling is None or (can_read(f, self._may_wait) and ceiling.isinf().all()):
@@ -319,7 +289,7 @@ class Deconvolve(Restoration):
 
 
 def _for_network(
-    balance: Balance, f: Tensor, clipped: Tensor | None, grid: _Grid, scene: Shape
+    balance: Balance, f: Tensor, clipped: Tensor | None, grid: Grid, scene: Shape
 ) -> Balance:
     """Clipped pixels count as missing, so that its data step stays one of squares."""
     assert balance.degradation
@@ -329,10 +299,6 @@ def _for_network(
         trust = trust * clipping.trust_beside(f, clipped, grid.blur, scene)
     holes = F.pad(holes_of(trust > 0, f).expand(-1, -1, *f.shape[2:]), grid.margins, value=1.0)
     return balance._replace(trust=trust, degradation=balance.degradation._replace(holes=holes))
-
-
-def _margins(extra: list[int]) -> list[int]:
-    return [width for more in reversed(extra) for width in (more // 2, (more + 1) // 2)]
 
 
 def _norm(kernel: Tensor, f: Tensor) -> Tensor:
