@@ -23,6 +23,7 @@ MODELS = {
     "Denoise poisson tgv": (partial(models.Denoise, None, "poisson", "tgv"), [IMAGE]),
     "Denoise huber": (partial(models.Denoise, None, "huber", "huber"), [IMAGE]),
     "Deconvolve": (models.Deconvolve, [IMAGE, (4, 3)]),
+    "Deconvolve blind": (partial(models.BlindDeconvolve, regularizer="tv"), [IMAGE, (4, 3)]),
     "Inpaint": (models.Inpaint, [IMAGE, IMAGE[2:]]),
     "SuperResolve": (partial(models.SuperResolve, 2, blur=0.5), [IMAGE]),
     "MultiFrameSuperResolve": (
@@ -42,7 +43,7 @@ def make(name, solver=None, **options):
     inputs = [rand(*shape) for shape in shapes]
     if name == "Inpaint":
         inputs[1] = inputs[1] > 0.3
-    if name == "Deconvolve":
+    if name.startswith("Deconvolve"):
         inputs[1] /= inputs[1].sum()
     return build(solver=solver or PrimalDualSolver(8, None, compile=False), **options), inputs
 

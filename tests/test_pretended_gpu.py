@@ -237,3 +237,13 @@ def test_a_learned_regulariser_moves_with_its_model(kind, device):
         with pretended(device):
             found = model.to(device)(*(x.to(device) for x in given))
             assert_close(found.cpu(), expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.usefixtures("_plain")
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_a_blur_is_found_on_the_device(device):
+    f, model = Blur(torch.ones(7, 7) / 49)(photo(size=80)), models.BlindDeconvolve()
+    expected = model(f)
+    assert not torch.equal(expected, f)
+    with pretended(device):
+        assert_close(model.to(device)(f.to(device)).cpu(), expected, rtol=0, atol=0.02)

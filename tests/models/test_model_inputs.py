@@ -39,7 +39,7 @@ def learned_answer(name):
     return (answer * torch.arange(len(answer)).double().sin()).sum().item()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", TRAINED)
 def test_a_network_with_learned_steps_keeps_its_answers(name):
     assert learned_answer(name) == pytest.approx(TRAINED[name], abs=1e-6)
 

@@ -1,5 +1,6 @@
 """Ready-made modules, each an energy with its solver and an automatic weight."""
 
+from torchpd.models.blind import BlindDeconvolve
 from torchpd.models.bursts import MultiFrameSuperResolve
 from torchpd.models.deconvolution import Deconvolve
 from torchpd.models.filters import edge_weights
@@ -15,6 +16,7 @@ from torchpd.models.stereo import Stereo
 from torchpd.models.superresolution import SuperResolve
 
 __all__ = [
+    "BlindDeconvolve",
     "Deconvolve",
     "Denoise",
     "FilterBank",

@@ -1,0 +1,73 @@
+"""The taps that a kernel keeps, and the window around them. A kernel is `(1, 1, n, n)`, `n` odd."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Taps below this share of the highest are noise, as are islands with less of the sum than this.
+_FAINTEST_TAP, _LEAST_ISLAND = 0.035, 0.05
+
+
+def point(like: Tensor) -> Tensor:
+    """No blur at all."""
+    return like.new_ones(1, 1, 1, 1)
+
+
+def pruned(kernel: Tensor) -> Tensor:
+    from kornia.contrib import connected_components
+
+    kernel = kernel * (kernel > _FAINTEST_TAP * kernel.max())
+    labels = connected_components(kernel.sign(), 2 * kernel.shape[-1]).long()
+    sums = kernel.new_zeros(kernel.numel() + 1).index_add(0, labels.flatten(), kernel.flatten())
+    least = (_LEAST_ISLAND * kernel.sum()).minimum(sums.max())
+    return _normalised(kernel * (sums[labels] >= least))
+
+
+def centred(kernel: Tensor) -> Tensor:
+    """By whole taps, so that the answer lies where the picture does. The window grows to suit."""
+    down, across = _moments(kernel, 1).round().long().tolist()
+    wide = resized(kernel, kernel.shape[-1] + 2 * max(abs(down), abs(across)))
+    return wide.roll((-down, -across), (2, 3))
+
+
+def extent(kernel: Tensor) -> int:
+    """The side of the least window that holds all taps."""
+    offsets = _offsets(kernel).abs()
+    return 2 * int((offsets.maximum(offsets[:, None]) * (kernel > 0)).amax()) + 1
+
+
+def resized(kernel: Tensor, size: int) -> Tensor:
+    """In another window."""
+    return _normalised(F.pad(kernel, ((size - kernel.shape[-1]) // 2,) * 4))
+
+
+def trimmed(kernel: Tensor) -> Tensor:
+    """Of any shape, without a rim of zeros."""
+    while min(kernel.shape[2:]) > 2:
+        inner = kernel[..., 1:-1, 1:-1]
+        if inner.count_nonzero() < kernel.count_nonzero():
+            break
+        kernel = inner
+    return kernel
+
+
+def spread(kernel: Tensor) -> float:
+    """The root mean square distance of the light from its centre."""
+    return float((_moments(kernel, 2) - _moments(kernel, 1).square()).sum().relu().sqrt())
+
+
+def _moments(kernel: Tensor, power: int) -> Tensor:
+    profiles = torch.stack([kernel.sum((0, 1, 3)), kernel.sum((0, 1, 2))])
+    return (profiles * _offsets(kernel) ** power).sum(1)
+
+
+def _offsets(kernel: Tensor) -> Tensor:
+    return torch.arange(size := kernel.shape[-1], device=kernel.device) - size // 2
+
+
+def _normalised(kernel: Tensor) -> Tensor:
+    # A window that has lost all taps begins again from a flat kernel.
+    kernel = kernel + (kernel.max() <= 0)
+    return kernel / kernel.sum()
