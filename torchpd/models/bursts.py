@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from itertools import repeat
@@ -16,12 +17,13 @@ from torchpd._tensors import Shape, per_sample, safe_sqrt
 from torchpd.expressions import Variable
 from torchpd.models import exposure, filters, legacy
 from torchpd.models.base import Weight
+from torchpd.models.blind.lens import lens_blur
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.inputs import Image, as_image, as_tensor
 from torchpd.models.statistics import levels
 from torchpd.models.superresolution import Camera, Scales
 from torchpd.models.tone import Gamma
-from torchpd.operators import Warp
+from torchpd.operators import Blur, Warp
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L1, TV
 from torchpd.terms.brightness import image_gradient
@@ -47,6 +49,7 @@ class MultiFrameSuperResolve(Camera):
     result's and in its pixels, with `fᵢ(p) ≈ middle(p + wᵢ(p))`; left out, they are estimated.
     Pixels that the middle frame cannot explain, as at occlusions, lose their weight.
     Each frame gets the middle one's exposure. `joint=True` then refines flows and image in turn.
+    `blur="auto"` finds the lens's blur in a first answer, as a Gaussian.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class MultiFrameSuperResolve(Camera):
         scale: float,
         joint: bool = False,
         weight: Weight | None = None,
-        blur: float | Tensor | None = None,
+        blur: float | str | Tensor | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
         *,
@@ -62,10 +65,16 @@ class MultiFrameSuperResolve(Camera):
         strength: float = 1.0,
         gamma: Gamma = None,
     ) -> None:
-        given = scale, weight, blur, solver, learnable
+        given: Any = scale, weight, blur, solver, learnable
         super().__init__(*given, regularizer=regularizer, strength=strength, gamma=gamma)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "blur":
+            self._finds_blur = isinstance(value, str) and value == "auto"
+            value = None if self._finds_blur else value
+        super().__setattr__(name, value)
 
     def _default_solver(self) -> nn.Module:
         return PrimalDualSolver(max_iter=60, tol=None)
@@ -74,16 +83,32 @@ class MultiFrameSuperResolve(Camera):
         others = _as_frames(frames, self._may_wait)
         middle = others.pop(len(others) // 2)
         f, scales = middle.pixels, self._measured(middle)
-        image = single = self._from_one(middle, scales)
-        if not others:
-            return self._answer(middle, image)
-        if flows is None:
+        motions = []
+        if others and flows is None:
             motions = self._estimated_flows(others, f)
-        else:
+        elif others:
             motions = _given_flows(flows, len(others) + 1, f, self._size_of_result(f))
         if not self._is_legacy:
             others = list(map(self._exposed_alike, others, motions, repeat(f), repeat(scales)))
+        burst = middle, others, motions, scales
+        model = self._with_found_blur(*burst) if self._finds_blur else self
+        return self._answer(middle, model._fused(*burst))
 
+    def _with_found_blur(self, *burst: Any) -> MultiFrameSuperResolve:
+        """A twin with the same parameters, so that a call leaves this model as it is."""
+        with torch.no_grad():
+            soft = MultiFrameSuperResolve(self._block)._fused(*burst)
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        twin.blur = Blur(lens_blur(soft, self.scale / self._block))
+        return twin
+
+    def _fused(
+        self, middle: Image, others: list[Image], motions: list[Tensor], scales: Scales
+    ) -> Tensor:
+        image = single = self._from_one(middle, scales)
+        if not others:
+            return image
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
         turns = 1 + max(_JOINT_TURNS * self.joint, self._option("gamma") is not None)
         for turn in counted(range(turns), "turn"):
@@ -94,7 +119,7 @@ class MultiFrameSuperResolve(Camera):
             views = [self._camera(), *(self._camera() @ warp for warp in warps)]
             own, *more = map(self._straightened, [middle, *others], views, repeat(image))
             image = self._from_all(own, more, warps, single, scales, image)
-        return self._answer(middle, image)
+        return image
 
     def _from_all(
         self,

@@ -63,7 +63,9 @@ class Camera(Trained):
     For a scale that is no whole number, the solve takes the next one, and its answer is shrunk.
     """
 
+    scale: float
     blur: Blur | None
+    downsample: Downsample
     regularizer: str | None
 
     def __init__(
@@ -91,6 +93,11 @@ class Camera(Trained):
         self.blur = blur  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "blur" and isinstance(value, str):
+            raise ValueError(
+                f"blur must be a kernel or a standard deviation, not {value!r}; only "
+                'MultiFrameSuperResolve takes "auto", as one frame does not show its lens'
+            )
         if name == "blur" and isinstance(value, (int, float)):
             if not 0 <= value < math.inf:
                 raise ValueError(f"blur must be a kernel or a standard deviation, not {value}")
@@ -153,7 +160,9 @@ class Camera(Trained):
         u, root = Variable("u"), math.sqrt(channels)
         is_given = self.weight is not None or self._is_legacy
         is_huber = (self.regularizer or ("huber" if is_given else "hessian")) == "huber"
-        own = _HUBER_WEIGHT / self._block + 2 * denoising if is_huber else denoising.clamp(min=least)
+        own = (
+            _HUBER_WEIGHT / self._block + 2 * denoising if is_huber else denoising.clamp(min=least)
+        )
         weight = self.current_weight(lambda: root * own)
         if self._block != self.scale and isinstance(weight, Tensor) and weight.ndim > 1:
             refuse(weight.shape[-2:] != (1, 1), "a map of weights needs a whole number as scale")
