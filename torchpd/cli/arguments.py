@@ -14,7 +14,7 @@ from torchpd.io.files import MAX_PIXELS
 
 _COMMANDS = {
     "denoise": ("remove noise", "noisy.png -o clean.png"),
-    "deconvolve": ("undo a known blur", "shaken.jpg --kernel shake.txt -o sharp.png"),
+    "deconvolve": ("undo a blur, which is found if none is given", "shaken.jpg -o sharp.png"),
     "inpaint": ("fill in marked pixels", "photo.png --mask scratches.png -o mended.png"),
     "superres": ("enlarge an image, or the middle frame of a clip", "clip/ --frames -o large.png"),
     "segment": ("label regions", "photo.png --scribbles marks.png -o labels.png"),
@@ -78,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add = commands["superres"].add_argument
     add("--scale", type=_at_least(1, float), default=4, help="such as 1.5; default: %(default)s")
-    add("--blur", type=_at_least(0, float), help="the camera's Gaussian σ, in output pixels")
+    add("--blur", type=_lens, help="the camera's Gaussian σ in output pixels; with --frames, auto")
     add(
         "--regularizer",
         choices=("hessian", "huber", "learned"),
@@ -123,7 +123,7 @@ def _add_common(command: argparse.ArgumentParser, is_pair: bool) -> None:
 
 
 def _add_blur(command: argparse.ArgumentParser) -> None:
-    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add = command.add_mutually_exclusive_group().add_argument
     add(
         "--kernel",
         type=Path,
@@ -139,6 +139,7 @@ def _add_blur(command: argparse.ArgumentParser) -> None:
         metavar="LENGTH,ANGLE",
         help="in pixels, and degrees from right to up",
     )
+    add("--blur-size", type=_at_least(3, int), metavar="PIXELS", help="of a blur to find, at most")
     add = command.add_mutually_exclusive_group().add_argument
     add("--raw-kernel", action="store_true", help="take the kernel as it is, with its background")
     add(
@@ -154,6 +155,7 @@ def _add_blur(command: argparse.ArgumentParser) -> None:
         default=0.0,
         help="in the file's units, or an image of it",
     )
+    add("--save-kernel", type=Path, metavar="FILE", help="write the kernel: .png, .tif, .npy, .txt")
     add("--nonnegative", action="store_true", help="keep the result from falling below zero")
     boundaries = ("unknown", "reflect", "circular", "zero", "replicate")
     add("--boundary", choices=boundaries, default="unknown", help="the scene past the frame")
@@ -195,6 +197,10 @@ def _gamma(text: str) -> str | float:
     if text.lower() != "srgb" and not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
         raise argparse.ArgumentTypeError(f"must be srgb or a number, such as 2.2, not {text}")
     return "srgb" if text.lower() == "srgb" else _positive(text)
+
+
+def _lens(text: str) -> str | float:
+    return "auto" if text == "auto" else _at_least(0, float)(text)
 
 
 def _motion(text: str) -> tuple[float, float]:

@@ -29,6 +29,7 @@ class Blurs:
             self._kernels = [psf.streak(*arguments.motion)[None]]
         if not arguments.kernel and (arguments.raw_kernel or arguments.centre_kernel):
             raise ValueError("--raw-kernel and --centre-kernel need --kernel")
+        self.is_blind = not (self._kernels or arguments.gaussian)
 
     def needs_depth(self, image: Header) -> bool:
         return self._is_deep or any(len(kernel) > 1 for kernel in self._per_channel(image))
@@ -47,10 +48,10 @@ class Blurs:
         if len(kernels) == channels:
             return kernels
         if len(kernels) == image.colours and channels == 1:
-            return [_stacked(kernels)]
+            return [stacked(kernels)]
         if len(kernels) == 3 and len(self._arguments.kernel) == channels == image.colours == 1:
             tell("the image has one channel, so it gets the mean of the kernel's three")
-            return [_stacked(kernels).mean(0)]
+            return [stacked(kernels).mean(0)]
         wanted = channels if channels > 1 else image.colours
         raise ValueError(f"there are kernels for {len(kernels)} channels, but it has {wanted}")
 
@@ -92,7 +93,7 @@ class Blurs:
         return kernel
 
 
-def _stacked(kernels: list[np.ndarray]) -> np.ndarray:
+def stacked(kernels: list[np.ndarray]) -> np.ndarray:
     """In one size, with their centres in one place."""
     shape = np.max([kernel.shape for kernel in kernels], 0)
     stack = np.zeros((len(kernels), *shape))

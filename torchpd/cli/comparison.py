@@ -12,7 +12,7 @@ from torchpd.io.levels import rounded, to_float
 from torchpd.io.stack import Stack
 
 
-def side_by_side(before: Stack, after: Stack, command: str) -> Stack:
+def side_by_side(before: Stack, after: Stack, command: str, kernel: np.ndarray | None) -> Stack:
     """The middle pages, in 8 bits. Deeper images are stretched to their range."""
     left, right = (
         torch.from_numpy(to_float(stack.read([stack.header.pages // 2]).pixels[0])).movedim(-1, 0)
@@ -33,4 +33,10 @@ def side_by_side(before: Stack, after: Stack, command: str) -> Stack:
         image = (1 - image[:3]) * (1 - image[3:4]) if header.colour == "cmyk" else image
         halves.append(image[:3] if header.colour != "grey" else image.mean(0).expand(3, -1, -1))
     both = rounded(255 * torch.cat(halves, 2).movedim(0, -1).numpy(), np.dtype(np.uint8))
+    if kernel is not None:
+        # In the first corner of the picture that it has blurred, a fifth as large.
+        zoom = max(min(right.shape[1:]) // (5 * len(kernel)), 1)
+        inset = np.kron(np.sqrt(kernel / kernel.max()), np.full((zoom, zoom), 255))
+        corner = both[: len(inset), : min(len(inset), right.shape[2])]
+        corner[:] = inset[: len(corner), : corner.shape[1], None]
     return Stack(Header("YXS", both.shape, both.dtype, "rgb"), lambda number: both)

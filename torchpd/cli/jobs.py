@@ -75,6 +75,8 @@ def _jobs(arguments: Namespace) -> list[tuple[list[Path], Path]]:
         return [(files.by_number(sources), output)]
     if getattr(arguments, "joint", False) or getattr(arguments, "flows", None):
         raise ValueError("--joint and --flows need --frames")
+    if getattr(arguments, "save_kernel", None) and len(sources) > 1:
+        raise ValueError("--save-kernel names one file, but there are several inputs")
     wants_folder = output.is_dir() or arguments.output.endswith(("/", os.sep))
     if not wants_folder and files.suffix_of(output) in files.IMAGE_SUFFIXES and len(sources) > 1:
         raise FileError(output, "several inputs need a folder as the output")

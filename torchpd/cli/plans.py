@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ class Plan(NamedTuple):
     solve: Callable[..., Tensor]
     #: What the answer is multiplied by, if it is no image like the input.
     gain: float | None = None
+    #: Of a deconvolution: one for each channel, or if it is blind, for each part that is done.
+    kernels: Sequence[np.ndarray] = ()
 
 
 def parts_of(header: Header, together: int | None = None) -> list[Part]:

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from tqdm import tqdm
 
-from torchpd.cli import measuring, restoring
+from torchpd.cli import kernel_file, measuring, restoring
 from torchpd.cli.comparison import side_by_side
 from torchpd.cli.depth import Depth, with_depth
 from torchpd.cli.notes import noting, show
@@ -41,8 +41,12 @@ _PLANNERS = {
 @torch.no_grad()
 def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path]) -> None:
     arguments, comparison = setup.arguments, target.with_name(f"{target.stem}.compare.png")
-    for path in (target, comparison) if arguments.compare else (target,):
+    kernel_path = getattr(arguments, "save_kernel", None)
+    outputs = [target, *[comparison] * arguments.compare, *filter(None, [kernel_path])]
+    for path in outputs:
         files.check_target(path, inputs)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise FileError(outputs[-1], "is already an output")
     options = arguments.max_pixels, arguments.axes, _wants_colour(setup, sources, target)
     with ExitStack() as resources, files.naming(sources[0]):
         stacks = [resources.enter_context(open_stack(path, *options)) for path in sources]
@@ -53,6 +57,8 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
             check_format(target, plan.result)
         elif plan.result.pages > 1:
             raise FileError(target, "a .flo file holds one flow, but the input is a stack")
+        if kernel_path:
+            kernel_file.check(kernel_path, plan)
 
         show(setup.notes)
         main = stacks[len(stacks) // 2 if arguments.command == "superres" else 0]
@@ -74,8 +80,12 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
             write_flow(target, result.page(0))
         else:
             write_stack(target, result)
+        if kernel_path:
+            kernel_file.write(kernel_path, plan)
         if arguments.compare:
-            write_stack(comparison, side_by_side(main, result, arguments.command))
+            is_blind = setup.blurs and setup.blurs.is_blind
+            found = plan.kernels[len(plan.kernels) // 2] if is_blind else None
+            write_stack(comparison, side_by_side(main, result, arguments.command, found))
 
 
 def planned(setup: Setup, images: list[Header], target: Path) -> Plan:

@@ -43,6 +43,11 @@ def run(arguments: Namespace) -> int:
             "under torchrun, only denoise and deconvolve run, from one .npy file to another, "
             "without --compare, --axes, a mask or a background file"
         )
+    blurs = "kernel", "gaussian", "defocus", "motion"
+    if "kernel" in arguments and (
+        arguments.save_kernel or not any(map(vars(arguments).get, blurs))
+    ):
+        raise ValueError("under torchrun, deconvolve needs a given blur, and does not save it")
     arguments.regularizer = arguments.regularizer or "tv"
     device = choose_device(arguments.device, int(os.environ.get("LOCAL_RANK", 0)))
     # Otherwise a time-out of NCCL aborts the process, and nothing is said or cleaned up.

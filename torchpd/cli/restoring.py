@@ -26,43 +26,55 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     (image,), arguments = images, setup.arguments
     depth = depth_of(setup, image)
     parts, ndim = parts_of(image, depth), 2 if depth is None else 3
-    kernels = setup.blurs.for_channels(image, ndim) if setup.blurs else None
+    is_blind = setup.blurs is not None and setup.blurs.is_blind
+    kernels = setup.blurs.for_channels(image, ndim) if setup.blurs and not is_blind else []
+    if is_blind:
+        if ndim == 3 or arguments.spacing:
+            raise ValueError("a blur is found only in flat photographs; give this one's PSF")
+        inform("no blur is given, so it is found from the picture")
     known, background = setup.known(image), setup.overlay("background", image)
     spacing = _spacing(arguments.spacing, image, ndim)
     regularizer = _regularizer(setup, image, "tv", suits=ndim == 2 and len(set(spacing)) == 1)
-    given = arguments.weight, arguments.fidelity, regularizer, ndim, setup.solver
     options: dict[str, Any] = {
-        "spacing": spacing,
+        "weight": arguments.weight,
+        "fidelity": arguments.fidelity,
+        "regularizer": regularizer,
+        "solver": setup.solver,
         "strength": arguments.strength,
         "memory": setup.memory(image, len(parts[0].results)),
     }
+    options |= {"size": arguments.blur_size} if is_blind else {"ndim": ndim, "spacing": spacing}
 
     def arranged(pages: Tensor) -> Tensor:
         return pages.transpose(0, 1)[None] if ndim == 3 else pages
 
+    def deconvolved(f: Tensor, is_known: Tensor | None, part: Part, slab: Slab | None) -> Tensor:
+        offset: Any = arguments.background
+        if background:
+            precision = np.float64 if f.dtype == torch.float64 else np.float32
+            offset = arranged(setup.tensor(background(part.results).astype(precision)))
+        own = {name: getattr(arguments, name) for name in ("boundary", "nonnegative", "gamma")}
+        own |= {"background": offset / white(image.dtype), **options}
+        if not is_blind:
+            kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
+            return models.Deconvolve(**own)(f, kernel, is_known, slab=slab)
+        model = models.BlindDeconvolve(**own)
+        kernel = model.estimate_kernel(f, is_known)
+        kernels.append(kernel[0, 0].cpu().numpy())
+        if kernel.count_nonzero() == 1:
+            inform("it shows no blur, and stays as it is")
+        return model(f, kernel, is_known)
+
     def solve(images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
         f = arranged(images[0])
         is_known = _is_known(f, arranged(known(part.results)) if known else None, slab)
-        if kernels is None:
-            u = models.Denoise(*given, **options)(f, is_known, slab=slab)
+        if setup.blurs:
+            u = deconvolved(f, is_known, part, slab)
         else:
-            offset: Any = arguments.background
-            if background:
-                precision = np.float64 if f.dtype == torch.float64 else np.float32
-                offset = arranged(setup.tensor(background(part.results).astype(precision)))
-            model = models.Deconvolve(
-                *given,
-                boundary=arguments.boundary,
-                nonnegative=arguments.nonnegative,
-                background=offset / white(image.dtype),
-                gamma=arguments.gamma,
-                **options,
-            )
-            kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
-            u = model(f, kernel, is_known, slab=slab)
+            u = models.Denoise(**options)(f, is_known, slab=slab)
         return u[0].transpose(0, 1) if ndim == 3 else u
 
-    return Plan(image, parts, solve)
+    return Plan(image, parts, solve, kernels=kernels)
 
 
 def depth_of(setup: Setup, image: Header) -> int | None:
@@ -139,7 +151,10 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
     result, parts = _clips(images) if arguments.frames else (middle, parts_of(middle))
     result = result.enlarged(arguments.scale)
     setup.check(result.pixels, "pixels of the result")
-    setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
+    if arguments.blur != "auto":
+        setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
+    elif not arguments.frames:
+        raise ValueError("--blur auto needs --frames, as one frame does not show its lens's blur")
     kind: Any = partial(models.SuperResolve, memory=setup.memory(middle, 1))
     if arguments.frames:
         if arguments.memory is not None:
