@@ -15,9 +15,9 @@ from torchpd.distributed import Slab
 from torchpd.models.statistics import Levels, excerpt, whole_sizes
 
 _BLOCK, _FEWEST_BLOCKS, _MOST_LINES = 8, 6, 128
-# The noise that does as much harm, over the size of the seams. Colours lose more, at half the
-# resolution. `benchmarks/photographs.py --fit` checks both.
-_GREY, _COLOUR = 0.38, 0.58
+# The noise that does as much harm, over the size of the seams.
+# `benchmarks/photographs.py --fit jpeg` checks it.
+_HARM = 0.7
 # A seam has to stand out by this share of the usual difference. Chance gives less.
 _LEAST_STEP = 0.1
 # Above this share of the range, blocks are the picture's own, as in a chessboard.
@@ -31,7 +31,7 @@ def loss(f: Tensor, scene: Levels, slab: Slab | None = None) -> Tensor:
         return f.new_zeros(len(f))
     lines = (excerpt(f, line, _MOST_LINES, slab) for line in ((1, sizes[1]), (sizes[0], 1)))
     size = torch.minimum(*(_seams(scene.without_spikes(x).flatten(3).mean(1)) for x in lines))
-    size = (_COLOUR if f.shape[1] == 3 else _GREY) * size
+    size = _HARM * size
     return torch.where(size < _MOST_LOSS * scene.span, size, 0)
 
 
