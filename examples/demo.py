@@ -1,18 +1,18 @@
-"""Denoises and deblurs a photograph with the learned regulariser, and with TV at its defaults."""
+"""Denoises a photograph, and deblurs one with its kernel and without it."""
 
 import time
 
 import torch
 from common import parser, photograph, psnr, save_figure, shake
 
-from torchpd.models import Deconvolve, Denoise
+from torchpd.models import BlindDeconvolve, Deconvolve, Denoise
 from torchpd.operators import Blur
 
 options = parser(__doc__).parse_args()
 torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
 scene, kernel = (
-    photograph("astronaut", 48 if options.quick else 400).to(device),
+    photograph("astronaut", 64 if options.quick else 400).to(device),
     shake().to(device),
 )
 
@@ -21,19 +21,25 @@ truth = scene[..., margin:-margin, margin:-margin]
 noisy = truth + 0.1 * torch.randn_like(truth)
 shaken = Blur(kernel, "valid")(scene) + 0.01 * torch.randn_like(truth)
 
-panels = {}
-for before, kind, inputs in (
-    ("noisy", Denoise, (noisy,)),
-    ("shaken", Deconvolve, (shaken, kernel)),
-):
-    panels[f"{before}, {psnr(inputs[0], truth):.1f} dB"] = inputs[0]
-    for name, model in (("TV", kind()), ("learned", kind(regularizer="learned"))):
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            quality = psnr(result := model(*inputs), truth)
-            seconds.append(f"{time.perf_counter() - start:.2f} s")
-        times = ", the second ".join(seconds)
-        print(f"{before}, {name}: {quality:.1f} dB on the {device}; the first call took {times}")
-        panels[f"{kind.__name__}, {name}, {quality:.1f} dB"] = result
+
+def shown(name: str, model: torch.nn.Module, *inputs: torch.Tensor, scored: bool = True) -> dict:
+    seconds = []
+    for _ in range(2):
+        start = time.perf_counter()
+        result = model(*inputs).cpu()
+        seconds.append(f"{time.perf_counter() - start:.2f} s")
+    title = f"{name}, {psnr(result, truth.cpu()):.1f} dB" if scored else name
+    print(f"{title}; on the {device}, the first call took {', the second '.join(seconds)}")
+    return {title: result}
+
+
+panels = {
+    f"noisy, {psnr(noisy, truth):.1f} dB": noisy,
+    **shown("Denoise, TV", Denoise(), noisy),
+    **shown("Denoise, learned", Denoise(regularizer="learned"), noisy),
+    f"shaken, {psnr(shaken, truth):.1f} dB": shaken,
+    **shown("Deconvolve, learned", Deconvolve(regularizer="learned"), shaken, kernel),
+    # Its answer lies a little beside the truth, which a plain score would count against it.
+    **shown("BlindDeconvolve, without the kernel", BlindDeconvolve(), shaken, scored=False),
+}
 save_figure(options.out / "demo.jpg", panels, columns=3)

@@ -44,6 +44,13 @@ show(
     learned=models.Deconvolve(regularizer="learned")(shaken, shake()),
 )
 
+shaken = Blur(shake(21), "valid")(photograph("coffee", size + 20))
+shaken += 0.005 * torch.randn_like(shaken)
+blind = models.BlindDeconvolve()
+kernel = blind.estimate_kernel(shaken)
+panels = {"shaken": shaken, "found": kernel / kernel.max(), "deblurred": blind(shaken, kernel)}
+save_figure(options.out / "blind.jpg", panels)
+
 counts, psf, cells = widefield.recording((size // 8, size // 4, size // 4), peak=300)
 stacks = {
     "hollow shapes": cells,

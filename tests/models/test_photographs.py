@@ -127,7 +127,10 @@ def test_any_scale_keeps_the_places_of_things(scale, size):
 def test_a_scale_of_one_and_a_half_beats_bicubic():
     scene, lens = photo(), Blur(gaussian(7, 0.8).float())
     f = F.avg_pool2d(F.interpolate(lens(scene), scale_factor=2), 3)
-    found, bicubic = plain(models.SuperResolve(1.5, blur=0.8))(f), F.interpolate(f, 96, None, "bicubic")
+    found, bicubic = (
+        plain(models.SuperResolve(1.5, blur=0.8))(f),
+        F.interpolate(f, 96, None, "bicubic"),
+    )
     assert psnr(found, scene) > psnr(bicubic, scene) + 2
 
 

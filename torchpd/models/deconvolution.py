@@ -103,7 +103,9 @@ class Deconvolve(Restoration):
             kernel, varying = self._varying(kernel)
         else:
             kernel = self._kernel(kernel, image)
-        return image.answer(self._deconvolved(image, self._background(image), kernel, varying, slab))
+        return image.answer(
+            self._deconvolved(image, self._background(image), kernel, varying, slab)
+        )
 
     def _deconvolved(
         self,
