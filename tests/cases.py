@@ -297,6 +297,7 @@ TERMS = {
     "TV": lambda t, e, w: tm.TV(e, w),
     "TV anisotropic": lambda t, e, w: tm.TV(e, w, isotropic=False),
     "TV Huber": lambda t, e, w: tm.TV(e, w, couple_channels=False, delta=0.2),
+    "Roughness": lambda t, e, w: tm.Roughness(e, w, spacing=(2, 1)),
     "TGV": lambda t, e, w: tm.TGV(e, w),
     "BrightnessConstancy": lambda t, e, w: tm.BrightnessConstancy(e, *frames(t), w),
     "BrightnessConstancy l2": lambda t, e, w: tm.BrightnessConstancy(

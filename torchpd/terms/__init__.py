@@ -8,6 +8,7 @@ from torchpd.terms.nuclear import Nuclear
 from torchpd.terms.pointwise import KL, Exp, NegLog, Power
 from torchpd.terms.polynomials import Linear, Quadratic, SquaredL2
 from torchpd.terms.prior import Prior
+from torchpd.terms.roughness import Roughness
 from torchpd.terms.variation import TGV, TV
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Power",
     "Prior",
     "Quadratic",
+    "Roughness",
     "SecondOrderCone",
     "Simplex",
     "SquaredL2",
