@@ -15,6 +15,7 @@ from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver, fusion
 from torchpd.fusion.cpu import compiler, lines, target
 from torchpd.operators import Blur, Fourier, Matrix, Radon, VaryingBlur, Wavelet
 from torchpd.terms import L1, L21, TV, Ball, Equal, Huber, NonNegative, SquaredL2
+from torchpd.testing import check_operator
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (63, 63), (40, 71), (70, 33)])
@@ -199,3 +200,27 @@ def evaluate(expression):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("side", [20, 23])
+def test_a_detector_of_any_width_and_centre_is_a_window_of_the_wide_one(side):
+    x, angles = torch.rand(1, 1, side, side).double(), torch.arange(0, 180, 17)
+    wide = Radon(angles)(x)
+    middle = wide.shape[2] // 2
+    assert_close(Radon(angles, 16, 5)(x), wide[:, :, middle - 5 : middle + 11])
+    narrow = Radon(angles, detectors=side)
+    assert_close(narrow(x), wide.narrow(2, middle - side // 2, side))
+    assert narrow.adjoint(narrow(x)).shape == x.shape
+    check_operator(Radon(angles, 40, 18.3), x)
+
+
+def test_a_fraction_of_the_centre_moves_the_sinogram():
+    x, angles = torch.zeros(1, 1, 31, 31), torch.tensor([0.0, 90.0])
+    x[..., 12:19, 12:19] = 1
+    sinogram = Radon(angles, 41, 22.25)(x)[0, 0]
+    assert_close(torch.arange(41.0) @ sinogram / sinogram.sum(0), torch.full((2,), 22.25))
+
+
+def test_angles_that_look_like_radians_warn():
+    with pytest.warns(UserWarning, match="rad2deg"):
+        Radon(torch.linspace(0, torch.pi, 30))

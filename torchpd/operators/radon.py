@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import math
+import warnings
+from numbers import Integral
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, has_float64, hold, real_dtype, refuse
+from torchpd._tensors import (
+    Scalar,
+    Shape,
+    as_data,
+    cast,
+    has_float64,
+    has_values,
+    hold,
+    real_dtype,
+    refuse,
+)
 from torchpd.fusion import Lines, transposed_pair
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
+
+# So few views may well lie within a few degrees.
+_FEWEST_VIEWS = 3
 
 
 class Radon(PlannedOperator):
     """`y(t, θ) = ∫ x(p) δ(t - p₁ cos θ + p₂ sin θ) dp`, with `p₁` across and `p₂` down, in pixels.
 
-    It maps `(B, C, H, W)` to `(B, C, detectors, angles)`, for `angles` in degrees. The geometry is
-    that of `skimage.transform.radon(circle=False)`: there are `ceil(√2 max(H, W))` detectors, and
-    pixel `(H // 2, W // 2)` projects to `detectors // 2`. A ray is interpolated linearly in each
-    row or column that it crosses, which is Joseph's method. No matrix is stored. Without a
-    `shape`, the adjoint gives a square.
+    It maps `(B, C, H, W)` to `(B, C, detectors, angles)`, for `angles` in degrees. Detectors are as
+    wide as pixels. The axis of rotation is pixel `(H // 2, W // 2)`, which projects to the detector
+    `centre`. That may be a fraction, and is by default `detectors // 2`. Left out, there are
+    `ceil(√2 max(H, W))` detectors, as in `skimage.transform.radon(circle=False)`. A ray is
+    interpolated linearly in each row or column that it crosses, which is Joseph's method. No matrix
+    is stored. Without a `shape`, the adjoint gives a square, as wide as `detectors` if given.
 
     Examples:
         >>> A = Radon(torch.arange(0, 180, 30))
@@ -31,8 +47,10 @@ class Radon(PlannedOperator):
     """
 
     angles: Tensor
+    detectors: int | None = None
+    centre: Scalar | None = None
 
-    def __init__(self, angles: Any) -> None:
+    def __init__(self, angles: Any, detectors: int | None = None, centre: Any = None) -> None:
         super().__init__()
         angles = as_data(list(angles) if isinstance(angles, range) else angles, "angles")
         if not isinstance(angles, Tensor) or angles.ndim != 1 or not len(angles):
@@ -41,6 +59,15 @@ class Radon(PlannedOperator):
             )
         refuse(angles.is_complex() or ~angles.isfinite(), "angles must be real and finite")
         hold(self, "angles", angles)
+        if detectors is not None:
+            if not (isinstance(detectors, Integral) and int(detectors) > 0):
+                raise ValueError(f"detectors must be a positive whole number, not {detectors!r}")
+            self.detectors = int(detectors)
+        if centre is not None:
+            hold(self, "centre", centre)
+            given = torch.as_tensor(self.centre)
+            refuse(given.ndim > 0 or ~given.isfinite(), "centre must be one finite number")
+        _warn_of_radians(angles)
 
     def plan(self, x: Tensor) -> Plan:
         detectors, (height, width) = self._output_shape(x)[-2], x.shape[-2:]
@@ -49,7 +76,8 @@ class Radon(PlannedOperator):
         turn = cast(self.angles, exact, "the angles of Radon")[:, None].deg2rad()
         across, down, lines = turn.cos(), -turn.sin(), torch.arange(side, device=x.device)
         # Pixel (row, column) projects to detector `origin + down * row + across * column`.
-        origin = detectors // 2 - down * (height // 2) - across * (width // 2)
+        centre = detectors // 2 if self.centre is None else cast(self.centre, exact, "the centre")
+        origin = centre - down * (height // 2) - across * (width // 2)
         is_level = down.abs() > across.abs()
         along, between = torch.where(is_level, down, across), torch.where(is_level, across, down)
         gain = 1 / along.abs()
@@ -74,10 +102,14 @@ class Radon(PlannedOperator):
 
     def _output_shape(self, x: Tensor) -> Shape:
         require_spatial(self, x, 2)
-        return (*x.shape[:-2], _detectors(max(x.shape[-2:])), len(self.angles))
+        return (
+            *x.shape[:-2],
+            self.detectors or math.ceil(math.sqrt(2) * max(x.shape[-2:])),
+            len(self.angles),
+        )
 
     def input_shape(self, shape: Shape) -> Shape:
-        side = math.floor(shape[-2] / math.sqrt(2))
+        side = self.detectors or math.floor(shape[-2] / math.sqrt(2))
         return (*shape[:-2], side, side)
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
@@ -86,7 +118,7 @@ class Radon(PlannedOperator):
         if y.shape[-2:] != wanted[-2:]:
             raise ValueError(
                 f"a sinogram of shape {tuple(y.shape)} does not suit Radon, which gives {wanted}: "
-                "ceil(√2 max(H, W)) detectors, and then the angles"
+                "the detectors, and then the angles. For another width, give detectors="
             )
         return super().adjoint(y, shape)
 
@@ -94,5 +126,13 @@ class Radon(PlannedOperator):
         return self if power == 1 else None
 
 
-def _detectors(side: int) -> int:
-    return math.ceil(math.sqrt(2) * side)
+def _warn_of_radians(angles: Tensor) -> None:
+    if len(angles) <= _FEWEST_VIEWS or not (angles.is_cpu and has_values(angles)):
+        return
+    if 1 < (span := (angles.max() - angles.min()).item()) <= 2 * math.pi + 1e-3:
+        warnings.warn(
+            f"the angles of Radon are degrees, but span only {span:.3g}; for radians, write "
+            "torch.rad2deg(angles)",
+            UserWarning,
+            stacklevel=3,
+        )
