@@ -1,15 +1,21 @@
-"""A simulated widefield microscope, and Richardson-Lucy to compare with. All in NumPy."""
+"""A simulated widefield microscope, and Richardson-Lucy to compare with. In NumPy and SciPy."""
 
 import numpy as np
+from scipy import fft
 
 #: Of a voxel, in micrometres: depth, height, width.
 SPACING = (0.2, 0.1, 0.1)
 
 
-def psf(shape: tuple[int, ...], aperture: float = 1.2, wavelength: float = 0.52) -> np.ndarray:
+def psf(
+    shape: tuple[int, ...],
+    aperture: float = 1.2,
+    wavelength: float = 0.52,
+    spacing: tuple[float, ...] = SPACING,
+) -> np.ndarray:
     """The intensity of a defocused circular pupil in water, centred as `Blur` expects."""
-    depth = (np.arange(shape[0]) - shape[0] // 2) * SPACING[0]
-    down, across = (np.fft.fftfreq(n, step) for n, step in zip(shape[1:], SPACING[1:], strict=True))
+    depth = (np.arange(shape[0]) - shape[0] // 2) * spacing[0]
+    down, across = (np.fft.fftfreq(n, step) for n, step in zip(shape[1:], spacing[1:], strict=True))
     lateral = np.hypot(down[:, None], across)
     axial = np.sqrt(((1.33 / wavelength) ** 2 - lateral**2).clip(0))
     pupil = (lateral < aperture / wavelength) * np.exp(2j * np.pi * axial * depth[:, None, None])
@@ -17,13 +23,44 @@ def psf(shape: tuple[int, ...], aperture: float = 1.2, wavelength: float = 0.52)
     return (light / light.sum()).astype(np.float32)
 
 
-def hollow_shapes(shape: tuple[int, ...]) -> np.ndarray:
+def hollow_shapes(shape: tuple[int, ...], random: object = None) -> np.ndarray:
     """A sphere, a box and a tube, with walls of brightness one."""
     z, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
     sphere = np.sqrt(z**2 + (y + 0.35) ** 2 + (x + 0.35) ** 2) - 0.34
     box = np.maximum(np.maximum(abs(z), abs(y + 0.35)), abs(x - 0.45)) - 0.22
     tube = np.where(abs(x) < 0.7, np.hypot(z, y - 0.5) - 0.2, 1)
     return (np.abs([sphere, box, tube]).min(0) < 0.06).astype(np.float32)
+
+
+def filaments(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """Twelve threads that bend gently, and lie rather flat."""
+    scene = np.zeros(shape, np.float32)
+    for _ in range(12):
+        headings = (random.normal(size=3) + random.normal(0, 0.05, (400, 3)).cumsum(0)) * (
+            0.3,
+            1,
+            1,
+        )
+        steps = 0.25 * headings / np.linalg.norm(headings, axis=1, keepdims=True)
+        path = (random.uniform(0.25, 0.75, 3) * shape + steps.cumsum(0)).astype(int)
+        path = path[((path >= 3) & (path < np.subtract(shape, 3))).all(1)]
+        np.add.at(scene, tuple(path.T), random.uniform(0.4, 1))
+    return scene
+
+
+def beads(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    scene = np.zeros(shape, np.float32)
+    places = (random.uniform(0.15, 0.85, (40, 3)) * shape).astype(int)
+    scene[tuple(places.T)] = random.uniform(0.3, 1, 40)
+    return scene
+
+
+def nuclei(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """Two solid bodies with a coarse grain."""
+    z, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    is_inside = np.min([z**2 + (y - at) ** 2 + (x - at) ** 2 for at in (-0.3, 0.3)], 0) < 0.17
+    grain = np.kron(random.uniform(0.4, 1.6, [n // 4 for n in shape]), np.ones((4, 4, 4)))
+    return (is_inside * grain).astype(np.float32)
 
 
 def recording(shape: tuple[int, ...], peak: float, wraps: bool = True) -> tuple[np.ndarray, ...]:
@@ -42,7 +79,7 @@ def recording(shape: tuple[int, ...], peak: float, wraps: bool = True) -> tuple[
 
 
 def richardson_lucy(counts: np.ndarray, kernel: np.ndarray, iterations: int = 100) -> np.ndarray:
-    response = np.fft.rfftn(np.fft.ifftshift(kernel))
+    response = fft.rfftn(fft.ifftshift(kernel))
     mirrored, scene = response.conj(), np.full_like(counts, counts.mean())
     for _ in range(iterations):
         scene *= _filtered(counts / _filtered(scene, response).clip(1e-6), mirrored)
@@ -54,4 +91,4 @@ def correlation(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _filtered(x: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return np.fft.irfftn(np.fft.rfftn(x) * response, x.shape, (0, 1, 2))
+    return fft.irfftn(fft.rfftn(x) * response, x.shape, (0, 1, 2))
