@@ -20,6 +20,8 @@ _BLOCK, _FEWEST_BLOCKS, _MOST_LINES = 8, 6, 128
 _HARM = 0.7
 # A seam has to stand out by this share of the usual difference. Chance gives less.
 _LEAST_STEP = 0.1
+# As a multiple of the mean difference.
+_STRONGEST = 4
 # Above this share of the range, blocks are the picture's own, as in a chessboard.
 _MOST_LOSS = 0.03
 
@@ -38,6 +40,8 @@ def loss(f: Tensor, scene: Levels, slab: Slab | None = None) -> Tensor:
 def _seams(lines: Tensor) -> Tensor:
     """Of `(B, lines, length)`. A cropped image may have them at any of the eight phases."""
     third = lines.diff(3).abs()
+    # Seams are faint and everywhere. A few strong edges of the scene must not pass for them.
+    third = third.minimum(_STRONGEST * third.mean((1, 2), keepdim=True))
     whole = third[..., : third.shape[2] // _BLOCK * _BLOCK]
     by_phase = whole.unflatten(2, (-1, _BLOCK)).mean((1, 2))
     beside = by_phase.roll(1, 1) + by_phase.roll(-1, 1)
