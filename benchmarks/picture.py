@@ -33,7 +33,7 @@ CONSTANTS = {
 VARIANTS = [
     {"regularizer": "tgv"},
     {"fidelity": "l1"},
-    {"fidelity": "poisson"},
+    {"fidelity": "poisson", "regularizer": "tv"},
     {"boundary": "reflect"},
 ]
 

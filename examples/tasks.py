@@ -14,10 +14,10 @@ from torch import Tensor
 from torchpd import Variable
 from torchpd.models import LearnedPrior
 from torchpd.models.clipping import trust_beside
+from torchpd.models.counts import shot_noise
 from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.inputs import as_image
 from torchpd.models.noise import count_precision, measure_noise
-from torchpd.models.restoration import shot_noise
 from torchpd.models.statistics import levels
 from torchpd.operators import Blur, Downsample, Fourier, Multiply, Operator, Radon
 from torchpd.terms import Equal, SquaredL2

@@ -192,7 +192,7 @@ def test_stereo_finds_two_planes():
         (lambda: models.Inpaint()(rand(4, 4), rand(4, 5)), "known has shape"),
         (lambda: models.OpticalFlow()(rand(4, 4), rand(4, 5)), "f1 has shape"),
         (lambda: models.MultiFrameSuperResolve(2)(rand(3, 4, 4), rand(2, 2, 4, 4)), "flows"),
-        (lambda: models.SuperResolve(1.5), "positive integer"),
+        (lambda: models.SuperResolve(0.5), "at least 1"),
     ],
 )
 def test_bad_input_is_named(call, message):

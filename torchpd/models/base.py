@@ -95,6 +95,12 @@ class Model(Configured):
         """Whether the solver was trained on this model's energy, which then must not change."""
         return isinstance(getattr(self.solver, "steps", None), LearnedSteps)
 
+    @property
+    def _may_be_trained(self) -> bool:
+        """Whether parameters may rest on this model's choices, as with a fixed count."""
+        is_fixed = getattr(self.solver, "tol", 0) is None
+        return self._is_legacy or self.log_gain is not None or is_fixed
+
     def current_weight(self, automatic: Callable[[], Weight]) -> Weight:
         weight = automatic() if self.weight is None else self.weight
         if (strength := self._option("strength", 1)) != 1:

@@ -15,15 +15,18 @@ from torchpd._progress import counted
 from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, untraced, with_rank
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
-from torchpd.models import clipping, jpeg, tiles
-from torchpd.models.base import Weight
+from torchpd.models import clipping, jpeg, lucy, tiles
+from torchpd.models.base import Weight, per_sample_factor
+from torchpd.models.counts import roughness_weight, shot_noise
 from torchpd.models.degradation import holes_of
+from torchpd.models.dives import warn_of_dive
 from torchpd.models.flux import Flux
-from torchpd.models.grid import Grid, margins_for, open_grid
+from torchpd.models.grid import Grid, open_grid, varying_grid
 from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
 from torchpd.models.noise import Noise, measure_noise
+from torchpd.models.picture_solver import PictureSolver
 from torchpd.models.regularizer import situations
-from torchpd.models.restoration import Balance, Restoration, shot_noise
+from torchpd.models.restoration import Balance, Restoration
 from torchpd.models.statistics import Levels, filling
 from torchpd.models.tiles import Tile
 from torchpd.models.tone import Gamma, curve_of
@@ -53,7 +56,10 @@ class _Gate(Multiply):
 class Deconvolve(Restoration):
     """`fidelity(Blur(kernel) @ u + background, f) + weight * regularizer(u)`.
 
-    It has the options of `Denoise`. By default the scene continues past the frame, unknown, so
+    It has the options of `Denoise`. The regulariser is `"tv"`, but `"roughness"` for counts with
+    the automatic weight, unless the model is `learnable` or runs a fixed count.
+
+    By default the scene continues past the frame, unknown, so
     the border does not ring. Any boundary of `Blur` can be named instead. The kernel is used as
     given: it should sum to one. A `VaryingBlur` may take its place. `background` is in the image's
     own units. `nonnegative` keeps `u` from falling below zero, as the Poisson fidelity always
@@ -72,7 +78,7 @@ class Deconvolve(Restoration):
         self,
         weight: Weight | None = None,
         fidelity: str = "l2",
-        regularizer: str = "tv",
+        regularizer: str | None = None,
         ndim: int = 2,
         solver: nn.Module | None = None,
         learnable: bool = False,
@@ -85,13 +91,20 @@ class Deconvolve(Restoration):
         strength: float = 1.0,
         gamma: Gamma = None,
     ) -> None:
-        given = weight, fidelity, regularizer, ndim, solver, learnable
+        given = weight, fidelity, regularizer or "tv", ndim, solver, learnable
         super().__init__(*given, spacing=spacing, memory=memory, strength=strength)
+        if regularizer is None and fidelity == "poisson":
+            self._choose("regularizer", None, (*self._choices["regularizer"], None))
         self._choose("boundary", boundary, BOUNDARIES)
         self._add_option("gamma", gamma, curve_of)
         self.nonnegative = nonnegative
         hold(self, "background", background)
         refuse(self.background * 0 != 0, "background must be finite")
+
+    @property
+    def _regularizer(self) -> str | None:
+        is_open = self.weight is None and not self._may_be_trained
+        return self.regularizer or ("roughness" if is_open and self.fidelity == "poisson" else "tv")
 
     @untraced
     def forward(
@@ -100,7 +113,7 @@ class Deconvolve(Restoration):
         image = as_image(f, "f", self.ndim, known, self._may_wait)
         varying = None
         if isinstance(kernel, VaryingBlur):
-            kernel, varying = self._varying(kernel)
+            kernel, varying = varying_grid(kernel, self.boundary, self.ndim, self._may_wait)
         else:
             kernel = self._kernel(kernel, image)
         return image.answer(
@@ -143,16 +156,21 @@ class Deconvolve(Restoration):
         slab: Slab | None,
         nonnegative: bool = False,
     ) -> Tensor:
+        image, shift = self._shifted(image, slab)
+        if shift is not None:
+            background = (shift if background is None else background + shift).expand_as(
+                image.pixels
+            )
         f, is_bounded = image.pixels, nonnegative or self.nonnegative
         rule = partial(self._rule, f, kernel, background, slab)
-        balance = self._balance(image, rule, True, slab)
+        balance = self._balance(image, rule, with_rank(cast(kernel, f, "kernel"), f.ndim), slab)
         if found := balance.degradation:
             norm = _norm(kernel, f).expand_as(found.noise)
             balance = balance._replace(degradation=found._replace(task="blur", severity=norm))
 
         parts = self._parts(f, kernel, varying is not None, slab)
         ceiling = None if self._is_legacy else clipping.ceiling(f.detach(), parts, slab)
-        answer, flux = None, Flux(slab)
+        answer, flux, sky = None, Flux(slab), None if self._may_be_trained else background
         for tile in counted(parts, "tile"):
             own = balance.within(tile, part := tile.of(f), image.known)
             if not tile.is_whole and self.boundary != "unknown":
@@ -161,9 +179,14 @@ class Deconvolve(Restoration):
                 own = own.trusting(tile.away_from_cuts(part, reach))
             grid = varying or self._grid(kernel, part.shape[2:], slab)
             given = part, tile.of(background), self._clipped(part, ceiling, slab), is_bounded
-            sharp = self._sharpened(*given, grid, own, partial(flux.add, tile), slab)
+            count = partial(flux.count, tile, background=tile.of(sky))
+            sharp = self._sharpened(*given, grid, own, count, slab)
             answer = tile.added(answer, sharp)
         assert answer is not None
+        if not (is_bounded or self._is_light or self.learned or slab) and can_read(
+            f, self._may_wait
+        ):
+            warn_of_dive(answer, f if background is None else f - background)
         return flux.restored(answer)
 
     def _sharpened(
@@ -174,7 +197,7 @@ class Deconvolve(Restoration):
         is_bounded: bool,
         grid: Grid,
         balance: Balance,
-        count_light: Callable[[Tensor, Tensor, Tensor | None], None],
+        count_light: Callable[..., None],
         slab: Slab | None,
     ) -> Tensor:
         trust = balance.trust
@@ -184,7 +207,7 @@ class Deconvolve(Restoration):
 
         u, excess = Variable("u"), Variable("excess")
         light, prediction = f, grid.blur @ u
-        rules: list[Term] = [NonNegative(u)] * (is_bounded and self.fidelity != "poisson")
+        rules: list[Term] = [NonNegative(u)] * (is_bounded and not self._is_light)
         if background is not None:
             light, prediction = f - background, prediction + grid.like_blurred(background)
         start = {"u": F.pad(light, grid.margins, "replicate")}
@@ -200,14 +223,43 @@ class Deconvolve(Restoration):
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
             trust = (1 - clipped) * (1 if trust is None else trust)
 
-        scene = self._solve(prediction, grid.like_blurred(f), balance, start, slab, rules)
+        if not slab and self._takes_lucy_steps(f, background, grid, balance):
+            maps = [
+                f.new_zeros(()) if x is None else grid.like_blurred(x)
+                for x in (background, clipped)
+            ]
+            share = f.new_ones(()) if balance.trust is None else balance.trust
+            counts = lucy.Counts(grid.like_blurred(f), maps[0], share, maps[1])
+            weight = per_sample_factor(balance.weight, balance.noise)
+            assert isinstance(self.solver, PictureSolver)
+            scene = lucy.minimiser(
+                grid.blur, counts, start["u"], weight, self._steps, self._share_of_tv, self.solver
+            )
+        else:
+            scene = self._solve(prediction, grid.like_blurred(f), balance, start, slab, rules)
         if self._keeps_flux:
             blurred = grid.cropped(grid.blur(scene)) if grid.wraps else grid.blur(scene)
-            count_light(light, blurred, trust)
+            count_light(light, blurred, grid.cropped(scene), trust)
         return grid.cropped(scene)
 
-    def _noise(self, image: Image, scene: Levels, slab: Slab | None) -> Noise:
-        noise = measure_noise(image.pixels, scene, image.known, slab, is_blurred=True)
+    def _takes_lucy_steps(
+        self, f: Tensor, background: Tensor | None, grid: Grid, balance: Balance
+    ) -> bool:
+        """They reach the picture many times sooner, but give no `tol` and no gradient."""
+        given = [f, background, balance.weight, *grid.blur.parameters(), *grid.blur.buffers()]
+        is_tracked = any(isinstance(x, Tensor) and x.requires_grad for x in given)
+        return (
+            (self.fidelity, self._regularizer) == ("poisson", "roughness")
+            and isinstance(self.solver, PictureSolver)
+            and self.solver.stops_at_picture
+            and not (is_tracked and torch.is_grad_enabled())
+            and getattr(balance.weight, "ndim", 0) < 2
+        )
+
+    def _noise(
+        self, image: Image, scene: Levels, kernel: Tensor | None, slab: Slab | None
+    ) -> Noise:
+        noise = measure_noise(image.pixels, scene, image.known, slab, kernel)
         return noise.at_least(jpeg.loss(image.pixels, scene, slab))
 
     def _parts(self, f: Tensor, kernel: Tensor, varies: bool, slab: Slab | None) -> list[Tile]:
@@ -227,20 +279,6 @@ class Deconvolve(Restoration):
                 "write (C, h, w) per channel, or Deconvolve(ndim=3) for a 3-D PSF"
             )
         return as_kernel(kernel, "kernel", self.ndim, self._may_wait)
-
-    def _varying(self, given: VaryingBlur) -> tuple[Tensor, Grid]:
-        """Its kernels as if they were those of channels, over which the weight averages."""
-        if self.ndim != 2:
-            raise ValueError(f"VaryingBlur is for 2-D images, but the model has ndim={self.ndim}")
-        boundary = "valid" if self.boundary == "unknown" else self.boundary
-        if given.boundary not in ("reflect", boundary):
-            raise ValueError(
-                f"the VaryingBlur has the boundary {given.boundary!r}, but Deconvolve uses its "
-                f"own, {self.boundary!r}; name the boundary there"
-            )
-        kernels = as_kernel(given.kernels, "kernels", 2, self._may_wait)
-        extra = [(k - 1) * (boundary == "valid") for k in kernels.shape[2:]]
-        return kernels.flatten(0, 1), Grid(VaryingBlur(kernels, boundary), margins_for(extra))
 
     def _background(self, image: Image) -> Tensor | None:
         background, f = self.background, image.pixels
@@ -273,6 +311,9 @@ class Deconvolve(Restoration):
         noise: Noise,
         scene: Levels,
     ) -> Tensor:
+        if self._regularizer == "roughness":
+            given = f, background, _norm(kernel, f), slab, self.fidelity
+            return roughness_weight(*given, noise, scene)
         # The constants were fitted on photographs under camera shakes and Gaussian blurs.
         # This much of the noise comes back through the adjoint of the blur.
         passed = _norm(kernel, f) / situations.SHAKE

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import Shape
-from torchpd.operators import Blur, Operator
+from torchpd.models.inputs import as_kernel
+from torchpd.operators import Blur, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
 
 # A scene that would have more times the image's voxels than this shares its margins.
@@ -43,9 +44,24 @@ def open_grid(kernel: Tensor, sizes: Shape, may_wrap: bool) -> Grid:
     # Half a kernel keeps the frame's light from wrapping into it. Both sides share the rest.
     extra = [fast_length(n + k // 2) - n if wraps else k - 1 for n, k in axes]
     blur = Blur(kernel, "circular" if wraps else "valid", len(sizes))
-    return Grid(blur, margins_for(extra), wraps)
+    return Grid(blur, _margins(extra), wraps)
 
 
-def margins_for(extra: list[int]) -> list[int]:
+def varying_grid(given: VaryingBlur, named: str, ndim: int, may_wait: bool) -> tuple[Tensor, Grid]:
+    """Its kernels as if they were those of channels, over which the weight averages."""
+    if ndim != 2:
+        raise ValueError(f"VaryingBlur is for 2-D images, but the model has ndim={ndim}")
+    boundary = "valid" if named == "unknown" else named
+    if given.boundary not in ("reflect", boundary):
+        raise ValueError(
+            f"the VaryingBlur has the boundary {given.boundary!r}, but Deconvolve uses its "
+            f"own, {named!r}; name the boundary there"
+        )
+    kernels = as_kernel(given.kernels, "kernels", 2, may_wait)
+    extra = [(k - 1) * (boundary == "valid") for k in kernels.shape[2:]]
+    return kernels.flatten(0, 1), Grid(VaryingBlur(kernels, boundary), _margins(extra))
+
+
+def _margins(extra: list[int]) -> list[int]:
     """From the growth along each axis."""
     return [width for more in reversed(extra) for width in (more // 2, (more + 1) // 2)]

@@ -16,7 +16,7 @@ from torchpd._tensors import fits, has_values, per_sample
 # Such arrays come from lists and from arithmetic: nobody means them as shares of 2**63.
 _AT_FACE_VALUE = (torch.bool, torch.int64, torch.uint64)
 _MOST_COLOURS = 4
-_KERNEL_SLACK = 0.01
+_KERNEL_SLACK, _FEWEST_TAPS = 0.01, 5
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Image:
     unit: float = 1
     #: Shaped like `pixels`, which are interpolated elsewhere. None if all are known.
     known: Tensor | None = None
+    #: The difference to another frame of the same scene.
+    change: Tensor | None = None
 
     def answer(self, x: Tensor) -> Tensor:
         """`x` in the user's layout. A channel axis that has grown stays."""
@@ -99,6 +101,11 @@ def as_kernel(value: Any, name: str, ndim: int, may_wait: bool = True) -> Tensor
     kernel = as_tensor(value, name)
     if kernel.ndim < ndim or kernel.is_complex() or not can_read(kernel, may_wait):
         return kernel
+    if has_origin_in_corner(kernel, ndim):
+        _warn(
+            f"{name} has its peak in the corner, as for an FFT, but its origin has to be in the "
+            f"middle; write torch.fft.fftshift({name}, {tuple(range(-ndim, 0))})"
+        )
     sums = kernel.detach().sum(tuple(range(-ndim, 0)), dtype=torch.float32).flatten()
     if not (off := (sums - 1).abs() > _KERNEL_SLACK).any():
         return kernel
@@ -114,6 +121,19 @@ def as_kernel(value: Any, name: str, ndim: int, may_wait: bool = True) -> Tensor
             f"to keep it, write {name} / {name}.sum({axes})"
         )
     return kernel
+
+
+def has_origin_in_corner(kernel: Tensor, ndim: int) -> bool:
+    """Whether along each long axis its light lies at both ends, and has its peak at one."""
+    taps = kernel.detach().float().reshape(-1, *kernel.shape[-ndim:]).sum(0)
+    peak, verdicts = torch.unravel_index(taps.argmax(), taps.shape), []
+    for axis, size in enumerate(taps.shape):
+        if size >= _FEWEST_TAPS:
+            line = taps.movedim(axis, -1)[peak[:axis] + peak[axis + 1 :]]
+            line = line - line.min()
+            ends = line[[1, -1]].min() > line[size // 2] + 0.02 * line.max()
+            verdicts.append(bool(ends and peak[axis] in (0, size - 1)))
+    return bool(verdicts) and all(verdicts)
 
 
 def can_read(x: Tensor, may_wait: bool) -> bool:

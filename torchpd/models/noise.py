@@ -7,7 +7,6 @@ tells how much more of it demosaicing, compression or interpolation have hidden 
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,14 +16,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._precision import full_precision
-from torchpd._tensors import Shape, has_values, per_sample, safe_divide, safe_sqrt
+from torchpd._tensors import per_sample, safe_divide, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.fusion import fused
 from torchpd.models import filters
+from torchpd.models.bands import TILES, bands_of, graininess, passed_by, ramp, skewness
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import Levels, excerpt, levels, whole_sizes
 
-_TILES = {1: (32,), 2: (8, 8), 3: (1, 8, 8)}
 _MOST_TILES = 1200
 _KNOTS = 5
 # From this ratio of the coarse to the fine band on, as a logarithm, texture may reach the fine one.
@@ -34,6 +33,12 @@ _HIDDEN_SHARE = 0.5
 # Without a plateau in its spectrum, what exceeds this share of the peak is texture.
 _MOST_GRAIN = 0.035
 _MOST_CORRELATION = 8
+# Cameras' noise has a skewness below the first, and star fields and anatomy one above the second.
+_SKEWED = 0.15, 0.3
+# What is left of its fine band at the highest frequency, as a power of the fall so far.
+_FALLING = 1.5
+# Two measures of the same noise agree more closely than this.
+_CLEARLY_LESS = 0.8
 # The most that the logarithm of the variance departs from its mean.
 _STEEPEST = 4
 _TINY = 1e-12
@@ -90,18 +95,20 @@ def measure_noise(
     scene: Levels,
     known: Tensor | None = None,
     slab: Slab | None = None,
-    is_blurred: bool = False,
+    kernel: Tensor | None = None,
 ) -> Noise:
-    """A blurred scene has a steep spectrum, as correlated noise has, but is steeper still."""
-    tile = tuple(map(min, _TILES[f.ndim - 2], whole_sizes(f, slab)))
+    """`kernel` has blurred the scene, but not the noise."""
+    is_blurred = kernel is not None
+    tile = tuple(map(min, TILES[f.ndim - 2], whole_sizes(f, slab)))
     # In units of the contrast, one floor suits every image.
     tiles = scene.without_spikes(excerpt(f, tile, _MOST_TILES, slab))
     tiles = tiles / per_sample(scene.contrast, tiles)
-    is_varied, is_grainy = _graininess(tiles.detach())
+    is_varied, is_grainy = graininess(tiles.detach())
     # Ranks add their excerpts up. Otherwise floats of the whole mask would only take memory.
     known = known.to(f.dtype) if slab and known is not None else known
     shares = None if known is None else excerpt(known, tile, _MOST_TILES, slab).to(f.dtype)
-    level, bands, complete = _bands(tiles, shares)
+    level, bands, complete = bands_of(tiles, shares)
+    bands, finest = bands[:3], bands[3]
     counted, (coarse, middle, fine) = is_grainy * complete, bands
     activity = (coarse + middle + _TINY).log()
 
@@ -112,7 +119,15 @@ def measure_noise(
     white, profile = _profile(sums, quiet.sum(-1), knots.sum(-1))
     peak = scene.span.maximum(scene.high.abs()) / scene.contrast
     calm = _quiet(activity, counted, 7)
-    hidden = _hidden(white, sums.sum((2, 3)), _unevenness(middle, counted), peak, is_blurred)
+    powers = sums.sum((2, 3))
+    hidden = _hidden(white, powers, _unevenness(middle, counted), peak, is_blurred)
+    weights = quiet.sum(2)
+    is_structure = ramp(skewness(tiles, level, weights * complete), *_SKEWED)
+    # White noise is as strong in the finest cosines as in all fine ones. A scene goes on falling.
+    fall = safe_divide((weights * finest).sum((1, 2)), powers[2], 1.0).clamp(_TINY, 1)
+    hidden, white = hidden * (1 - is_structure), white * fall ** (_FALLING * is_structure)
+    if kernel is not None and f.ndim == 4:
+        white, hidden = _without_scene(white, hidden, powers, fall, passed_by(kernel))
     _, calm_middle, calm_fine = safe_divide((calm * bands).sum((2, 3)), calm.sum((1, 2)))
     # Of what a sharp scene has in the middle band, up to a third reaches the fine one.
     least = (calm_fine - (calm_middle - calm_fine).relu() / 3).relu().minimum(white)
@@ -120,7 +135,7 @@ def measure_noise(
     # A drawing has a few busy tiles where its lines meet. Noise is wherever it is not flat.
     grainy_share = safe_divide(is_grainy.sum((1, 2)), is_varied.sum((1, 2)))
     unit = scene.contrast
-    scale = unit * _ramp(grainy_share, 0.15, 0.3)
+    scale = unit * ramp(grainy_share, 0.15, 0.3)
     return Noise(
         sigma=scale * safe_sqrt(white + _HIDDEN_SHARE * hidden),
         fine=scale * safe_sqrt(white),
@@ -134,58 +149,37 @@ def measure_noise(
     )
 
 
+@full_precision()
+def checked_in_time(noise: Noise, change: Tensor, scene: Levels, slab: Slab | None) -> Noise:
+    """`change` is the difference to another frame, in which a still scene has cancelled.
+
+    Motion only adds to it, so it bounds the noise. A frame that is a mere copy says nothing.
+    """
+    tile = tuple(map(min, TILES[change.ndim - 2], whole_sizes(change, slab)))
+    tiles = excerpt(change, tile, _MOST_TILES, slab)
+    tiles = tiles / per_sample(math.sqrt(2) * scene.contrast, tiles)
+    coarse, middle, fine, _ = bands_of(tiles, None)[1]
+    still = _quiet((coarse + _TINY).log(), graininess(tiles.detach())[1])
+    middle, fine = (safe_divide((still * x).sum((1, 2)), still.sum((1, 2))) for x in (middle, fine))
+    middle = middle.maximum(fine)
+    sizes = {
+        "fine": fine,
+        "least": fine,
+        "strength": middle,
+        "sigma": fine.lerp(middle, _HIDDEN_SHARE),
+    }
+    found = {name: scene.contrast * safe_sqrt(x) for name, x in sizes.items()}
+    found["gain"] = noise.gain * safe_divide(found["fine"], noise.fine).clamp(max=1) ** 2
+    found["profile"] = torch.zeros_like(noise.profile)
+    is_less = (found["strength"] < _CLEARLY_LESS * noise.strength) & (fine > 0)
+    chosen = {k: x.where(per_sample(is_less, x), getattr(noise, k)) for k, x in found.items()}
+    return replace(noise, **chosen)
+
+
 def count_precision(f: Tensor, brightness: Tensor) -> Tensor:
     """The variance of counts at this `brightness`, over that around each pixel."""
     level = safe_divide(filters.smooth(f, 1.5), per_sample(brightness.abs(), f), 1.0)
     return level.clamp(min=math.exp(-_STEEPEST)).reciprocal()
-
-
-def _graininess(tiles: Tensor) -> tuple[Tensor, Tensor]:
-    """For each tile, whether it varies at all, and whether it does so nearly everywhere."""
-    axes = [axis for axis in range(3, tiles.ndim) if tiles.shape[axis] > 1]
-    first = tiles[(slice(None),) * 3 + tuple(slice(max(n - 1, 1)) for n in tiles.shape[3:])]
-    steps = torch.zeros_like(first)
-    for axis in axes:
-        window = [slice(n) for n in first.shape]
-        window[axis] = slice(1, None)
-        steps = steps + (tiles[tuple(window)] - first).abs()
-    share = steps.sign().flatten(3).mean(3)
-    return share.sign(), _ramp(share, 0.5, 0.7)
-
-
-def _bands(tiles: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor, Tensor | float]:
-    """Each tile's level, its coarse, middle and fine power, and how much of it is known."""
-    build = _kept_cosines if tiles.is_cpu and has_values(tiles) else _cosines
-    cosines, bands = build(tiles.shape[3:], tiles.dtype, tiles.device)
-    values = tiles.flatten(3)
-    if known is None:
-        level = values.mean(3)
-        return level, (((values - level[..., None]) @ cosines).square() @ bands).movedim(3, 0), 1.0
-    # Holes at the tile's mean take the same share from every band of the noise.
-    known, share = known.flatten(3), known.flatten(3).mean(3)
-    level = safe_divide((values * known).mean(3), share)
-    powers = (((values - level[..., None]) * known) @ cosines).square() @ bands
-    return level, safe_divide(powers.movedim(3, 0), share), _ramp(share, 0.05, 1) ** 2
-
-
-def _cosines(tile: Shape, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis as columns, and the columns that average each band of it."""
-    bases, frequencies = [], []
-    for n in [n for n in tile if n > 1] or [1]:
-        k = torch.arange(n, dtype=dtype, device=device)
-        bases.append(F.normalize(torch.cos((k[:, None] + 0.5) * k * (math.pi / n)), dim=0))
-        frequencies.append(k / n)
-    grid = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).flatten(1)
-    radius, least = grid.square().sum(0).sqrt(), grid.amin(0)
-    is_fine = (least > 0.3) & (radius > 0.72 if len(grid) > 1 else radius > 0.6)
-    bands = [(radius > 0) & (radius < 0.2), (radius > 0.26) & (radius < 0.47), is_fine]
-    # A tile that is too small for a band lends it the fine one.
-    bands = [band | (is_fine & ~band.any()) for band in bands]
-    return functools.reduce(torch.kron, bases), F.normalize(torch.stack(bands, 1).to(dtype), 1, 0)
-
-
-# What is made in inference mode could not serve a later call with gradients.
-_kept_cosines = functools.lru_cache(maxsize=16)(torch.inference_mode(False)(_cosines))
 
 
 def _knots(level: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -226,7 +220,7 @@ def _profile(sums: Tensor, support: Tensor, area: Tensor) -> tuple[Tensor, Tenso
     spread = safe_sqrt((share * profile.square()).sum((1, 2), True))
     chance = 0.5 * (support.mean((1, 2), True) + _TINY).rsqrt()
     variance = variance.flatten() * sums[2].sum((1, 2)).sign()
-    return variance, profile * _ramp(spread - chance, 0.12, 0.2)
+    return variance, profile * ramp(spread - chance, 0.12, 0.2)
 
 
 def _unevenness(power: Tensor, counted: Tensor) -> Tensor:
@@ -245,19 +239,32 @@ def _hidden(
     fall, excess = middle / fine, white * (middle / fine - 1).relu()
     rise = (coarse - fine).relu() / ((middle - fine).relu() + 0.1 * fine)
     # Strong noise is the same all over, and levels off where a scene's spectrum goes on rising.
-    is_strong = _ramp(fall / (rise**2 + _TINY), 1.8, 3.2) * _ramp(fall, 1.5, 3)
-    is_strong = is_strong * _ramp(unevenness, 0.75, 0.62)
+    is_strong = ramp(fall / (rise**2 + _TINY), 1.8, 3.2) * ramp(fall, 1.5, 3)
+    is_strong = is_strong * ramp(unevenness, 0.75, 0.62)
     # A camera's grain is faint, and has far less in the fine band than most textures.
-    is_grain = _ramp(fall, 6, 12) * (_ramp(rise, 6, 4) if is_blurred else _ramp(rise, 20, 12))
+    is_grain = ramp(fall, 6, 12) * (ramp(rise, 6, 4) if is_blurred else ramp(rise, 20, 12))
     hidden = (is_strong * excess).maximum(is_grain * excess.minimum((_MOST_GRAIN * peak) ** 2))
     # Where a blur has left the fine band all but empty, the middle one holds the scene.
     return hidden.minimum(_MOST_CORRELATION**2 * white) if is_blurred else hidden
 
 
+def _without_scene(
+    white: Tensor, hidden: Tensor, powers: Tensor, fall: Tensor, passed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A texture may have as much in the middle band as in the coarse one, before the blur.
+
+    Where that explains the middle band, its excess is no noise, and it reaches the fine one too.
+    """
+    coarse, middle, fine = powers + _TINY
+    texture = (coarse - fine).relu() * passed[1] / (passed[0] + _TINY)
+    share = ramp(texture / ((middle - fine).relu() + _TINY), 0.7, 1)
+    return white * fall ** (_FALLING * share * ramp(middle / fine, 1.2, 2)), hidden * (1 - share)
+
+
 def _is_lit(level: Tensor, darkest: Tensor, brightest: Tensor, white: Tensor) -> Tensor:
     """Near zero for the tiles of a black field."""
     margin = (0.03 * (brightest - darkest)).maximum(safe_sqrt(white)[:, None]) + _TINY
-    return 0.001 + _ramp((level - darkest[..., None]) / margin[..., None], 1, 2)
+    return 0.001 + ramp((level - darkest[..., None]) / margin[..., None], 1, 2)
 
 
 def _detail(bands: Tensor, counted: Tensor) -> Tensor:
@@ -270,10 +277,6 @@ def _gain(level: Tensor, activity: Tensor, fine: Tensor, counted: Tensor) -> Ten
     counted, level = (counted * (level > 0)).flatten(1), level.flatten(1).clamp(min=_TINY)
     quiet = _quiet(activity.flatten(1) - level.log(), counted)
     return safe_divide((quiet * fine.flatten(1) / level).sum(1), quiet.sum(1))
-
-
-def _ramp(x: Tensor, start: float, end: float) -> Tensor:
-    return ((x - start) * (1 / (end - start))).clamp(0, 1)
 
 
 @fused

@@ -26,5 +26,9 @@ class PictureSolver(PrimalDualSolver):
         return PrimalDualSolver.__name__
 
     @property
+    def stops_at_picture(self) -> bool:
+        return self._stop_of_calls is PictureCriterion
+
+    @property
     def _stop_of_calls(self) -> type[Criterion]:
         return Criterion if self._is_tol_given else PictureCriterion

@@ -4,33 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchpd._progress import counted
-from torchpd._tensors import per_sample, safe_divide, safe_sqrt, untraced
+from torchpd._tensors import per_sample
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import legacy, tiles
 from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
-from torchpd.models.degradation import Degradation, holes_of
-from torchpd.models.flux import Flux
-from torchpd.models.inputs import Image, as_image, can_read
+from torchpd.models.counts import SHARE_OF_TV, read_noise_shift, shot_noise
+from torchpd.models.degradation import Degradation
+from torchpd.models.inputs import Image, can_read
 from torchpd.models.noise import Noise, count_precision, measure_noise
-from torchpd.models.prior import LearnedPrior
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import Levels, levels
 from torchpd.models.tiles import Needs, Tile
 from torchpd.models.trained import Trained
-from torchpd.operators import Gradient
+from torchpd.operators import Gradient, Hessian
 from torchpd.solvers import PrimalDualSolver
-from torchpd.terms import KL, L1, TGV, TV, Huber, NonNegative, SquaredL2, Term
+from torchpd.terms import KL, L1, L21, TGV, TV, Huber, NonNegative, Roughness, SquaredL2, Term
 
 FIDELITIES = ("l2", "l1", "huber", "poisson")
-REGULARIZERS = ("tv", "huber", "tgv", "learned")
+REGULARIZERS = ("tv", "huber", "tgv", "hessian", "roughness", "learned")
 _HUBER_DELTA = 0.3
+# With these shares of the weight for TV and for the Hessian's norm, both together want TV's weight.
+_HESSIAN_SHARES = 0.5, 0.25
 # Of TV beside an L1 norm, where it only has to remove outliers.
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # Beyond this many deviations of the noise from that result, a pixel is an outlier.
@@ -106,39 +107,59 @@ class Restoration(Trained, Tiled):
             raise ValueError("the learned regulariser is made for 2-D images with square pixels")
 
     @property
+    def _regularizer(self) -> str | None:
+        """The one in use."""
+        return self.regularizer
+
+    @property
+    def _share_of_tv(self) -> float:
+        """Beside the roughness with its own weight, which alone rounds a flat image's edges."""
+        return SHARE_OF_TV if self.weight is None and self.ndim == 2 else 0.0
+
+    @property
     def _steps(self) -> tuple[float, ...]:
         """The automatic weight is made for pixels, so it takes the finest spacing as one."""
         unit = min(self.spacing) if self.weight is None else 1
         return tuple(step / unit for step in self.spacing)
 
-    def _balance(self, image: Image, rule: Rule, is_blurred: bool, slab: Slab | None) -> Balance:
-        f = image.pixels
+    def _balance(
+        self, image: Image, rule: Rule, kernel: Tensor | None, slab: Slab | None
+    ) -> Balance:
+        f, is_blurred = image.pixels, kernel is not None
         if self.learned:
-            return self._learned_balance(image, is_blurred, slab)
+            return self._learned_balance(image, kernel, slab)
         if self.weight is not None and "huber" not in (self.fidelity, self.regularizer):
             return Balance(self.current_weight(float), f.new_zeros(len(f)))
-        if self._is_legacy:
+        if self._is_legacy and self._regularizer != "roughness":
             sigma = legacy.white_noise(f, slab)
             given = f, sigma, self.fidelity, is_blurred, slab
             return Balance(self.current_weight(lambda: legacy.restoration_weight(*given)), sigma)
 
         scene = levels(f, slab)
-        noise = self._noise(image, scene, slab)
-        gain = math.sqrt(2 * f.shape[1] / sum(step**-2 for step in self._steps))
+        noise = self._noise(image, scene, kernel, slab)
+        axes = sum(step**-2 for step in self._steps)
+        # A norm grows with the root of the number of its entries, and the roughness is a sum.
+        gain = (
+            self.ndim / axes
+            if self._regularizer == "roughness"
+            else math.sqrt(2 * f.shape[1] / axes)
+        )
         weight = self.current_weight(lambda: gain * rule(noise, scene))
         power = _PRECISION_POWERS.get(self.fidelity) if self.weight is None else None
         precision = self._precision(noise, power)
         # A clean image has no noise, but Huber's threshold must not vanish with it.
         return Balance(weight, noise.strength.maximum(1e-3 * scene.contrast), precision)
 
-    def _noise(self, image: Image, scene: Levels, slab: Slab | None) -> Noise:
+    def _noise(
+        self, image: Image, scene: Levels, kernel: Tensor | None, slab: Slab | None
+    ) -> Noise:
         return measure_noise(image.pixels, scene, image.known, slab)
 
-    def _learned_balance(self, image: Image, is_blurred: bool, slab: Slab | None) -> Balance:
+    def _learned_balance(self, image: Image, kernel: Tensor | None, slab: Slab | None) -> Balance:
         if slab:
             raise ValueError("the learned regulariser does not run on slabs")
-        scene = levels(image.pixels)
-        noise = self._noise(image, scene, None)
+        scene, is_blurred = levels(image.pixels), kernel is not None
+        noise = self._noise(image, scene, kernel, None)
         sigma = shot_noise(noise, scene) if self.fidelity == "poisson" else noise.strength
         power = 2 if self._is_unrolled else _PRECISION_POWERS["l2"]
         precision = self._precision(noise, power * (self.fidelity == "l2"))
@@ -160,7 +181,8 @@ class Restoration(Trained, Tiled):
     def _needs(self) -> Needs:
         """Of a solve without a blur."""
         n = self.ndim
-        components = 1 + n + (n + n * (n + 1) // 2) * (self.regularizer == "tgv")
+        more = {"tgv": n + n * (n + 1) // 2, "hessian": n * (n + 1) // 2, "roughness": n}
+        components = 1 + n + more.get(self._regularizer or "", 0)
         # A regulariser reaches half as far in a volume, and fewer voxels along a coarser axis.
         reach = tiles.MARGIN * min(self.spacing) / (2 if n == 3 else 1)
         margins = [math.ceil(reach / step) for step in self.spacing]
@@ -174,11 +196,18 @@ class Restoration(Trained, Tiled):
             return Huber(prediction - f, share, positive(balance.noise, f))
         return (SquaredL2 if self.fidelity == "l2" else L1)(prediction - f, share)
 
-    def _smoothness(self, f: Tensor, balance: Balance) -> Term:
+    def _smoothness(self, f: Tensor, balance: Balance) -> Any:
         u, weight, noise = Variable("u"), balance.weight, balance.noise
         options: dict[str, Any] = {"ndim": self.ndim, "spacing": self._steps}
         if self.regularizer == "tgv":
             return TGV(u, weight, **options)
+        if self._regularizer == "roughness":
+            rough, share = Roughness(u, weight, **options), self._share_of_tv
+            return rough + TV(u, share * weight, True, False, **options) if share else rough
+        if self.regularizer == "hessian":
+            first, second = (share * weight for share in _HESSIAN_SHARES)
+            curvature = Hessian(**options) @ u * min(self._steps)
+            return TV(u, first, **options) + L21(curvature, second, dim=(1, 2))
         slope = positive(_HUBER_DELTA * noise, f) / min(self._steps)
         return TV(u, weight, delta=slope if self.regularizer == "huber" else None, **options)
 
@@ -192,12 +221,12 @@ class Restoration(Trained, Tiled):
         rules: Sequence[Term] = (),
     ) -> Tensor:
         data = self._fidelity(prediction, f, balance)
-        own_rules = [NonNegative(Variable("u"))] * (self.fidelity == "poisson")
+        own_rules = [NonNegative(Variable("u"))] * self._is_light
         if self.learned:
             data = balance.weight * data
             if self._is_unrolled and self._has_outliers:
                 start = self._without_outliers(data, start, balance)
-                balance = balance.trusting(_is_inlier(prediction(start), f, balance).to(f.dtype))
+                balance = balance.trusting(is_inlier_of(prediction(start), f, balance).to(f.dtype))
                 data = SquaredL2(prediction - f, balance.trust)  # type: ignore[arg-type]
             return self._by_learned(sum([*own_rules, *rules], data), start, balance)
         energy = sum(rules, sum(own_rules, data + self._smoothness(f, balance)))
@@ -230,69 +259,21 @@ class Restoration(Trained, Tiled):
         return (self._given_solver or PrimalDualSolver(60, None))(data + rough, start)
 
     @property
+    def _is_light(self) -> bool:
+        """Whether the energy itself keeps the answer from being negative."""
+        return self.fidelity == "poisson" or self._regularizer == "roughness"
+
+    def _shifted(self, image: Image, slab: Slab | None) -> tuple[Image, Tensor | None]:
+        """Counts that read noise has made negative, with what was added to them."""
+        if self.fidelity != "poisson" or not can_read(image.pixels, self._may_wait):
+            return image, None
+        if (shift := read_noise_shift(image.pixels, image.known, slab)) is None:
+            return image, None
+        return replace(image, pixels=(image.pixels + shift).relu()), shift
+
+    @property
     def _keeps_flux(self) -> bool:
         return self.fidelity == "poisson" and self.weight is None and not self._is_legacy
-
-
-class Denoise(Restoration):
-    """`fidelity(u, f) + weight * regularizer(u)`.
-
-    Fidelities: `"l2"` for Gaussian noise, `"l1"` for outliers, `"huber"` for both, `"poisson"`
-    for counts. Regularisers: `"tv"`, `"huber"`, `"tgv"`, and `"learned"` for photographs, whose
-    weight is a factor on the noise that it finds. `weight=None` follows the noise, also where
-    that differs between channels and levels, and `strength` is a factor on it. `spacing` is the
-    size of a voxel, per axis. Pixels where `known` is false are filled in. An image whose solve
-    would take over `memory` bytes goes through in tiles.
-
-    Examples:
-        >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
-        >>> bool(Denoise()(noisy).std() < 0.03)
-        True
-    """
-
-    @untraced
-    def forward(self, f: Any, known: Any = None, *, slab: Slab | None = None) -> Tensor:
-        image = as_image(f, "f", self.ndim, known, self._may_wait)
-        f, balance = image.pixels, self._balance(image, self._rule, False, slab)
-        answer, flux = None, Flux(slab)
-        for tile in counted(self._tiles(f, self._needs, "a slab" if slab else None), "tile"):
-            own = balance.within(tile, part := tile.of(f), image.known)
-            if self._is_unrolled:
-                u = self._by_network(part, tile.of(image.known), own)
-            else:
-                u = self._solve(Variable("u"), part, own, {"u": part}, slab)
-            answer = tile.added(answer, u)
-            if self._keeps_flux:
-                flux.add(tile, part, u, own.trust)
-        assert answer is not None
-        return image.answer(flux.restored(answer))
-
-    def _by_network(self, f: Tensor, known: Tensor | None, balance: Balance) -> Tensor:
-        assert isinstance(self.learned, LearnedPrior) and balance.degradation
-        if self._has_outliers:
-            data = balance.weight * self._fidelity(Variable("u"), f, balance)
-            rough = self._without_outliers(data, {"u": f}, balance)["u"]
-            is_inlier = _is_inlier(rough, f, balance)
-            f, known = f.where(is_inlier, rough), is_inlier if known is None else is_inlier & known
-        found = balance.degradation._replace(holes=None if known is None else holes_of(known, f))
-        if balance.precision:
-            variance = balance.precision(f).reciprocal().mean(1, keepdim=True)
-            found = found._replace(unevenness=variance.sqrt())
-        u = self.learned._denoised(f, found)
-        return u.relu() if self.fidelity == "poisson" else u
-
-    def _rule(self, noise: Noise, scene: Levels) -> Tensor:
-        # The constants were fitted on photographs with white, correlated and camera noise.
-        if self.fidelity == "poisson":
-            sigma = shot_noise(noise, scene)
-            return (
-                safe_divide(sigma, scene.brightness.abs()) * (sigma / scene.contrast + 1e-6) ** 0.25
-            )
-        share = (noise.strength / noise.detail).clamp(1e-6, 1.2) ** 1.1
-        if self.fidelity != "l2":
-            # Below this, outliers would stay however far off they are.
-            return share.clamp(min=0.55)
-        return 1.04 * noise.strength * share * noise.correlation**0.27
 
 
 def _beside_faults(sigma: Tensor, scene: Levels) -> Tensor:
@@ -300,10 +281,5 @@ def _beside_faults(sigma: Tensor, scene: Levels) -> Tensor:
     return sigma.minimum((_PLAIN_NOISE * sigma).hypot(_FAULTS * scene.contrast))
 
 
-def _is_inlier(explained: Tensor, f: Tensor, balance: Balance) -> Tensor:
+def is_inlier_of(explained: Tensor, f: Tensor, balance: Balance) -> Tensor:
     return (explained - f).abs() <= _OUTLIER * per_sample(balance.noise, f)
-
-
-def shot_noise(noise: Noise, scene: Levels) -> Tensor:
-    """The deviation of counts where the light is, however much of the image is black."""
-    return safe_sqrt((noise.gain * scene.brightness).relu())

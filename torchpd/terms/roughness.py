@@ -74,7 +74,7 @@ class _Hellinger(Term):
     def value(self, z: Tensor) -> Tensor:
         s, d = self._halves(z)
         s = s.maximum(d.abs())
-        return safe_divide(d * d, s + safe_sqrt(s * s - d * d))
+        return safe_divide(d * d, s + safe_sqrt((s - d) * (s + d)))
 
     def violation(self, z: Tensor) -> Tensor:
         s, d = self._halves(z)

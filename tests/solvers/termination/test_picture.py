@@ -26,7 +26,9 @@ def shot(kernel, sigma=0.01):
 KERNELS = {"Gaussian": gaussian(11, 1.5).float(), "diagonal": torch.eye(11) / 11}
 
 
-@pytest.mark.parametrize("options", [{}, {"regularizer": "tgv"}, {"fidelity": "poisson"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"regularizer": "tgv"}, {"fidelity": "poisson", "regularizer": "tv"}]
+)
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_picture_is_as_good_and_comes_sooner(name, options):
     f, kernel, truth = shot(KERNELS[name])

@@ -42,8 +42,7 @@ class BlindDeconvolve(Deconvolve):
     through the deconvolution, and not through the search for the kernel.
 
     Examples:
-        >>> board = torch.eye(2).repeat(2, 2).kron(torch.ones(16, 16))
-        >>> BlindDeconvolve().estimate_kernel(board)
+        >>> BlindDeconvolve().estimate_kernel(torch.rand(48, 48))
         tensor([[1.]])
     """
 
@@ -132,8 +131,10 @@ class BlindDeconvolve(Deconvolve):
             return image.pixels if background is None else image.pixels - background
         return self._deconvolved(image, background, kernel, None, None)
 
-    def _noise(self, image: Image, scene: Levels, slab: Slab | None) -> Noise:
-        noise = super()._noise(image, scene, slab)
+    def _noise(
+        self, image: Image, scene: Levels, kernel: Tensor | None, slab: Slab | None
+    ) -> Noise:
+        noise = super()._noise(image, scene, kernel, slab)
         strength = noise.strength.hypot(_KERNEL_ERROR * scene.contrast)
         # That error does not follow the noise's profile.
         return replace(noise, strength=strength, profile=torch.zeros_like(noise.profile))

@@ -1,0 +1,57 @@
+"""Structure that fills the image, and so looks like noise."""
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from model_table import noisy, plain
+from reference import gaussian, psnr
+from scipy import ndimage
+
+from torchpd import models
+from torchpd.operators import Blur
+
+
+def smooth(x, sigma):
+    return torch.tensor(ndimage.gaussian_filter(x.float(), sigma))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_packed_blobs_are_no_noise(sign):
+    atoms = sign * smooth(torch.rand(12, 48, 48) < 0.04, 1.1)
+    assert (plain(models.Denoise(ndim=3))(atoms) - atoms).std() < 0.02 * atoms.std()
+    assert models.estimate_noise(noisy(atoms, 0.004), 3).item() == pytest.approx(0.004, rel=0.2)
+
+
+def test_a_crowded_star_field_keeps_its_light():
+    sky = 2 + smooth((torch.rand(128, 128) < 0.06) * 8 / torch.rand(128, 128).clamp(min=1e-3), 1)
+    f = torch.poisson(30 * sky) / 30
+    found = plain(models.Denoise())(f)
+    assert found.sum().item() == pytest.approx(f.sum().item(), rel=1e-4)
+    assert (found - sky).std() < 2 * (f - sky).std()
+
+
+def test_a_smooth_grain_warns_and_another_frame_settles_it():
+    tissue, model = smooth(torch.randn(96, 96), 1), plain(models.Denoise())
+    first, second = noisy(tissue, 0.03), noisy(tissue, 0.03)
+    with pytest.warns(UserWarning, match="may be dense structure"):
+        assert psnr(model(first), tissue) < psnr(first, tissue) - 10
+    assert psnr(model(first, repeat=second), tissue) > psnr(first, tissue)
+
+
+def test_a_copy_or_a_moved_frame_changes_nothing():
+    f = noisy(torch.tensor(skimage.data.camera()[100:164, 200:264]) / 255, 0.05)
+    model = plain(models.Denoise())
+    assert torch.equal(model(f, repeat=f), model(f))
+    assert torch.equal(model(f, repeat=f.roll(9, 0)), model(f))
+    with pytest.raises(ValueError, match="same shape"):
+        model(f, repeat=f[1:])
+
+
+@pytest.mark.parametrize("kernel", [gaussian(7, 1.0).float(), torch.ones(1, 5) / 5])
+def test_texture_under_a_mild_blur_is_no_noise(kernel):
+    gravel = torch.tensor(skimage.data.gravel()[None, None, :96, :96] / np.float32(255))
+    f, model = noisy(Blur(kernel)(gravel), 0.005), models.Deconvolve(boundary="reflect")
+    weights = (3e-5, 1e-4, 3e-4, 1e-3)
+    best = max(psnr(models.Deconvolve(w, boundary="reflect")(f, kernel), gravel) for w in weights)
+    assert psnr(model(f, kernel), gravel) > best - 1.5
