@@ -11,6 +11,7 @@ from typing import Any
 
 from torchpd import __version__
 from torchpd.io.files import MAX_PIXELS
+from torchpd.io.units import IMMERSIONS
 
 _COMMANDS = {
     "denoise": ("remove noise", "noisy.png -o clean.png"),
@@ -47,8 +48,13 @@ def parser() -> argparse.ArgumentParser:
 
     for name in ("denoise", "deconvolve"):
         add = commands[name].add_argument
-        add("--fidelity", choices=("l2", "l1", "huber", "poisson"), default="l2", help="the noise")
-        add("--regularizer", choices=("tv", "huber", "tgv", "learned"), help=_LEARNED + "tv")
+        usual = "l2" + ", but poisson with optics" * (name == "deconvolve")
+        add("--fidelity", choices=("l2", "l1", "huber", "poisson"), help=f"default: {usual}")
+        add(
+            "--regularizer",
+            choices=("tv", "huber", "tgv", "hessian", "roughness", "learned"),
+            help=_LEARNED + "tv" + ", or roughness for poisson" * (name == "deconvolve"),
+        )
         add("--volume", action="store_true", help="solve a stack in 3-D, not page by page")
         add(
             "--spacing",
@@ -73,6 +79,7 @@ def parser() -> argparse.ArgumentParser:
             "--gamma", type=_gamma, help="blur in linear light; the tone curve is srgb, or a power"
         )
     _add_blur(commands["deconvolve"])
+    _add_optics(commands["deconvolve"])
     commands["inpaint"].add_argument(
         "--regularizer", choices=("framelet", "tgv", "tv", "learned"), help=_LEARNED + "framelet"
     )
@@ -159,6 +166,32 @@ def _add_blur(command: argparse.ArgumentParser) -> None:
     add("--nonnegative", action="store_true", help="keep the result from falling below zero")
     boundaries = ("unknown", "reflect", "circular", "zero", "replicate")
     add("--boundary", choices=boundaries, default="unknown", help="the scene past the frame")
+
+
+def _add_optics(command: argparse.ArgumentParser) -> None:
+    about = "A microscope's PSF. An OME-TIFF may state these; --spacing is then in micrometres."
+    add = command.add_argument_group("optics", about).add_argument
+    add("--na", type=_positive, help="the objective's numerical aperture")
+    add("--wavelength", type=_wavelengths, metavar="NM", help="of emission; 520,610 for channels")
+    add("--immersion", type=_index, help=f"its refractive index, or {', '.join(IMMERSIONS)}")
+    add("--sample", type=_index, help="the same of the sample; by default the immersion's")
+    add("--sample-depth", type=_at_least(0, float), help="in µm below the cover glass")
+    add("--pinhole", type=_positive, help="of a confocal microscope, in Airy units")
+    add("--excitation", type=_wavelengths, metavar="NM", help="of a confocal microscope's laser")
+
+
+def _wavelengths(text: str) -> list[float]:
+    """In micrometres. No light has as few nanometres as those, so both units are understood."""
+    return [x / 1000 if x > 20 else x for x in map(_positive, text.split(","))]
+
+
+def _index(text: str) -> float:
+    try:
+        return IMMERSIONS.get(text.lower()) or _at_least(1, float)(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"must be an index or one of {', '.join(IMMERSIONS)}"
+        ) from None
 
 
 def _numbers(

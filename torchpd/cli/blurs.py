@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from torchpd.cli import psf
+from torchpd.cli import optics, psf
+from torchpd.cli.notes import inform
 from torchpd.io.files import check_size, tell
-from torchpd.io.header import Header
-from torchpd.io.kernels import read_kernel
+from torchpd.io.header import UNNAMED, Header
+from torchpd.io.kernels import read_kernel, voxel_of_kernel
+from torchpd.models.filters import zoomed_kernel
+from torchpd.models.inputs import has_origin_in_corner
+
+# A smaller difference of voxel sizes is rounding.
+_SAME_VOXEL = 0.01
 
 
 class Blurs:
@@ -19,6 +27,8 @@ class Blurs:
 
     def __init__(self, arguments: Namespace) -> None:
         self._arguments, self._is_deep = arguments, len(arguments.gaussian or ()) == 3
+        #: Of each kernel from a file, that file and the voxel size that it states.
+        self._origins: list[tuple[Path, Mapping[str, float]]] = []
         #: `(D, H, W)`: one for all channels, or one for each.
         self._kernels = [kernel for path in arguments.kernel or () for kernel in self._read(path)]
         if arguments.defocus is not None:
@@ -29,14 +39,29 @@ class Blurs:
             self._kernels = [psf.streak(*arguments.motion)[None]]
         if not arguments.kernel and (arguments.raw_kernel or arguments.centre_kernel):
             raise ValueError("--raw-kernel and --centre-kernel need --kernel")
-        self.is_blind = not (self._kernels or arguments.gaussian)
+        self.is_given = bool(self._kernels or arguments.gaussian)
+        if self.is_given and any(getattr(arguments, name) is not None for name in optics.FLAGS):
+            raise ValueError("give either a blur or the optics that make one, not both")
+
+    def has_optics(self, image: Header) -> bool:
+        return not self.is_given and optics.is_asked_for(self._arguments, image)
+
+    def is_blind(self, image: Header) -> bool:
+        return not (self.is_given or self.has_optics(image))
 
     def needs_depth(self, image: Header) -> bool:
+        if self.has_optics(image):
+            return image.length("Z") > 1 or any(image.length(axis) > 1 for axis in UNNAMED)
         return self._is_deep or any(len(kernel) > 1 for kernel in self._per_channel(image))
 
-    def for_channels(self, image: Header, ndim: int) -> list[np.ndarray]:
-        """For each index along `C`, a kernel as `Deconvolve` takes it."""
-        kernels, channels = self._per_channel(image), image.length("C")
+    def for_channels(self, image: Header, planes: int) -> list[np.ndarray]:
+        """For each index along `C`, a kernel as `Deconvolve` takes it for so many planes."""
+        kernels, channels, ndim = self._per_channel(image), image.length("C"), 2 + (planes > 1)
+        if self.has_optics(image):
+            kernels = optics.psfs(self._arguments, image, planes)
+        elif self._origins:
+            origins = self._origins * (len(kernels) // len(self._origins))
+            kernels = [self._resampled(k, *x, image) for k, x in zip(kernels, origins, strict=True)]
         if sigmas := self._arguments.gaussian:
             sigmas = [0.0, *sigmas] if len(sigmas) == 2 else sigmas
             sigmas = [sigmas[0] * (ndim == 3), *sigmas * 2] if len(sigmas) == 1 else sigmas
@@ -64,6 +89,25 @@ class Blurs:
             return [plane[None] / plane.sum() for plane in planes[0]]
         return self._kernels
 
+    def _resampled(
+        self, kernel: np.ndarray, path: Path, voxel: Mapping[str, float], image: Header
+    ) -> np.ndarray:
+        stated = {k: (voxel[k], x) for k, x in image.micrometres.items() if k in voxel}
+        axes = [k for k, n in zip("ZYX", kernel.shape, strict=True) if n > 1 and k in stated]
+        others = {
+            k: stated[k] for k in axes if abs(math.log(stated[k][0] / stated[k][1])) > _SAME_VOXEL
+        }
+        if not others:
+            return kernel
+        changes = ", ".join(f"{a:.3g} to {b:.3g} µm in {k.lower()}" for k, (a, b) in others.items())
+        if self._arguments.raw_kernel:
+            tell(f"{path} has another voxel size; without --raw-kernel it would go from {changes}")
+            return kernel
+        inform(f"{path} is resampled from {changes}; --raw-kernel keeps it")
+        zooms = [others[k][0] / others[k][1] if k in others else 1 for k in "ZYX"]
+        self._check([zoom * n for zoom, n in zip(zooms, kernel.shape, strict=True)])
+        return zoomed_kernel(torch.from_numpy(kernel), zooms).numpy()
+
     def _check(self, sizes: list[float]) -> None:
         taps = math.prod(math.ceil(n) for n in sizes)
         check_size(taps, self._arguments.max_pixels, "taps of the kernel")
@@ -71,6 +115,7 @@ class Blurs:
     def _read(self, path: Path) -> list[np.ndarray]:
         found = read_kernel(path, self._arguments.max_pixels)
         kernels = list(found[(None,) * (4 - found.ndim)])
+        self._origins += [(path, voxel_of_kernel(path, self._arguments.max_pixels))] * len(kernels)
         if self._arguments.raw_kernel:
             return kernels
         names = [
@@ -79,6 +124,9 @@ class Blurs:
         return [self._mended(kernel, name) for kernel, name in zip(kernels, names, strict=True)]
 
     def _mended(self, kernel: np.ndarray, name: Path | str) -> np.ndarray:
+        if has_origin_in_corner(torch.from_numpy(kernel), 3):
+            inform(f"{name} has its origin in the corner, and is centred; --raw-kernel keeps it")
+            kernel = np.fft.fftshift(kernel)
         kernel, share = psf.without_background(kernel)
         if share:
             tell(f"{name}: removed a background of {share:.0%} of its sum; --raw-kernel keeps it")

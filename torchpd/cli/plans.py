@@ -18,6 +18,8 @@ class Part(NamedTuple):
     results: list[int]
     #: Its index along `C`.
     channel: int = 0
+    #: The same pages at another time, which the solve gets as one more image.
+    repeat: list[int] | None = None
 
 
 class Plan(NamedTuple):
@@ -42,6 +44,19 @@ def parts_of(header: Header, together: int | None = None) -> list[Part]:
     else:
         runs = np.moveaxis(numbers, together, -1).reshape(-1, header.page_shape[together]).tolist()
     return [Part(run, run, int(channels.flat[run[0]])) for run in runs]
+
+
+def with_repeats(header: Header, parts: list[Part]) -> list[Part]:
+    """Each part of a time series gets the time point after it, and the last one that before."""
+    if header.length("T") < 2:
+        return parts
+    numbers = np.arange(header.pages).reshape(header.page_shape)
+    times = [*range(1, header.length("T")), -2]
+    later = numbers.take(times, header.page_axes.index("T")).ravel()
+    repeats = [later[part.results].tolist() for part in parts]
+    if set(repeats[0]) & set(parts[0].results):
+        return parts
+    return [part._replace(repeat=pages) for part, pages in zip(parts, repeats, strict=True)]
 
 
 def place_of(header: Header, name: str, use: str, stand_ins: str = "") -> int:

@@ -83,7 +83,7 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
         if kernel_path:
             kernel_file.write(kernel_path, plan)
         if arguments.compare:
-            is_blind = setup.blurs and setup.blurs.is_blind
+            is_blind = setup.blurs and setup.blurs.is_blind(main.header)
             found = plan.kernels[len(plan.kernels) // 2] if is_blind else None
             write_stack(comparison, side_by_side(main, result, arguments.command, found))
 
@@ -116,6 +116,8 @@ def _solved(
             alpha = opacity if stack is main else alpha
             images.append(setup.tensor(to_float(_in_planes(pixels))))
             del pixels
+        if part.repeat:
+            images.append(setup.tensor(to_float(_in_planes(main.read(part.repeat).pixels))))
         # Only now, as a file that cannot be read gets no line but its error.
         announce()
         if has_numbers:

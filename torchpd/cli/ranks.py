@@ -43,11 +43,12 @@ def run(arguments: Namespace) -> int:
             "under torchrun, only denoise and deconvolve run, from one .npy file to another, "
             "without --compare, --axes, a mask or a background file"
         )
-    blurs = "kernel", "gaussian", "defocus", "motion"
+    blurs = "kernel", "gaussian", "defocus", "motion", "na"
     if "kernel" in arguments and (
         arguments.save_kernel or not any(map(vars(arguments).get, blurs))
     ):
         raise ValueError("under torchrun, deconvolve needs a given blur, and does not save it")
+    # The other defaults need the whole image.
     arguments.regularizer = arguments.regularizer or "tv"
     device = choose_device(arguments.device, int(os.environ.get("LOCAL_RANK", 0)))
     # Otherwise a time-out of NCCL aborts the process, and nothing is said or cleaned up.
@@ -77,7 +78,7 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
         raise ValueError(f"under torchrun, the array is one image or volume, not {image.shape}")
     show(setup.notes if dist.get_rank() == 0 else [])
     ndim = 2 if depth_of(setup, image) is None else 3
-    reach = max(setup.blurs.for_channels(image, ndim)[0].shape[-ndim:]) - 1 if setup.blurs else 0
+    reach = max(plan.kernels[0].shape[-ndim:]) - 1 if plan.kernels else 0
     whole = np.load(source, mmap_mode="r").reshape(image.pages, *image.size, image.samples)
     slab = Slab(whole.shape[3 - ndim], ndim, halo=max(2, 2 * reach))
     local = np.moveaxis(slab.take(np.moveaxis(whole, -1, 0)), 0, -1)

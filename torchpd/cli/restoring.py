@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpd import models
 from torchpd.cli.notes import inform
-from torchpd.cli.plans import Part, Plan, parts_of, place_of
+from torchpd.cli.plans import Part, Plan, parts_of, place_of, with_repeats
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io.files import tell
@@ -26,22 +26,32 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     (image,), arguments = images, setup.arguments
     depth = depth_of(setup, image)
     parts, ndim = parts_of(image, depth), 2 if depth is None else 3
-    is_blind = setup.blurs is not None and setup.blurs.is_blind
-    kernels = setup.blurs.for_channels(image, ndim) if setup.blurs and not is_blind else []
+    blurs, planes = setup.blurs, len(parts[0].results)
+    if not blurs and arguments.weight is None:
+        parts = with_repeats(image, parts)
+    is_blind = blurs is not None and blurs.is_blind(image)
+    kernels = blurs.for_channels(image, planes) if blurs and not is_blind else []
     if is_blind:
         if ndim == 3 or arguments.spacing:
             raise ValueError("a blur is found only in flat photographs; give this one's PSF")
         inform("no blur is given, so it is found from the picture")
     known, background = setup.known(image), setup.overlay("background", image)
     spacing = _spacing(arguments.spacing, image, ndim)
-    regularizer = _regularizer(setup, image, "tv", suits=ndim == 2 and len(set(spacing)) == 1)
+    fidelity = arguments.fidelity or ("poisson" if blurs and blurs.has_optics(image) else "l2")
+    is_open = not (arguments.fidelity or arguments.regularizer) and arguments.weight is None
+    if is_open and kernels and ndim == 3 and fidelity == "l2":
+        inform("for a microscope's stack, --fidelity poisson is sharper and faster")
+    is_counted = bool(kernels) and fidelity == "poisson"
+    usual = "roughness" if is_counted and arguments.weight is None else "tv"
+    is_flat = ndim == 2 and len(set(spacing)) == 1
+    regularizer = _regularizer(setup, image, usual, suits=is_flat and not is_counted)
     options: dict[str, Any] = {
         "weight": arguments.weight,
-        "fidelity": arguments.fidelity,
+        "fidelity": fidelity,
         "regularizer": regularizer,
         "solver": setup.solver,
         "strength": arguments.strength,
-        "memory": setup.memory(image, len(parts[0].results)),
+        "memory": setup.memory(image, planes),
     }
     options |= {"size": arguments.blur_size} if is_blind else {"ndim": ndim, "spacing": spacing}
 
@@ -71,7 +81,8 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
         if setup.blurs:
             u = deconvolved(f, is_known, part, slab)
         else:
-            u = models.Denoise(**options)(f, is_known, slab=slab)
+            repeat = arranged(images[1]) if part.repeat else None
+            u = models.Denoise(**options)(f, is_known, slab=slab, repeat=repeat)
         return u[0].transpose(0, 1) if ndim == 3 else u
 
     return Plan(image, parts, solve, kernels=kernels)

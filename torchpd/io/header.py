@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,6 +35,8 @@ class Header:
     #: The size of a voxel along some of `ZYX`; in micrometres if it `has_unit`.
     voxel: Mapping[str, float] = field(default_factory=dict)
     has_unit: bool = True
+    #: For each channel, those arguments of `microscope_psf` that the file states.
+    optics: Sequence[Mapping[str, float]] = ()
     #: Across and down.
     dpi: tuple[float, float] | None = None
     profile: bytes | None = None

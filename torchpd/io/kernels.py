@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,14 @@ def read_kernel(path: Path, max_pixels: int = MAX_PIXELS) -> np.ndarray:
         if not (total > 1e-6 * np.abs(kernel).sum(axes, keepdims=True)).all():
             raise ValueError("the kernel must have a positive sum")
     return kernel / total
+
+
+def voxel_of_kernel(path: Path, max_pixels: int = MAX_PIXELS) -> Mapping[str, float]:
+    """In micrometres, as far as its file states it."""
+    if suffix_of(path) == ".npy" or not (suffix_of(path) in IMAGE_SUFFIXES or is_image(path)):
+        return {}
+    with naming(path), open_stack(path, max_pixels) as stack:
+        return stack.header.micrometres
 
 
 def _of_image(stack: Stack) -> np.ndarray:

@@ -10,11 +10,8 @@ import tifffile
 
 from torchpd.io.formats.tiff import ome
 from torchpd.io.header import known_sizes
+from torchpd.io.units import MICROMETRES
 
-_MICROMETRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0),
-    **{"pm": 1e-6, "å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400.0},
-}
 _INCHES = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
 
 
@@ -51,7 +48,7 @@ class Metadata:
         else:
             return {}, True
         known = known_sizes(sizes)
-        factors = {axis: _MICROMETRES.get(str(units[axis]).lower(), 0) for axis in known}
+        factors = {axis: MICROMETRES.get(str(units[axis]).lower(), 0) for axis in known}
         if not all(factors.values()):
             return known, False
         return {axis: size * factors[axis] for axis, size in known.items()}, True

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from xml.dom import minidom
 
 from torchpd.io.header import Header
+from torchpd.io.units import IMMERSIONS, MICROMETRES
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 _DATA = ("TiffData", "BinData", "MetadataOnly")
@@ -18,6 +20,44 @@ def voxel(xml: str) -> tuple[dict[str, float], dict[str, str]]:
             sizes[axis] = float(pixels.getAttribute(f"PhysicalSize{axis}") or 0)
             units[axis] = pixels.getAttribute(f"PhysicalSize{axis}Unit") or "µm"
     return sizes, units
+
+
+def optics(xml: str) -> list[dict[str, float]]:
+    """Of the first image's channels."""
+    document = minidom.parseString(xml)
+    settings = _named(document, "ObjectiveSettings")[:1]
+    lenses, wanted = _named(document, "Objective"), [x.getAttribute("ID") for x in settings]
+    # Of several objectives, only the settings tell which one was used.
+    lenses = [x for x in lenses if len(lenses) == 1 or x.getAttribute("ID") in wanted][:1]
+    shared = {"na": _number(lenses[0], "LensNA") if lenses else 0}
+    media = [
+        x.getAttribute(name).lower() for x in lenses + settings for name in ("Immersion", "Medium")
+    ]
+    indices = [_number(x, "RefractiveIndex") for x in settings]
+    indices += [IMMERSIONS.get(medium.removesuffix("dipping"), 0) for medium in media]
+    shared["immersion"] = next(filter(None, indices), 0)
+    found = []
+    for channel in (x for pixels in _pixels(document)[:1] for x in _named(pixels, "Channel")):
+        own = shared | {"wavelength": _length(channel, "EmissionWavelength", "nm")}
+        own["excitation"] = _length(channel, "ExcitationWavelength", "nm")
+        # The pinhole's stated size leaves open what magnifies it, so the usual one stands for it.
+        own["pinhole"] = float("Confocal" in channel.getAttribute("AcquisitionMode"))
+        found.append({name: x for name, x in own.items() if 0 < x < math.inf})
+    return found
+
+
+def _number(element: minidom.Element, name: str) -> float:
+    """Zero if it is not stated, or not legible. That must not keep the pixels from being read."""
+    try:
+        return float(element.getAttribute(name))
+    except ValueError:
+        return 0
+
+
+def _length(element: minidom.Element, name: str, unit: str) -> float:
+    return _number(element, name) * MICROMETRES.get(
+        (element.getAttribute(f"{name}Unit") or unit).lower(), 0
+    )
 
 
 def rewritten(xml: str, header: Header) -> bytes | None:
@@ -45,7 +85,11 @@ def rewritten(xml: str, header: Header) -> bytes | None:
 
 
 def _pixels(document: minidom.Document) -> list[minidom.Element]:
-    return list(document.getElementsByTagNameNS("*", "Pixels"))
+    return _named(document, "Pixels")
+
+
+def _named(parent: minidom.Document | minidom.Element, name: str) -> list[minidom.Element]:
+    return list(parent.getElementsByTagNameNS("*", name))
 
 
 def _describe(pixels: minidom.Element, header: Header) -> None:

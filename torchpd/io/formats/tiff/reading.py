@@ -12,6 +12,7 @@ import tifffile
 from tifffile import TiffFile, TiffPageSeries
 
 from torchpd.io.formats import Request, exif
+from torchpd.io.formats.tiff import ome
 from torchpd.io.formats.tiff.colour import Colours
 from torchpd.io.formats.tiff.metadata import Metadata
 from torchpd.io.header import Header
@@ -50,6 +51,7 @@ def read(request: Request) -> tuple[Header, Source]:
 
     voxel, has_unit = metadata.voxel()
     header = replace(header, voxel=voxel, has_unit=has_unit, dpi=metadata.dpi, native=metadata)
+    header = replace(header, optics=ome.optics(metadata.ome) if metadata.ome else ())
     return replace(header, profile=page.iccprofile, exif=exif.of_tiff(request.path, page)), source
 
 
