@@ -44,6 +44,7 @@ nav:
       - Solvers: solvers.md
       - Learning: learning.md
       - Models and gallery: models.md
+      - Microscopy: microscopy.md
       - CT, MRI and varying blur: physics.md
       - Command: command.md
       - Extending: extending.md

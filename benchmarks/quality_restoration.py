@@ -1,6 +1,5 @@
 """Denoising, deconvolution and inpainting, for quality.py."""
 
-import itertools
 from functools import partial
 from pathlib import Path
 
@@ -66,12 +65,13 @@ def camera_noise(data: Path | None) -> None:
 
 
 def microscopy(data: Path | None) -> None:
-    for peak, boundary in itertools.product((100, 1000), ("circular", "unknown")):
+    for peak in (100, 1000):
         methods = {
-            f"torchpd, {boundary}": models.Deconvolve(None, "poisson", ndim=3, boundary=boundary),
+            "torchpd": models.Deconvolve(None, "poisson", ndim=3),
+            "torchpd, TV": models.Deconvolve(None, "poisson", "tv", ndim=3),
             "100 Richardson-Lucy iterations": widefield.richardson_lucy,
         }
-        cases = [widefield.recording((32, 64, 64), peak, wraps=boundary == "circular")]
+        cases = [widefield.recording((32, 64, 64), peak, wraps=False)]
         report(f"widefield, {peak} counts, correlation", methods, cases, widefield.correlation)
 
 

@@ -1,9 +1,11 @@
-"""Makes the pictures of docs/models.md, from public-domain and CC0 images in scikit-image."""
+"""Makes the pictures of the manual, from public-domain and CC0 images in scikit-image."""
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 import widefield
 from common import parser, photograph, psnr, save_figure, shake
+from scipy import ndimage
 from torchvision.utils import flow_to_image
 
 from torchpd import models
@@ -51,20 +53,33 @@ kernel = blind.estimate_kernel(shaken)
 panels = {"shaken": shaken, "found": kernel / kernel.max(), "deblurred": blind(shaken, kernel)}
 save_figure(options.out / "blind.jpg", panels)
 
-counts, psf, cells = widefield.recording((size // 8, size // 4, size // 4), peak=300)
+shape, voxel = (max(size // 8, 8), max(size // 4, 16), max(size // 4, 16)), (0.2, 0.1, 0.1)
+psf = models.microscope_psf(shape, voxel, 1.4, 0.52)
+threads = widefield.filaments(shape, np.random.default_rng(0))
+threads = torch.tensor(ndimage.gaussian_filter(threads, 0.6))
+light = Blur(psf, "circular", 3)(threads[None, None])[0, 0].relu()
+counts = torch.poisson(100 * light / light.max())
+model = models.Deconvolve(ndim=3, fidelity="poisson", boundary="circular", spacing=voxel)
 stacks = {
-    "hollow shapes": cells,
-    "recorded": counts,
-    "Richardson-Lucy": widefield.richardson_lucy(counts, psf),
-    "Deconvolve": models.Deconvolve(ndim=3, fidelity="poisson", boundary="circular")(counts, psf),
+    "filaments": threads,
+    "recorded, 100 counts": counts,
+    "Richardson-Lucy": torch.tensor(widefield.richardson_lucy(counts.numpy(), psf.numpy())),
+    "Deconvolve": model(counts, psf),
 }
-cuts = {}
-for title, stack in stacks.items():
-    # The middle plane, above a cut along the optical axis.
-    stack = torch.as_tensor(stack)
-    cut = torch.cat([stack[size // 16], stack[:, size // 12].repeat_interleave(2, 0)[8:-8]])
-    cuts[title] = (cut / cut.quantile(0.995))[None, None]
-save_figure(options.out / "microscopy.jpg", cuts)
+# The brightest voxel of each ray, from above and from the side.
+views = {k: torch.cat([x.amax(0), x.amax(1).repeat_interleave(2, 0)]) for k, x in stacks.items()}
+save_figure(options.out / "microscopy.jpg", {k: x[None, None] / x.max() for k, x in views.items()})
+
+kinds = {
+    "widefield": {},
+    "10 µm into water": {"sample": 1.33, "depth": 10},
+    "confocal": {"pinhole": 1},
+}
+psfs = {
+    k: models.microscope_psf((size // 2, 1, size // 2), (0.05,) * 3, 1.3, 0.52, **x)[:, 0]
+    for k, x in kinds.items()
+}
+save_figure(options.out / "psfs.jpg", {k: (x / x.max()) ** 0.4 for k, x in psfs.items()})
 
 known = torch.rand(size, size) < 0.2
 filled = {name: models.Inpaint(None, name)(cat, known) for name in ("framelet", "learned")}
