@@ -45,7 +45,13 @@ def planes(function):
 
 
 def scipy_blur(A, x):
-    modes = {"reflect": "reflect", "circular": "wrap", "zero": "constant", "replicate": "nearest"}
+    modes = {
+        "reflect": "reflect",
+        "circular": "wrap",
+        "zero": "constant",
+        "replicate": "nearest",
+        "mirror": "mirror",
+    }
     kernels = np.broadcast_to(A.kernel.numpy(), x.shape[:2] + A.kernel.shape[-A.ndim :])
     pairs = [(x[index], kernels[index]) for index in np.ndindex(x.shape[:2])]
     if A.boundary == "valid":
@@ -106,7 +112,13 @@ def by_shares(A, plane):
     """The sum of whole-image convolutions of each PSF's share of the extended image."""
     kernels = A.kernels.numpy()
     widths = [((k - 1) // 2, k // 2) for k in kernels.shape[2:]]
-    modes = {"reflect": "symmetric", "circular": "wrap", "zero": "constant", "replicate": "edge"}
+    modes = {
+        "reflect": "symmetric",
+        "circular": "wrap",
+        "zero": "constant",
+        "replicate": "edge",
+        "mirror": "reflect",
+    }
     x = plane if A.boundary == "valid" else np.pad(plane, widths, modes[A.boundary])
     shares = []
     for size, (before, after), count in zip(x.shape, widths, kernels.shape, strict=False):
@@ -181,7 +193,7 @@ OPERATORS = {
             IMAGE,
             scipy_blur,
         )
-        for boundary in ("reflect", "circular", "zero", "replicate", "valid")
+        for boundary in ("reflect", "circular", "zero", "replicate", "valid", "mirror")
         for method in ("direct", "fft")
     },
     "blur per sample": (lambda t: op.Blur(t(2, 1, 3, 3)), IMAGE, scipy_blur),

@@ -49,7 +49,7 @@ REFUSED = [
     (terms.TGV(u), {"couple_channels": False, "ndim": 1, "spacing": 2.0}),
     (op.Gradient(), {"ndim": 1, "spacing": 2.0, "boundary": "zero", "method": "fast"}),
     (op.Wavelet("haar", 1), {"name": "db2"}),
-    (op.Blur(F[0, 0]), {"boundary": "mirror"}),
+    (op.Blur(F[0, 0]), {"boundary": "wrap"}),
     (models.Denoise(), {"regularizer": "learned", "fidelity": "L1", "learnable": True, "ndim": 3}),
     (models.Inpaint(regularizer="learned"), {"regularizer": "tv"}),
     (models.SuperResolve(2), {"scale": 3}),

@@ -97,7 +97,7 @@ def test_a_huge_sparse_matrix_and_its_gradient_stay_sparse():
         (lambda: Downsample(2)(rand(1, 1, 5, 4)), "does not divide"),
         (lambda: Blur(rand(5, 5), "valid")(rand(1, 1, 4, 9)), "does not fit"),
         (lambda: Blur(rand(3, 1, 3, 3))(rand(2, 1, 4, 4)), "per sample"),
-        (lambda: Blur(rand(3, 3), "mirror"), "boundary must be"),
+        (lambda: Blur(rand(3, 3), "wrap"), "boundary must be"),
         (lambda: Blur(rand(3, 3).to("meta"))(rand(1, 1, 4, 4)), "kernel of Blur is on device"),
         (lambda: Gradient(spacing=(1, 0)), "spacing"),
         (lambda: Matrix(rand(3, 4))(rand(1, 5)), "4 entries"),

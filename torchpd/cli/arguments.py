@@ -164,7 +164,7 @@ def _add_blur(command: argparse.ArgumentParser) -> None:
     )
     add("--save-kernel", type=Path, metavar="FILE", help="write the kernel: .png, .tif, .npy, .txt")
     add("--nonnegative", action="store_true", help="keep the result from falling below zero")
-    boundaries = ("unknown", "reflect", "circular", "zero", "replicate")
+    boundaries = ("unknown", "reflect", "mirror", "circular", "zero", "replicate")
     add("--boundary", choices=boundaries, default="unknown", help="the scene past the frame")
 
 

@@ -36,9 +36,10 @@ class Blur(PlannedOperator):
     """True convolution, `y(p) = Σ kernel(q) x(p - q)`, with `q = 0` at index `k // 2`.
 
     `kernel` is `(*k)`, or `(B, C, *k)` with either of `B` and `C` allowed to be 1. `boundary`
-    is `"reflect"` (the edge pixel repeats, as in `scipy.ndimage.convolve`), `"circular"`,
-    `"zero"`, `"replicate"`, or `"valid"`, which shrinks each axis by `k - 1`. `method` is
-    `"direct"`, `"fft"`, or `"auto"`, which chooses by the kernel's size.
+    is `"reflect"` (the edge pixel repeats, as in `scipy.ndimage.convolve`), `"mirror"` (it does
+    not; torch and kornia call this reflect), `"circular"`, `"zero"`, `"replicate"`, or `"valid"`,
+    which shrinks each axis by `k - 1`. `method` is `"direct"`, `"fft"`, or `"auto"`, which chooses
+    by the kernel's size.
 
     Examples:
         >>> Blur(torch.ones(1, 3) / 3)(torch.tensor([[[[0.0, 0.0, 3.0, 0.0, 0.0]]]]))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpd.fusion import fused_as
 from torchpd.operators.base import Plan, in_turn
 
-BOUNDARIES = ("reflect", "circular", "zero", "replicate", "valid")
+BOUNDARIES = ("reflect", "circular", "zero", "replicate", "valid", "mirror")
 
 # Each entry of a fused margin costs a shift, and widens the margins between threads.
 _WIDEST_FUSED = 4
@@ -36,7 +36,7 @@ def extension(x: Tensor, widths: Sequence[tuple[int, int]], boundary: str) -> Pl
     is_short = (max(ends) <= min(_WIDEST_FUSED, x.shape[axis] - 1) for axis, *ends in margins)
     if boundary == "circular" or x.is_complex() or not all(is_short):
         return plan.opaque(f"{boundary} boundary", *map(sum, widths))
-    stencil = in_turn([_by_shifts(x, *margin, boundary == "reflect") for margin in margins])
+    stencil = in_turn([_by_shifts(x, *margin, boundary) for margin in margins])
     return Plan(fused_as(stencil.forward, plan.forward), fused_as(stencil.adjoint, plan.adjoint))
 
 
@@ -50,6 +50,9 @@ def _extend_axis(x: Tensor, axis: int, before: int, after: int, boundary: str) -
     if boundary == "reflect":
         source = source % (2 * size)
         source = torch.minimum(source, 2 * size - 1 - source)
+    elif boundary == "mirror":
+        source = source % (period := max(2 * size - 2, 1))
+        source = torch.minimum(source, period - source)
     else:
         source = source % size if boundary == "circular" else source.clamp(0, size - 1)
     left, right = source[:before], source[before + size :]
@@ -65,13 +68,16 @@ def _extend_axis(x: Tensor, axis: int, before: int, after: int, boundary: str) -
     )
 
 
-def _by_shifts(x: Tensor, axis: int, before: int, after: int, reflects: bool) -> Plan:
+def _by_shifts(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Plan:
     """As a stencil, which costs a kernel nothing away from the border."""
     size = x.shape[axis]
     extended = before + size + after
     # Each entry of the margins, with the one of `x` that it repeats.
-    pairs = [(before - 1 - k, k * reflects) for k in range(before)]
-    pairs += [(before + size + k, size - 1 - k * reflects) for k in range(after)]
+    inward = [
+        k * (boundary != "replicate") + (boundary == "mirror") for k in range(max(before, after))
+    ]
+    pairs = [(before - 1 - k, inward[k]) for k in range(before)]
+    pairs += [(before + size + k, size - 1 - inward[k]) for k in range(after)]
 
     def extend(x: Tensor) -> Tensor:
         y = zero_pad(x, axis, before, after)
