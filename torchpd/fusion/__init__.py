@@ -3,14 +3,16 @@
 docs/architecture.md follows a function through these modules.
 """
 
+from torchpd.fusion.banks import Bank
 from torchpd.fusion.calls import Correlation, Foreign, Opaque, Product
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, fused_as, fused_filter, plain
-from torchpd.fusion.lines import Lines, transposed_pair
+from torchpd.fusion.lines import Lines, linear_pair, transposed_pair
 from torchpd.fusion.resampling import Pooling, warped
 from torchpd.fusion.transforms import FourierFilter, Transform
 
 __all__ = [
+    "Bank",
     "Correlation",
     "Engine",
     "Foreign",
@@ -23,6 +25,7 @@ __all__ = [
     "fused",
     "fused_as",
     "fused_filter",
+    "linear_pair",
     "plain",
     "transposed_pair",
     "warped",

@@ -40,7 +40,8 @@ class Lines(NamedTuple):
 
             sums = lines.sums(padded, self.table, self.first, self.length)
         else:
-            size = len(padded) * self.table.shape[1] * self.length
+            # An exported batch has no one size.
+            size = (1 if is_transformed() else len(padded)) * self.table.shape[1] * self.length
             rows = max(1, (_CPU_SAMPLES if x.is_cpu else _GPU_SAMPLES) // size)
             chunks = zip(self.table.split(rows), self.first.split(rows), strict=True)
             sums = torch.cat([_sums(padded, *chunk, self.length) for chunk in chunks], 1)
@@ -70,6 +71,11 @@ def transposed_pair(forth: Lines, back: Lines, into: Map) -> tuple[Map, Map]:
     maps = (lambda x: forth.apply(into(x), may_fuse), lambda y: back.apply(y, may_fuse))
     if is_learned or is_transformed():
         return maps
+    return linear_pair(*maps)
+
+
+def linear_pair(*maps: Map) -> tuple[Map, Map]:
+    """A map without parameters and its transpose, each as the other's derivative."""
     return lambda x: _Linear.apply(x, *maps), lambda y: _Linear.apply(y, *maps[::-1])
 
 

@@ -209,7 +209,7 @@ class KernelStep:
         program = Program(inputs, outputs, self.backend, original=original)
 
         def pull_back(tensors: list[Tensor]) -> list[Tensor | None]:
-            if all(map(_has_memory, tensors[len(self.inputs) :])):
+            if all(map(has_memory, tensors[len(self.inputs) :])):
                 results = program(tensors)
             else:
                 results = evaluate(inputs, outputs, tensors, self.backend.device)
@@ -241,7 +241,7 @@ def _chosen(nodes: Sequence[Node], flags: Sequence[bool]) -> list[Node]:
     return [node for node, flag in zip(nodes, flags, strict=True) if flag]
 
 
-def _has_memory(x: Tensor) -> bool:
+def has_memory(x: Tensor) -> bool:
     """A batch of gradients under `vmap` has none."""
     try:
         return x.data_ptr() != 0

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import per_sample
+from torchpd._tensors import noise, per_sample
 from torchpd.expressions import Expression
 from torchpd.operators import Convolution, Operator
 from torchpd.terms import Huber, Term
@@ -19,7 +19,7 @@ class FilterBank(nn.Module):
     """A learnable convex regulariser: `Σₖ weightₖ * Huber(filterₖ * u, deltaₖ)`.
 
     Calling it on an expression gives the term. The filters keep a zero mean and unit norm, and
-    start as the lowest cosines; weights and deltas stay positive.
+    start as the lowest cosines, or as noise once those run out. Weights and deltas stay positive.
     """
 
     def __init__(
@@ -31,20 +31,18 @@ class FilterBank(nn.Module):
         delta: float = 0.02,
     ) -> None:
         super().__init__()
-        if not 0 < filters < channels * size**2:
-            raise ValueError(f"filters must lie in 1 to {channels * size**2 - 1}, not {filters}")
+        if filters < 1 or channels * size**2 < 2:
+            raise ValueError("a bank needs at least one filter, with at least two taps")
         if not (weight > 0 and delta > 0):
             raise ValueError("weight and delta must be positive")
         across, plane = cosines(channels, torch.empty(())), cosines(size, torch.empty(()))
         orders = sorted(itertools.product(range(channels), range(size), range(size)), key=sum)
-        self.taps = nn.Parameter(
-            torch.stack(
-                [
-                    across[c, :, None, None] * plane[i, :, None] * plane[j]
-                    for c, i, j in orders[1 : filters + 1]
-                ]
-            )
+        basis = torch.stack(
+            [across[c, :, None, None] * plane[i, :, None] * plane[j] for c, i, j in orders[1:]]
         )
+        # Equal filters would get equal gradients, and so never part.
+        extra = noise(basis.new_empty(1, max(filters - len(basis), 1), *basis.shape[1:]))[0]
+        self.taps = nn.Parameter(torch.cat([basis, extra / size])[:filters].clone())
         self.log_weight = nn.Parameter(torch.full((1, filters, 1, 1), math.log(weight)))
         self.log_delta = nn.Parameter(torch.full((1, filters, 1, 1), math.log(delta)))
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import Shape, as_data, cast, hold, safe_sqrt, squared_norm
-from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
+from torchpd.fusion import Bank
+from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, in_turn, require_spatial
 from torchpd.operators.padding import BOUNDARIES, extension
 
 
@@ -39,17 +43,30 @@ class Convolution(PlannedOperator):
                 f"...) of the same rank, but got shape {tuple(x.shape)}"
             )
         extend = kernel_extension(x, weight.shape[2:], self.boundary)
-        # On a CPU, conv_transpose2d is ten times slower than conv2d with the flipped filters.
-        flipped = weight.flip(tuple(range(2, weight.ndim))).transpose(0, 1)
-        flipped = flipped.conj().resolve_conj().contiguous()
         full = tuple(size - 1 for size in weight.shape[2:])
-        if self.boundary == "zero" and all(width % 2 == 0 for width in full):
-            same = tuple(width // 2 for width in full)
-            return Plan(lambda x: correlate(x, weight, same), lambda y: correlate(y, flipped, same))
-        return Plan(
-            lambda x: correlate(extend.forward(x), weight),
-            lambda y: extend.adjoint(correlate(y, flipped, full)),
-        )
+        is_same = self.boundary == "zero" and all(width % 2 == 0 for width in full)
+        margins = tuple(width // 2 * is_same for width in full)
+
+        def forward(x: Tensor, weight: Tensor) -> Tensor:
+            return correlate(x, weight, margins)
+
+        def adjoint(y: Tensor, weight: Tensor) -> Tensor:
+            # On a CPU, conv_transpose2d is ten times slower than conv2d with the flipped filters.
+            flipped = weight.flip(tuple(range(2, weight.ndim))).transpose(0, 1).conj()
+            rest = tuple(width - margin for width, margin in zip(full, margins, strict=True))
+            return correlate(y, flipped.resolve_conj().contiguous(), rest)
+
+        maps: list[Callable[..., Tensor]] = [forward, adjoint]
+        if Bank.suits(x, weight):
+            maps = [Bank(forward, margins, False), Bank(adjoint, margins, True)]
+        core = Plan(lambda x: maps[0](x, weight), lambda y: maps[1](y, weight))
+        return core if is_same else in_turn([extend, core])
+
+    def _output_shape(self, x: Tensor) -> Shape | None:
+        self.plan(x)
+        lost = [(k - 1) * (self.boundary == "valid") for k in self.weight.shape[2:]]
+        spatial = (n - k for n, k in zip(x.shape[2:], lost, strict=True))
+        return None if self.weight.is_complex() else (x.shape[0], len(self.weight), *spatial)
 
     def input_shape(self, shape: Shape) -> Shape:
         spatial = uncropped(shape[2:], self.weight.shape[2:], self.boundary)
@@ -74,10 +91,28 @@ class Convolution(PlannedOperator):
     def _largest_gain(self, x: Tensor) -> Tensor:
         """A bound on the frequency response, whatever the image size."""
         weight, oversampling = cast(self.weight, x, "weight"), 16 if self.ndim < 3 else 8
-        grid = [max(1, oversampling * (size - 1)) for size in weight.shape[2:]]
-        response = torch.fft.fftn(weight, grid, tuple(range(2, weight.ndim))).flatten(2)
-        gram = torch.einsum("oif,ojf->fij", response.conj(), response)
-        squared_gain = safe_sqrt(squared_norm(gram, (1, 2)).max())
+        real, imaginary = (
+            (weight.real, weight.imag) if weight.is_complex() else (weight, 0 * weight)
+        )
+        # In real arithmetic, as ONNX has no other.
+        for size in weight.shape[2:]:
+            points = max(1, oversampling * (size - 1))
+            taps, waves = (torch.arange(n, device=x.device).to(real.dtype) for n in (size, points))
+            angles = (taps[:, None] * waves % points) * (2 * math.pi / points)
+            real, imaginary, cos, sin = (
+                real.movedim(2, -1),
+                imaginary.movedim(2, -1),
+                angles.cos(),
+                angles.sin(),
+            )
+            real, imaginary = real @ cos + imaginary @ sin, imaginary @ cos - real @ sin
+        both = torch.cat([real, imaginary]).flatten(2)
+        if weight.shape[1] == 1:
+            squared_gain = both.square().sum((0, 1)).max()
+        else:
+            turned = torch.cat([imaginary, -real]).flatten(2)
+            gram = torch.stack([torch.einsum("oif,ojf->fij", both, k) for k in (both, turned)])
+            squared_gain = safe_sqrt(squared_norm(gram, (0, 2, 3)).max())
         # Between samples, a trigonometric polynomial exceeds them by at most this factor per axis.
         between = torch.cos(x.real.new_full((), torch.pi / (2 * oversampling))) ** -self.ndim
         return safe_sqrt(squared_gain) * between
