@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 Scalar = Tensor | float
 Shape = tuple[int, ...]
@@ -136,9 +137,15 @@ def squared_norm(x: Tensor, axes: Shape = ()) -> Tensor:
     return squares.sum(axes, keepdim=True) if axes else squares
 
 
+def is_differentiated(*tensors: Tensor) -> bool:
+    """In either mode. Forward mode sets no flag on its tensors, but opens a level."""
+    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    return is_tracked or forward_ad._current_level >= 0
+
+
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root whose derivatives of every order are zero at zero."""
-    if not x.requires_grad:
+    if not (x.requires_grad or is_differentiated(x)):
         return x.sqrt()
     zero = x <= 0
     return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())

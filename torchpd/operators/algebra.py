@@ -79,7 +79,7 @@ class Multiply(PlannedOperator):
         shape = with_rank(factor, max(x.ndim, factor.ndim)).shape
         if (
             len(shape) > x.ndim
-            or shape[0] not in (1, len(x))
+            or shape[0] not in (1, x.shape[0])
             or any(1 not in (a, b) and a != b for a, b in zip(shape, x.shape, strict=True))
         ):
             raise ValueError(

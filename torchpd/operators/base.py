@@ -72,6 +72,8 @@ class Operator(Configured):
     # Makes NumPy hand `array * operator` over to `__rmul__`.
     __array_ufunc__ = None
     _last_input: tuple[Shape, bool] | None = None
+    # That of the operator for which this one stands in.
+    _name = ""
 
     def __call__(self, x: Tensor) -> Tensor:
         if type(self).adjoint is Operator.adjoint:
@@ -85,7 +87,7 @@ class Operator(Configured):
         """Apply the adjoint. `shape` is the input's, where it does not follow from `y`."""
         is_complex = y.is_complex()
         if shape is None and self._last_input and self.input_shape(tuple(y.shape)) is None:
-            shape, is_complex = (len(y), *self._last_input[0][1:]), self._last_input[1]
+            shape, is_complex = (y.shape[0], *self._last_input[0][1:]), self._last_input[1]
         x = self._input_like(y, shape)
         return self.plan(x if is_complex or not x.is_complex() else x.real).adjoint(y)
 
@@ -170,7 +172,7 @@ class Operator(Configured):
 
     def describe(self) -> str:
         """A short name for messages."""
-        return type(self).__name__
+        return self._name if self._name and not is_users(self) else type(self).__name__
 
     def __matmul__(self, other: Any) -> Any:
         from torchpd.operators.algebra import compose

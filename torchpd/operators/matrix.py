@@ -101,7 +101,7 @@ class Matrix(PlannedOperator):
         rows, columns, values = self._entries(x)
         height, width = self.matrix.shape
         matrix = from_entries(values, rows, columns, (height, width))
-        return sparse.csr_array(sparse.block_diag([matrix] * len(x)))
+        return sparse.csr_array(sparse.block_diag([matrix] * x.shape[0]))
 
     def _entries(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         entries = self.matrix.to_sparse_coo().coalesce()
@@ -136,9 +136,9 @@ class _SparseProduct:
         has_csr = x.is_cpu or (x.is_cuda and not torch.are_deterministic_algorithms_enabled())
         is_plain = not torch.is_grad_enabled() and has_values(x) and x.dtype == self.values.dtype
         if has_csr and is_plain:
-            return (self._csr() @ x.T).T if len(x) > 1 else (self._csr() @ x[0])[None]
+            return (self._csr() @ x.T).T if x.shape[0] > 1 else (self._csr() @ x[0])[None]
         products = x.index_select(1, self.columns) * self.values
-        return products.new_zeros(len(x), self.shape[0]).index_add(1, self.rows, products)
+        return products.new_zeros(x.shape[0], self.shape[0]).index_add(1, self.rows, products)
 
     def _csr(self) -> Tensor:
         if self._compressed is None:

@@ -31,7 +31,7 @@ class _Reshaping(PlannedOperator):
         return self
 
     def absolute_sums(self, x: Tensor) -> Bounds:
-        growth = math.prod(self._output_shape(x)) / x.numel()
+        growth = math.prod(self._output_shape(x)[1:]) / math.prod(x.shape[1:])
         return max(1 / growth, 1.0), max(growth, 1.0)
 
     def sparse_matrix(self, x: Tensor) -> csr_array:
@@ -69,12 +69,12 @@ class Reshape(_View):
         count = math.prod(x.shape[1:])
         if sizes.count(-1) == 1:
             sizes[sizes.index(-1)] = count // -math.prod(sizes)
-        if batch not in (-1, len(x)) or math.prod(sizes) != count or -1 in sizes:
+        if batch not in (-1, x.shape[0]) or math.prod(sizes) != count or -1 in sizes:
             raise ValueError(
                 f"cannot reshape {tuple(x.shape)} to {self.sizes}: the first size is the batch's, "
                 f"or -1, and the others must hold a sample's {count} entries"
             )
-        return (len(x), *sizes)
+        return (x.shape[0], *sizes)
 
 
 class Unsqueeze(_View):
@@ -104,7 +104,7 @@ class Expand(_Reshaping):
         return Plan(lambda x: x.expand(after), lambda y: y.sum_to_size(before))
 
     def _output_shape(self, x: Tensor) -> Shape:
-        if self.sizes[0] not in (-1, len(x)):
+        if self.sizes[0] not in (-1, x.shape[0]):
             raise ValueError(_INDEPENDENT.format("expand"))
         pairs = list(zip(x.shape, self.sizes, strict=False))
         if len(self.sizes) != x.ndim or any(

@@ -55,10 +55,10 @@ class Select(PlannedOperator):
             raise ValueError("index tensors must be adjacent, or the batch axis would move")
         positions, picked_shape = picked.flatten(), picked.shape[1:]
         return Plan(
-            lambda x: x.flatten(1).index_select(1, positions).reshape(len(x), *picked_shape),
+            lambda x: x.flatten(1).index_select(1, positions).reshape(x.shape[0], *picked_shape),
             lambda y: (
-                y.new_zeros(len(y), count)
-                .index_add(1, positions, y.reshape(len(y), -1))
+                y.new_zeros(y.shape[0], count)
+                .index_add(1, positions, y.reshape(y.shape[0], -1))
                 .reshape(shape)
             ),
         )
@@ -96,6 +96,8 @@ def _window_plan(key: tuple[Any, ...], shape: Shape) -> Plan:
     for position, item in enumerate(key):
         if item is ...:
             skipped = len(shape) - len(key)
+            continue
+        if item == slice(None):
             continue
         size = shape[axis := position + skipped]
         start, stop, _ = item.indices(size)

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, hold
+from torchpd._tensors import Shape, as_data, cast, hold, is_differentiated
 from torchpd.fusion import warped
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.downsample import cubic
@@ -54,24 +54,28 @@ class Warp(PlannedOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         flow = self._flow(x)
-        # grid_sample takes no complex input and has no second derivative.
-        if x.is_complex() or (torch.is_grad_enabled() and (x.requires_grad or flow.requires_grad)):
+        # grid_sample takes no complex input, and has neither forward mode nor a second derivative.
+        if x.is_complex() or is_differentiated(x, flow) or torch.compiler.is_exporting():
             return super().forward(x)
         height, width = x.shape[-2:]
-        planes = x.reshape(len(x), -1, height, width)
+        planes = x.reshape(x.shape[0], -1, height, width)
         if (found := warped(planes, flow, _POLYNOMIALS[self.mode])) is not None:
             return found.reshape(x.shape)
         across, down = _positions(flow)
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
         # On a CPU, grid_sample has one thread per sample, so a lone one's planes are shared out.
-        samples = len(x) if len(x) > 1 else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())
+        samples = (
+            x.shape[0]
+            if x.shape[0] > 1
+            else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())
+        )
         planes = planes.reshape(samples, -1, height, width)
         grid = grid.expand(len(planes), -1, -1, -1)
         return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 
     def plan(self, x: Tensor) -> Plan:
         shape, (sources, weights) = x.shape, self._taps(x)
-        fields = (len(x), shape[1:-2].numel(), shape[-2:].numel())
+        fields = (x.shape[0], shape[1:-2].numel(), shape[-2:].numel())
         taps, sources = weights.shape[2], sources.flatten(2).expand(*fields[:2], -1)
 
         def forward(x: Tensor) -> Tensor:
@@ -95,13 +99,15 @@ class Warp(PlannedOperator):
         from torchpd.operators.probing import from_entries
 
         sources, weights = self._taps(x)
-        rows = torch.arange(x.numel(), device=x.device).reshape(len(x), -1, 1, x.shape[-2:].numel())
+        rows = torch.arange(x.numel(), device=x.device).reshape(
+            x.shape[0], -1, 1, x.shape[-2:].numel()
+        )
         entries = torch.broadcast_tensors(weights, rows, sources + rows[..., :1])
         return from_entries(entries[0], entries[1], entries[2], (x.numel(), x.numel()))
 
     def _flow(self, x: Tensor) -> Tensor:
         require_spatial(self, x, 2)
-        if self.flow.shape[-2:] != x.shape[-2:] or len(self.flow) not in (1, len(x)):
+        if self.flow.shape[-2:] != x.shape[-2:] or len(self.flow) not in (1, x.shape[0]):
             raise ValueError(
                 f"a flow of shape {tuple(self.flow.shape)} cannot warp shape {tuple(x.shape)}"
             )

@@ -200,6 +200,9 @@ class Term(Objective):
     def prepare(self, z: Tensor, wait: bool) -> None:
         """Check the data against `z` and derive tables. It runs once per solve, on a copy."""
 
+    def _takes_eigenvalues(self, z: Tensor) -> bool:
+        return False
+
     def can(self, ability: str) -> bool:
         """Whether this term defines the method of that name."""
         return getattr(type(self), ability) is not getattr(Term, ability)

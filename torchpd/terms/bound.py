@@ -123,7 +123,7 @@ class BoundTerm:
         for tensor in tensors:
             total = total * tensor
         # With a weight for each sample, one sample has the same kernels as many.
-        return total.expand(len(z), *total.shape[1:])
+        return total.expand(z.shape[0], *total.shape[1:])
 
     def _prepared(self, term: Term, z: Tensor, wait: bool) -> Term:
         """A shallow copy of the term that holds its data as tensors like `z`."""
@@ -167,7 +167,7 @@ class BoundTerm:
                 tensor = tensor.unsqueeze(axis)
         if not fits(tensor.shape, self.shape):
             raise ValueError(
-                f"{name} has shape {given}; it must be a number, one per sample ({len(z)},), "
+                f"{name} has shape {given}; it must be a number, one per sample ({z.shape[0]},), "
                 f"or broadcast against the pointwise values {self.shape}"
             )
         return tensor

@@ -103,9 +103,9 @@ def _harmonised(values: dict[str, Tensor]) -> dict[str, Tensor]:
     dtypes = (working_dtype(x.dtype).to_real() for x in values.values())
     first = next(iter(values.values()))
     like = first.new_empty((), dtype=functools.reduce(torch.promote_types, dtypes))
-    batch = max(len(x) for x in values.values())
-    if any(len(x) not in (1, batch) for x in values.values()):
-        sizes = {name: len(x) for name, x in values.items()}
+    batch = max(x.shape[0] for x in values.values())
+    if any(x.shape[0] not in (1, batch) for x in values.values()):
+        sizes = {name: x.shape[0] for name, x in values.items()}
         raise ValueError(f"the variables differ in batch size: {sizes}")
     return {
         name: cast(x, like, repr(name)).expand(batch, *x.shape[1:]) for name, x in values.items()

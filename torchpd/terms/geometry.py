@@ -7,7 +7,14 @@ import functools
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Shape, magnitude, safe_divide, safe_sqrt, squared_norm
+from torchpd._tensors import (
+    Shape,
+    is_differentiated,
+    magnitude,
+    safe_divide,
+    safe_sqrt,
+    squared_norm,
+)
 
 # Up to this many entries, a loop over a group beats a sort.
 _SMALL_GROUP = 24
@@ -85,7 +92,7 @@ def _largest_sums(z: Tensor, axis: int) -> list[Tensor]:
 
 def _ball_factor(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
     """`min(1, radius / norm)`, and zero for a zero radius."""
-    if torch.is_grad_enabled() and (y.requires_grad or radius.requires_grad):
+    if is_differentiated(y, radius):
         norm = magnitude(y, axes)
         return safe_divide(radius, torch.where(norm > radius, norm, radius))
     # Faster, but its derivative overflows for tiny norms.

@@ -111,6 +111,9 @@ class Quadratic(Term):
         refuse(values < -rounding, "Q of Quadratic must be positive semidefinite", wait=wait)
         self.eigenvalues = values.clamp(min=0)
 
+    def _takes_eigenvalues(self, z: Tensor) -> bool:
+        return True
+
     def value(self, z: Tensor) -> Tensor:
         return (z * self.gradient(z)).sum(self.axes(z), keepdim=True) / 2
 

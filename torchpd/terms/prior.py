@@ -62,7 +62,7 @@ class Prior(Term):
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         noise = []
         if self.has_strength:
-            noise = [safe_sqrt(per_sample(step.flatten().expand(len(z)), z).contiguous())]
+            noise = [safe_sqrt(per_sample(step.flatten().expand(z.shape[0]), z).contiguous())]
         with autocast_as(self.autocast):
             denoised = self.denoiser(z, *noise)
         if denoised.shape != z.shape:

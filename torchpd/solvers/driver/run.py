@@ -31,7 +31,7 @@ class Run:
         self.running = torch.ones_like(zeros, dtype=torch.bool)
         #: The host's copies: the iterations of this call, the samples that run, and the clock at
         #: which the first of those is due.
-        self.count, self.left, self.next_clock = int(state is None), len(zeros), 0
+        self.count, self.left, self.next_clock = int(state is None), zeros.shape[0], 0
         #: What the method carries along with the point, or None until that is computed.
         self._carried: Tensors | None = None
         if state is not None:
@@ -86,7 +86,7 @@ class Run:
         state, pauses = self.state, schedule.pauses(self.state.clock, self.stepper.averages)
         pause = next(clock for clock in pauses if clock > state.clock)
         self.advance(min(pause - state.clock, until - self.count), checkpointed)
-        if self.left < len(self.running):
+        if self.left < self.running.shape[0]:
             self._put_back()
         if state.clock < pause:
             return None
@@ -138,7 +138,7 @@ class Run:
         if state.moves:
             self._restart(points_averaged)
         moved, step_state, steps = self._review(state.point, state.anchor)
-        is_whole = self.left == len(self.running)
+        is_whole = self.left == self.running.shape[0]
         state.displacement = (
             moved if is_whole else chosen_fields(self.running, moved, state.displacement)
         )
@@ -151,7 +151,7 @@ class Run:
         state.anchor = state.point
         if not self.left:
             return
-        if self.left < len(self.running):
+        if self.left < self.running.shape[0]:
             step_state = chosen_fields(self.running, step_state, state.step_state)
             own = {key: step for key, step in steps.items() if step.ndim}
             steps = steps | _chosen(state.finished, self._steps, own)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar
+from torchpd._tensors import Scalar, is_differentiated
 from torchpd.expressions import Expression
 from torchpd.terms.base import Term
 from torchpd.terms.cone import Cone
@@ -37,7 +37,7 @@ class Nuclear(Term):
 
     def conjugate_prox(self, y: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         axes = self._tall(y)
-        if small.suits(y.shape[axes[1]], y.requires_grad or weight.requires_grad):
+        if small.suits(y.shape[axes[1]], is_differentiated(y, weight)):
             return torch.cat(small.clipped(_columns(y, axes[1]), axes[0], weight), axes[1])
         tall, radius = y.movedim(axes, (-2, -1)), weight.movedim(axes, (-2, -1))
         return (tall @ large.clipping(tall.mH @ tall, radius[..., 0])).movedim((-2, -1), axes)
@@ -56,13 +56,16 @@ class Nuclear(Term):
             values.append(cp.normNuc(matrix))
         return cone.weight @ cp.hstack(values)
 
+    def _takes_eigenvalues(self, z: Tensor) -> bool:
+        return not small.suits(z.shape[self._tall(z)[1]], torch.is_grad_enabled())
+
     def _tall(self, z: Tensor) -> tuple[int, ...]:
         """The longer axis, and the shorter."""
         return tuple(sorted(self.axes(z), key=lambda axis: -z.shape[axis]))
 
     def _total_and_largest(self, z: Tensor) -> tuple[Tensor, Tensor]:
         axes = self._tall(z)
-        if small.suits(z.shape[axes[1]], z.requires_grad):
+        if small.suits(z.shape[axes[1]], is_differentiated(z)):
             return small.total_and_largest(_columns(z, axes[1]), axes[0])
         values = large.singular_values(z.movedim(axes, (-2, -1)))[..., None].movedim((-2, -1), axes)
         return values.sum(axes, keepdim=True), values.amax(axes, keepdim=True)
