@@ -241,3 +241,22 @@ def test_learned_steps_start_at_the_automatic_ones_and_learn():
         assert torch.equal(copy.deepcopy(solver)(energy, f), solver(energy, f))
     with pytest.raises(ValueError, match="terms=2"):
         solver(energy + L1(u), f)
+
+
+def rof_gradient(tol, scale=1.0):
+    f = (camera(24) + 0.1 * torch.randn(24, 24, generator=torch.Generator().manual_seed(0))).float()
+    solution = PrimalDualSolver(tol=tol).solve(SquaredL2(u - f.requires_grad_()) + TV(u, 0.1), f)
+    seed = (solution.x.detach() - camera(24)).float() * scale
+    return torch.autograd.grad(solution.x, f, seed)[0].double() / scale, solution.iterations
+
+
+@pytest.mark.parametrize("scale", [1e-28, 1e28])
+def test_an_implicit_gradient_is_right_at_any_scale_of_the_loss(scale):
+    found, expected = rof_gradient(1e-4, scale)[0], rof_gradient(1e-4)[0]
+    assert (found - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_a_rough_tol_gets_a_rough_gradient_soon():
+    (rough, few), (finer, more), (exact, many) = map(rof_gradient, (1e-2, 1e-3, 1e-4))
+    assert 2 * few < more < many / 2
+    assert (finer - exact).norm() < (rough - exact).norm() < 0.3 * exact.norm()

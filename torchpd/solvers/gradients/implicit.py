@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchpd._precision import full_precision
+from torchpd._tensors import per_sample, sample_max
 from torchpd.solvers.driver.run import Run
 from torchpd.solvers.gradients.krylov import gmres
-from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation
+from torchpd.solvers.gradients.linearisation import ROUGHEST, Linearisation, loosened
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.conjugate_gradients import PRODUCT, ConjugateGradients
 from torchpd.solvers.solution import ConvergenceWarning, Status
@@ -26,13 +27,17 @@ from torchpd.solvers.steps.stepper import Stepper
 _STRIDE = 12
 # Of the backward solve. Duals are seldom unique, which can keep it up without any effect.
 _FINEST, _RESIDUAL, _ENOUGH = 1e-8, 1e-4, 3e-3
+# At a rough `tol`, the point itself makes the gradient this inexact.
+_ROUGH_RESIDUAL = 0.05
 
 
 def attach(x: Tensors, linearisation: Linearisation, max_iter: int, tol: float | None) -> Tensors:
     """The values `x`, with the gradient of the exact solution."""
     driver = linearisation.driver
     if tol is not None:
-        is_rough = (driver.codes == Status.CONVERGED.code) & (driver.errors() > ROUGHEST)
+        is_rough = (driver.codes == Status.CONVERGED.code) & (
+            driver.errors() > loosened(ROUGHEST, tol, max(tol, ROUGHEST))
+        )
         _warn("forward", is_rough, max_iter)
     readout = driver.gather(
         lambda run: _readout(run, *linearisation.of(run), max_iter, tol), linearisation.phases()
@@ -99,6 +104,13 @@ class _AdjointSolve:
         self.method = run.stepper.method
 
     def __call__(self, gradient: Tensors) -> Tensors:
+        """Each sample is solved at a size whose squares neither overflow nor vanish."""
+        size = torch.stack([sample_max(g.abs()) for g in gradient.values()]).amax(0)
+        size = torch.where(size > 0, size, 1).clamp(min=torch.finfo(size.dtype).tiny)
+        found = self._solved({key: g / per_sample(size, g) for key, g in gradient.items()})
+        return {key: a * per_sample(size, a) for key, a in found.items()}
+
+    def _solved(self, gradient: Tensors) -> Tensors:
         method = self.method
         if isinstance(method, ConjugateGradients) and (found := self._of_squares(method, gradient)):
             return found
@@ -112,13 +124,18 @@ class _AdjointSolve:
             return v - vectors.pack(iterate(vectors.unpack(v), zeros, stride))
 
         b = vectors.pack(iterate(zeros, gradient, stride))
-        adjoint, residual = gmres(apply, b, self._goal(), _ENOUGH, self.max_iter // stride)
-        _warn("backward", residual > _ENOUGH, self.max_iter)
+        enough = max(_ENOUGH, self._goal())
+        adjoint, residual = gmres(apply, b, self._goal(), enough, self.max_iter // stride)
+        _warn("backward", residual > enough, self.max_iter)
         return vectors.unpack(adjoint)
 
     def _goal(self) -> float:
         eps = torch.finfo(self.method.problem.zeros.dtype).eps
-        return max(min(self.tol or 0, _RESIDUAL), _FINEST, 100 * eps)
+        return max(
+            loosened(min(self.tol or _FINEST, _RESIDUAL), self.tol or _FINEST, _ROUGH_RESIDUAL),
+            _FINEST,
+            100 * eps,
+        )
 
     def _of_squares(self, method: ConjugateGradients, gradient: Tensors) -> Tensors | None:
         """The step is `x - T ∇E`, so `H T a = g`. None if that has no solution within reach."""

@@ -7,6 +7,8 @@ which each sample first came near the optimum.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,8 @@ from torchpd.solvers.steps.policy import Phase
 from torchpd.solvers.steps.stepper import StepState
 
 _NEAR, _EXACT, _EXACT_REGRESSION, _EXACT_SMOOTH = 1e-4, 1e-7, 1e-9, 1e-13
+# At this `tol`, a gradient costs no further digits.
+_ROUGH = 1e-2
 #: Beyond this error, a point's derivative is not to be trusted.
 ROUGHEST = 1e-5
 _NOT_YET = max(Phase) + 1
@@ -31,7 +35,13 @@ def aim(tol: float | None, method: Method) -> float | None:
         goal = _EXACT_REGRESSION
     if method.problem.zeros.dtype == torch.float64 and all(term.is_smooth for term in terms):
         goal = _EXACT_SMOOTH
-    return tol and min(tol, goal)
+    return tol and min(tol, loosened(goal, tol, _ROUGH))
+
+
+def loosened(goal: float, tol: float, rough: float) -> float:
+    """`goal` up to the default `tol`. From there it grows as a power, to `rough` at a rough one."""
+    share = math.log(max(tol / _NEAR, 1), _ROUGH / _NEAR)
+    return goal * (rough / goal) ** min(share, 1)
 
 
 class Linearisation:
