@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,14 +19,37 @@ def autograd_adjoint(
     """The adjoint of a linear function, as its vector-Jacobian product."""
     if is_in_torch_func():
         return torch.func.vjp(forward, y.new_zeros(shape, dtype=dtype))[1](y)[0]
-    record = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
-        with _OrdinaryTensors():
-            image = forward(x)
-        if not image.requires_grad:
-            raise ValueError("autograd cannot see through forward; give the operator an adjoint")
+    record, (x, image) = torch.is_grad_enabled(), _traced(forward, shape, dtype, y.device)
+    with torch.inference_mode(False):
         return torch.autograd.grad(image, x, y.to(image.dtype), create_graph=record)[0]
+
+
+def kept_adjoint(forward: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+    """The same without a graph of its own. It runs `forward` only once."""
+    traced = functools.cache(
+        functools.partial(_traced, forward, like.shape, like.dtype, like.device)
+    )
+
+    def adjoint(y: Tensor) -> Tensor:
+        x, image = traced()
+        with torch.inference_mode(False):
+            return torch.autograd.grad(image, x, y.to(image.dtype), retain_graph=True)[0]
+
+    return adjoint
+
+
+def _traced(
+    forward: Callable[[Tensor], Tensor], shape: Shape, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    # Activation checkpointing must not take this graph for a part of the caller's.
+    kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros(shape, dtype=dtype, device=device, requires_grad=True)
+        with _OrdinaryTensors(), kept:
+            image = forward(x)
+    if not image.requires_grad:
+        raise ValueError("autograd cannot see through forward; give the operator an adjoint")
+    return x, image
 
 
 class _OrdinaryTensors(TorchFunctionMode):

@@ -2,27 +2,41 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
 
-from torchpd._tensors import Shape
+from torchpd._tensors import Scalar, Shape
 from torchpd.operators.adjoints import autograd_adjoint
 from torchpd.operators.base import Operator, Plan
 
 
 class LinearMap(Operator):
-    """Wraps `forward`, which maps batches to batches. Without `adjoint`, autograd supplies it."""
+    """Wraps `forward`, which maps batches to batches. Without `adjoint`, autograd supplies it.
+
+    `norm` is an upper bound on the operator norm. With it, a fixed count takes the map on trust.
+    """
+
+    _given_norm: float | None = None
 
     def __init__(
         self,
         forward: Callable[[Tensor], Tensor],
         adjoint: Callable[[Tensor], Tensor] | None = None,
+        norm: float | None = None,
     ) -> None:
         super().__init__()
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
             raise TypeError("forward and adjoint must be callables")
         self.function, self.adjoint_function = forward, adjoint
+        if norm is not None:
+            if not 0 < norm < math.inf:
+                raise ValueError(f"norm must be positive, not {norm}")
+            self._given_norm = float(norm)
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return super().norm_bound(x) if self._given_norm is None else self._given_norm
 
     def forward(self, x: Tensor) -> Tensor:
         self._remember_input(x)

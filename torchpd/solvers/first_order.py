@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 
 from torchpd import _progress
 from torchpd._precision import full_precision
-from torchpd._tensors import has_values, require_choice, untraced, with_precision
+from torchpd._tensors import has_values, require_choice, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
 from torchpd.solvers.base import Solver, answer
 from torchpd.solvers.driver.driver import Driver
@@ -24,6 +24,7 @@ from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
+from torchpd.solvers.steps import LearnedSteps
 from torchpd.solvers.steps.policy import LEAST_FIXED_COUNT, Policy
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import Criterion
@@ -59,8 +60,20 @@ class FirstOrderSolver(Solver):
         is_setting = name == "compile" and not callable(value)
         super().__setattr__("compilation" if is_setting else name, value)
 
+    def _refuse_idle(self, steps: object) -> None:
+        if isinstance(steps, LearnedSteps) and self.gradient_mode == "implicit":
+            raise ValueError(
+                "a converged answer does not depend on LearnedSteps; set tol=None, or "
+                "gradient='unrolled'"
+            )
+
     def _stepper(self, problem: Problem) -> Stepper:
         raise NotImplementedError
+
+    @property
+    def _implied_norm(self) -> float | None:
+        """Of the operators, where the user has chosen the steps."""
+        return None
 
     @property
     def _seeks_minimiser(self) -> bool:
@@ -91,6 +104,11 @@ class FirstOrderSolver(Solver):
         slab: Domain | None = None,
     ) -> Any:
         """The minimiser: a tensor for a tensor, and a dict by name for a dict."""
+        starts = list(x0.values()) if isinstance(x0, Mapping) else [x0]
+        if starts and all(
+            isinstance(x, torch.Tensor) and x.ndim > 1 and x.shape[0] == 0 for x in starts
+        ):
+            return _of_empty_batch(x0)
         with full_precision():
             driver, x = self._run(energy, x0, None, None, progress, slab, self._stop_of_calls)
         return answer(driver.problem, x, x0)
@@ -133,7 +151,9 @@ class FirstOrderSolver(Solver):
         def stepper(start: Start) -> Stepper:
             # Terms may fuse what they compute of their data.
             with nullcontext() if self.compilation else plain():
-                return self._stepper(Problem(energy, start, self.tol is not None, domain))
+                return self._stepper(
+                    Problem(energy, start, self.tol is not None, domain, self._implied_norm)
+                )
 
         def in_double() -> Stepper:
             start = first.problem.x0
@@ -187,6 +207,12 @@ class FirstOrderSolver(Solver):
         if linearisation:
             x = implicit.attach(x, linearisation, self.max_iter, self.tol)
         return driver, x
+
+
+def _of_empty_batch(x0: Any) -> Any:
+    if isinstance(x0, Mapping):
+        return {getattr(key, "name", key): _of_empty_batch(x) for key, x in x0.items()}
+    return x0.to(working_dtype(x0.dtype), copy=True)
 
 
 @contextmanager

@@ -43,11 +43,7 @@ class PrimalDualSolver(FirstOrderSolver):
     ) -> None:
         super().__init__(max_iter, tol, gradient, compile)
         self.steps = steps
-        if isinstance(steps, LearnedSteps) and self.gradient_mode == "implicit":
-            raise ValueError(
-                "a converged answer does not depend on LearnedSteps; set tol=None, or "
-                "gradient='unrolled'"
-            )
+        self._refuse_idle(steps)
 
     def __setattr__(self, name: str, value: Any) -> None:
         rules = FixedSteps, DiagonalSteps, LearnedSteps
@@ -60,3 +56,8 @@ class PrimalDualSolver(FirstOrderSolver):
 
     def _stepper(self, problem: Problem) -> Stepper:
         return first_stepper(problem, self.steps)
+
+    @property
+    def _implied_norm(self) -> float | None:
+        steps = self.steps
+        return (steps.tau * steps.sigma) ** -0.5 if isinstance(steps, FixedSteps) else None

@@ -36,8 +36,8 @@ class FISTA(Method):
         x⁺ = prox_TG(v - T Kᵀ∇F(K v))
         v⁺ = x⁺ + k / (k + 3) (x⁺ - x)
         """
-        v, y = self.pair(point)
-        x = self.descend(v, y, steps)
+        v = {name: point[f"v/{name}"] for name in self.groups}
+        x = self.descend(v, self.ascend([], v, steps), steps)
         moves = {name: x[name] - point[f"x/{name}"] for name in x}
         if "momentum" in steps:
             age, momentum = point["age"], steps["momentum"]
@@ -50,6 +50,7 @@ class FISTA(Method):
             )
             age = torch.where(uphill > 0, 0, point["age"] + 1)
             momentum = age / (age + 3)
+            momentum = momentum * steps["theta"] if "theta" in steps else momentum
         following = {f"x/{name}": x[name] for name in x}
         for name, move in moves.items():
             following[f"v/{name}"] = x[name] + per_sample(momentum, move) * move
@@ -65,13 +66,13 @@ class FISTA(Method):
         return v, self.ascend([], v, {})
 
     def ascend(self, y: list[Tensor], x: Values, steps: Tensors) -> list[Tensor]:
-        return [_gradient(summand, summand.argument(x)) for summand in self.duals]
+        return [_gradient(summand, summand.argument(x), steps) for summand in self.duals]
 
     def subgradient(
         self, summand: Summand, z: Tensor, value: Tensor, y: Tensor, steps: Tensors
     ) -> Subgradient:
-        return Subgradient(_gradient(summand, z), self.problem.zeros)
+        return Subgradient(_gradient(summand, z, {}), self.problem.zeros)
 
 
-def _gradient(summand: Summand, z: Tensor) -> Tensor:
-    return summand.term.weight * summand.term.gradient(z)
+def _gradient(summand: Summand, z: Tensor, steps: Tensors) -> Tensor:
+    return summand.weight(steps) * summand.term.gradient(z)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from torch import Tensor
 from torchpd._tensors import (
     blank,
     cast,
-    has_values,
     is_users,
     noise,
     per_sample,
@@ -21,9 +21,9 @@ from torchpd._tensors import (
 )
 from torchpd.expressions import Values
 from torchpd.fusion import Opaque
-from torchpd.operators import LinearMap, Matrix, Multiply, Operator
+from torchpd.operators import Matrix, Multiply, Operator
 from torchpd.operators.base import blank_output
-from torchpd.operators.verification import verify
+from torchpd.operators.foreign import StandIn, is_foreign, probed
 from torchpd.solvers.problem.domain import Domain
 from torchpd.terms import Prior
 from torchpd.terms.base import Objective, Part, Term
@@ -66,7 +66,7 @@ class OperatorBlock:
     @property
     def is_structured(self) -> bool:
         """Whether it is made of stencils and transforms, whose spectra have no gaps."""
-        return not (self.is_foreign or any(isinstance(m, Matrix) for m in self.operator.modules()))
+        return _is_structured(self.operator)
 
     @property
     def has_map(self) -> bool:
@@ -82,18 +82,32 @@ class OperatorBlock:
 class Summand:
     """One term of the problem: `h(sum(K x) - target)`."""
 
-    def __init__(self, index: int, part: Part, values: Values, wait: bool) -> None:
+    def __init__(
+        self, index: int, part: Part, values: Values, wait: bool, norm: float | None
+    ) -> None:
         with torch.no_grad():
             # A user's `prepare` may look at the argument's values.
             z = part.argument(values, blank=not is_users(part.term))
         self.term, expression = BoundTerm(part, z, wait), part.term.expression
         self.index, self.label, self.like = index, part.label, blank(z, z.shape)
         operators = expression.operators(values)
+        operators = {k: probed(op, values[k].detach(), wait, norm) for k, op in operators.items()}
         self.blocks = [OperatorBlock(name, op, values[name], z) for name, op in operators.items()]
         target = expression.target(values)
         self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
         if self.function.can("violation"):
             self.row_norms = self.measure_rows(values)
+        # Who exports has imported it, and everyone else need not wait for that.
+        if (onnx := sys.modules.get("torch.onnx")) and onnx.is_in_onnx_export():
+            self._check_for_onnx(z)
+
+    def _check_for_onnx(self, z: Tensor) -> None:
+        modules = (module for block in self.blocks for module in block.operator.modules())
+        is_sparse = any(isinstance(m, Matrix) and m.matrix.layout != torch.strided for m in modules)
+        faults = {"complex numbers": z.is_complex(), "sparse matrices": is_sparse}
+        faults["eigenvalues"] = self.function._takes_eigenvalues(z)
+        if lacking := next(filter(faults.get, faults), None):
+            raise ValueError(f"{self.describe()} cannot go to ONNX, which has no {lacking}")
 
     @property
     def function(self) -> Term:
@@ -144,9 +158,19 @@ class Evaluation(NamedTuple):
 
 
 class Problem:
-    """Checks everything that can be checked before iterating. A GPU is asked only if `wait`."""
+    """Checks everything that can be checked before iterating. A GPU is asked only if `wait`.
 
-    def __init__(self, energy: Objective, x0: Start, wait: bool, domain: Domain | None) -> None:
+    `norm` is the one that given steps imply for the operators.
+    """
+
+    def __init__(
+        self,
+        energy: Objective,
+        x0: Start,
+        wait: bool,
+        domain: Domain | None,
+        norm: float | None = None,
+    ) -> None:
         if not isinstance(energy, Objective):
             raise TypeError(f"energy must be a term or a sum of terms, not {type(energy).__name__}")
         parts = list(energy.parts())
@@ -155,8 +179,10 @@ class Problem:
         #: Whether the minimiser is asked for, and not one particular iterate.
         self.has_tol = wait
         #: A real zero per sample.
-        self.zeros = first.real.new_zeros(len(first))
-        self.summands = [Summand(index, part, self.x0, wait) for index, part in enumerate(parts)]
+        self.zeros = first.real.new_zeros(first.shape[0])
+        self.summands = [
+            Summand(index, part, self.x0, wait, norm) for index, part in enumerate(parts)
+        ]
         self.domain = domain or Domain()
         self.domain.admit(self)
         modules = [module for part in parts for module in part.term.modules()]
@@ -166,8 +192,6 @@ class Problem:
         for module in modules:
             held += [*module._parameters.values(), *module._buffers.values()]  # type: ignore[list-item]
         self._held = [x for x in held if isinstance(x, Tensor)]
-        if self.has_foreign_code and has_values(first) and (wait or first.device.type == "cpu"):
-            self._verify_operators()
         self.has_value = all(summand.function.can("value") for summand in self.summands)
         self.has_objective = not all(s.function.is_constraint for s in self.summands)
         self.is_nonnegative = all(
@@ -208,12 +232,6 @@ class Problem:
         found = functools.reduce(torch.logical_or, map(sample_max, bad))
         return self.domain.combine_max(found.to(self.zeros.dtype)) > 0
 
-    def _verify_operators(self) -> None:
-        for block in (block for summand in self.summands for block in summand.blocks):
-            for operator, x in block.operator.leaves(self.x0[block.name].detach()):
-                if _is_foreign(operator):
-                    verify(operator, x)
-
 
 def total(tensors: Iterable[Tensor]) -> Tensor:
     """The sum of tensors that broadcast."""
@@ -221,4 +239,11 @@ def total(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def _is_foreign(module: torch.nn.Module) -> bool:
-    return isinstance(module, (LinearMap, Prior)) or is_users(module)
+    return isinstance(module, Prior) or is_foreign(module)
+
+
+def _is_structured(module: torch.nn.Module) -> bool:
+    if isinstance(module, StandIn):
+        return module.is_stencil
+    is_own = not (_is_foreign(module) or isinstance(module, Matrix))
+    return is_own and all(map(_is_structured, module.children()))

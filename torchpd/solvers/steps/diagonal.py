@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import cast, per_sample, safe_sqrt, squared_norm
+from torchpd._tensors import per_sample, safe_sqrt, squared_norm
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.pdhg import PDHG
 from torchpd.solvers.problem.shapes import Problem
@@ -28,9 +28,8 @@ _STATIONARY_RELAXATION = 1.5
 
 
 def first_stepper(problem: Problem, rule: StepRule) -> PDHGStepper:
-    gains, count = getattr(rule, "log_weights", None), len(problem.summands)
-    if gains is not None and gains.shape[1] != count:
-        raise ValueError(f"LearnedSteps has terms={gains.shape[1]}, but the energy has {count}")
+    if isinstance(rule, LearnedSteps):
+        rule._check_terms(len(problem.summands))
     groups, duals = split(problem, spectral=not problem.domain.is_split)
     method = PDHG(problem, groups, duals, relaxes=bool(duals) and _adapts(problem, rule))
     alpha = rule.alpha if isinstance(rule, DiagonalSteps) else 1
@@ -107,9 +106,7 @@ class PDHGStepper(Stepper):
             return steps
 
         def at(values: Tensor, index: int, default: float = 0.0) -> Tensor:
-            if 0 <= index < len(values):
-                return cast(values[index], self.one, "LearnedSteps")
-            return default * self.one
+            return rule._at(index, self.one, values, default)
 
         tau, sigma = at(rule.log_tau, iteration).exp(), at(rule.log_sigma, iteration + 1).exp()
         steps["lookahead"] = 1 + at(rule.theta, iteration, 1.0)

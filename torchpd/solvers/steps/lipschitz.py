@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,7 @@ from torchpd.solvers.methods.fista import FISTA
 from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.equilibration import equilibrated
 from torchpd.solvers.steps.primal_weights import LONG_STEP, largest_per_group
+from torchpd.solvers.steps.rules import LearnedSteps
 from torchpd.solvers.steps.stepper import Displacement, Stepper, StepState
 
 # Implicit gradients need one map for all iterations, so they run at a constant momentum.
@@ -33,8 +36,13 @@ class LipschitzStepper(Stepper):
     method: FISTA
     has_momentum = True
 
-    def __init__(self, method: FISTA, equilibrates: bool = False) -> None:
+    def __init__(
+        self, method: FISTA, equilibrates: bool = False, rule: LearnedSteps | None = None
+    ) -> None:
         super().__init__(method)
+        self._rule, self.varies_steps = rule, rule is not None
+        if rule:
+            rule._check_terms(len(method.problem.summands))
         self.equilibrates, problem = equilibrates, method.problem
         sums = {name: per_sample(problem.zeros, x) for name, x in problem.x0.items()}
         for summand in method.duals:
@@ -87,6 +95,21 @@ class LipschitzStepper(Stepper):
         x, origin, is_far = self._variables(point), self._origin(), self.is_above_origin(point)
         x = {name: chosen(is_far, origin[name], v) for name, v in x.items()}
         return self.method.point(x), state
+
+    def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
+        if (rule := self._rule) is None:
+            return steps
+        at = functools.partial(rule._at, iteration, self.problem.zeros)
+        steps = {key: at(rule.log_tau).exp() * tau for key, tau in steps.items()}
+        for summand in self.problem.summands if rule.log_weights is not None else ():
+            assert rule.log_weights is not None
+            steps[f"gain/{summand.index}"] = at(rule.log_weights[:, summand.index]).exp()
+        for key in (f"gain/{summand.index}" for summand in self.method.duals):
+            steps[key] = at(rule.log_sigma).exp() * steps.get(key, 1)
+        return steps | {"theta": at(rule.theta, 1.0)}
+
+    def learned(self) -> list[Tensor]:
+        return list(self._rule.parameters()) if self._rule else []
 
     def stationary(self, steps: Tensors) -> Tensors:
         return {**steps, "momentum": self.problem.zeros + _STATIONARY_MOMENTUM}

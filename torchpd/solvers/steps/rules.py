@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from torchpd._tensors import cast
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,16 @@ class LearnedSteps(nn.Module):
         self.log_sigma = nn.Parameter(torch.zeros(iterations))
         self.theta = nn.Parameter(torch.ones(iterations))
         self.log_weights = nn.Parameter(torch.zeros(iterations, terms)) if terms else None
+
+    def _check_terms(self, count: int) -> None:
+        if self.log_weights is not None and (terms := self.log_weights.shape[1]) != count:
+            raise ValueError(f"LearnedSteps has terms={terms}, but the energy has {count}")
+
+    @staticmethod
+    def _at(iteration: int, like: Tensor, values: Tensor, default: float = 0.0) -> Tensor:
+        return cast(
+            values[iteration] if 0 <= iteration < len(values) else default, like, "LearnedSteps"
+        )
 
 
 NAMED_RULES = ("auto", "circulant", "conjugate")
