@@ -15,6 +15,7 @@ from torchpd.models.regularizer import LearnedRegularizer
 from torchpd.models.segmentation import Segment, costs_from_means, costs_from_scribbles
 from torchpd.models.stereo import Stereo
 from torchpd.models.superresolution import SuperResolve
+from torchpd.models.tv_layer import TVLayer
 
 __all__ = [
     "BlindDeconvolve",
@@ -30,6 +31,7 @@ __all__ = [
     "Segment",
     "Stereo",
     "SuperResolve",
+    "TVLayer",
     "costs_from_means",
     "costs_from_scribbles",
     "edge_weights",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from torchpd import fusion
 from torchpd._settings import Configured
 from torchpd._tensors import has_values, is_transformed, is_users, require_choice
-from torchpd.models import tiles
+from torchpd.models import pipelines, tiles
 from torchpd.models.picture_solver import PictureSolver
 from torchpd.models.tiles import Needs, Tile
 from torchpd.solvers import LearnedSteps, PrimalDualSolver
@@ -31,6 +32,8 @@ class Model(Configured):
 
     weight: Weight | None
     solver: nn.Module
+    #: So many arguments of a call are needed, so a mask among them is meant for the model.
+    _operands = 1
     #: The checked form of each option from `_add_option`.
     _options: Mapping[str, tuple[Callable[[Any], Any], Any]] = MappingProxyType({})
 
@@ -71,11 +74,14 @@ class Model(Configured):
         self._choose("regularizer", regularizer, alike)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        call = super().__call__
+        if not is_users(self):
+            call = partial(pipelines.called, call, self._operands)
         # What a model computes around its solves is plain if they are.
         if getattr(self.solver, "compilation", True) or is_transformed():
-            return super().__call__(*args, **kwargs)
+            return call(*args, **kwargs)
         with fusion.plain():
-            return super().__call__(*args, **kwargs)
+            return call(*args, **kwargs)
 
     def _default_solver(self) -> nn.Module:
         return PrimalDualSolver()
@@ -140,6 +146,11 @@ def checked_strength(strength: float) -> float:
     if not (isinstance(strength, Real) and 0 <= strength < math.inf):
         raise ValueError(f"strength must be a finite number, and not negative, not {strength!r}")
     return float(strength)
+
+
+def couples_channels(weight: Weight, ndim: int = 2) -> bool:
+    """A norm over the channels has one weight for all."""
+    return not (isinstance(weight, Tensor) and weight.ndim > ndim and weight.shape[-ndim - 1] > 1)
 
 
 def positive(scale: Tensor, like: Tensor) -> Tensor:

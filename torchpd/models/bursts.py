@@ -52,6 +52,8 @@ class MultiFrameSuperResolve(Camera):
     `blur="auto"` finds the lens's blur in a first answer, as a Gaussian.
     """
 
+    _operands = 2
+
     def __init__(
         self,
         scale: float,

@@ -33,7 +33,7 @@ from torchpd.models.tone import Gamma, curve_of
 from torchpd.operators import Blur, Multiply, VaryingBlur
 from torchpd.terms import Box, NonNegative, Term
 
-BOUNDARIES = ("unknown", "reflect", "circular", "zero", "replicate")
+BOUNDARIES = ("unknown", "reflect", "mirror", "circular", "zero", "replicate")
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
 # The copies of the scene that a blur adds to a solve: its dual, the spectra and their multipliers.
@@ -73,6 +73,8 @@ class Deconvolve(Restoration):
 
     background: Weight
     boundary: str
+
+    _operands = 2
 
     def __init__(
         self,

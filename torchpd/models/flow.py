@@ -36,6 +36,8 @@ class OpticalFlow(Model):
 
     penalty: str
 
+    _operands = 2
+
     def __init__(
         self,
         weight: Weight | None = None,

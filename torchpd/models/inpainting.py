@@ -11,10 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import untraced
+from torchpd._tensors import per_sample, untraced
 from torchpd.expressions import Variable
 from torchpd.models import legacy, tiles
-from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor
+from torchpd.models.base import Tiled, Weight, checked_strength, couples_channels, per_sample_factor
 from torchpd.models.degradation import Degradation, holes_of
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import levels
@@ -48,6 +48,8 @@ class Inpaint(Trained, Tiled):
     """
 
     regularizer: str
+
+    _operands = 2
 
     def __init__(
         self,
@@ -102,18 +104,20 @@ class Inpaint(Trained, Tiled):
 
     def _variational(self, f: Tensor) -> Fill:
         u, weight = Variable("u"), self.current_weight(lambda: _WEIGHTS[self.regularizer])
+        couples = couples_channels(weight)
         if self.regularizer == "framelet":
-            weight = weight * (legacy.span(f) if self._is_legacy else levels(f).span)
+            span = legacy.span(f) if self._is_legacy else levels(f).span
+            weight = (weight * span) if couples else (weight * per_sample(span, f)).unsqueeze(2)
 
         def fill(tile: Tile, start: Tensor, known: Tensor) -> Tensor:
             smoothness: Term
             if self.regularizer == "framelet":
                 bands = Framelet("cubic", lowpass=False) @ u
-                smoothness = Huber(bands, delta=tile.of(weight), dim=1)
+                smoothness = Huber(bands, delta=tile.of(weight), dim=1 if couples else None)
             elif self.regularizer == "tgv":
-                smoothness = TGV(u, 1.0, tile.of(weight))
+                smoothness = TGV(u, 1.0, tile.of(weight), couples)
             else:
-                smoothness = TV(u, tile.of(weight))
+                smoothness = TV(u, tile.of(weight), True, couples)
             return self.solver(smoothness + Equal(u, start, known), start)
 
         return fill

@@ -14,7 +14,14 @@ from torchpd._tensors import per_sample
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import legacy, tiles
-from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
+from torchpd.models.base import (
+    Tiled,
+    Weight,
+    checked_strength,
+    couples_channels,
+    per_sample_factor,
+    positive,
+)
 from torchpd.models.counts import SHARE_OF_TV, read_noise_shift, shot_noise
 from torchpd.models.degradation import Degradation
 from torchpd.models.inputs import Image, can_read
@@ -199,15 +206,16 @@ class Restoration(Trained, Tiled):
     def _smoothness(self, f: Tensor, balance: Balance) -> Any:
         u, weight, noise = Variable("u"), balance.weight, balance.noise
         options: dict[str, Any] = {"ndim": self.ndim, "spacing": self._steps}
-        if self.regularizer == "tgv":
-            return TGV(u, weight, **options)
         if self._regularizer == "roughness":
             rough, share = Roughness(u, weight, **options), self._share_of_tv
             return rough + TV(u, share * weight, True, False, **options) if share else rough
+        options["couple_channels"] = couples = couples_channels(weight, self.ndim)
+        if self.regularizer == "tgv":
+            return TGV(u, weight, **options)
         if self.regularizer == "hessian":
             first, second = (share * weight for share in _HESSIAN_SHARES)
-            curvature = Hessian(**options) @ u * min(self._steps)
-            return TV(u, first, **options) + L21(curvature, second, dim=(1, 2))
+            curvature = Hessian(self.ndim, self._steps) @ u * min(self._steps)
+            return TV(u, first, **options) + L21(curvature, second, (1, 2) if couples else 2)
         slope = positive(_HUBER_DELTA * noise, f) / min(self._steps)
         return TV(u, weight, delta=slope if self.regularizer == "huber" else None, **options)
 

@@ -33,6 +33,8 @@ class Segment(Model):
         tensor([0, 0, 1, 1])
     """
 
+    _operands = 2
+
     def __init__(
         self, weight: Weight | None = None, solver: nn.Module | None = None, learnable: bool = False
     ) -> None:

@@ -46,6 +46,8 @@ class Stereo(Model):
     max_disparity: int
     truncation: float | None
 
+    _operands = 2
+
     def __init__(
         self,
         max_disparity: int,

@@ -15,7 +15,14 @@ from torchpd._progress import counted
 from torchpd._tensors import refuse, untraced
 from torchpd.expressions import Expression, Variable
 from torchpd.models import filters, jpeg, legacy, tiles
-from torchpd.models.base import Tiled, Weight, checked_strength, per_sample_factor, positive
+from torchpd.models.base import (
+    Tiled,
+    Weight,
+    checked_strength,
+    couples_channels,
+    per_sample_factor,
+    positive,
+)
 from torchpd.models.degradation import Degradation, Task
 from torchpd.models.inputs import Image, as_image, as_kernel
 from torchpd.models.noise import measure_noise
@@ -167,9 +174,17 @@ class Camera(Trained):
         if self._block != self.scale and isinstance(weight, Tensor) and weight.ndim > 1:
             refuse(weight.shape[-2:] != (1, 1), "a map of weights needs a whole number as scale")
         weight = tile.of(weight, is_enlarged=True) if tile else weight
+        couples = couples_channels(weight)
         if is_huber:
-            return TV(u, weight, delta=_GRADIENT_DELTA * scales.contrast * root)
-        return TV(u, weight) + L21(Hessian() @ u, 2 / self._block * weight, dim=(1, 2))
+            return TV(
+                u,
+                weight,
+                True,
+                couples,
+                _GRADIENT_DELTA * scales.contrast * (root if couples else 1),
+            )
+        curvature = L21(Hessian() @ u, 2 / self._block * weight, (1, 2) if couples else 2)
+        return TV(u, weight, True, couples) + curvature
 
     def _data(self, image: Image, scales: Scales, guess: Tensor | None = None) -> Term:
         trust = 1.0 if image.known is None else image.known.to(image.pixels.dtype)

@@ -46,6 +46,8 @@ class BlindDeconvolve(Deconvolve):
         tensor([[1.]])
     """
 
+    _operands = 1
+
     def __init__(
         self,
         weight: Weight | None = None,
