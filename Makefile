@@ -36,6 +36,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer.py
+	$(BIN)/python benchmarks/layer_peers.py
 	$(BIN)/python benchmarks/slabs.py
 	$(BIN)/python benchmarks/gpu_counts.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))

@@ -1,62 +1,125 @@
-"""Forward plus backward of a 64² ROF layer, beside cvxpylayers, in float64."""
+"""Forward plus backward of the layers that networks use, each beside its yardstick."""
 
-from collections.abc import Callable
-from functools import partial
+import argparse
+import sys
+import tempfile
+from pathlib import Path
 
-import cvxpy as cp
 import torch
-from common import best_time, camera, noisy, table
-from cvxpylayers.torch import CvxpyLayer
+from common import ROOT, best_time, camera, in_new_process, noisy, table, unpack
+from kornia.filters import gaussian_blur2d
+from torch import Tensor, nn
 
-from torchpd import PrimalDualSolver, Variable
+from torchpd import PrimalDualSolver, Variable, models
+from torchpd.operators import Gradient, LinearMap
 from torchpd.terms import TV, SquaredL2
 
-SIZE, WEIGHT = 64, 0.1
-clean, f = camera(SIZE).double(), noisy(camera(SIZE)).double()
+u, BATCH = Variable("u"), noisy(camera(64).repeat(8, 1, 1, 1))
 
 
-def ours(weight: torch.Tensor | float, **settings: object) -> torch.Tensor:
-    u = Variable("u")
-    return PrimalDualSolver(**settings)(SquaredL2(u - f) + TV(u, weight), f)
+def step_time(layer) -> float:
+    layer().square().mean().backward()
+    return best_time(lambda: layer().square().mean().backward(), 3)
 
 
-x, data, w = cp.Variable((SIZE, SIZE)), cp.Parameter((SIZE, SIZE)), cp.Parameter(nonneg=True)
-down = cp.vstack([x[1:] - x[:-1], torch.zeros(1, SIZE).numpy()])
-across = cp.hstack([x[:, 1:] - x[:, :-1], torch.zeros(SIZE, 1).numpy()])
-variation = cp.sum(cp.norm(cp.vstack([cp.vec(d, order="C") for d in (down, across)]), axis=0))
-program = cp.Problem(cp.Minimize(cp.sum_squares(x - data) / 2 + w * variation))
-theirs = CvxpyLayer(program, [data, w], [x])
+def bank_time(filters: str, size: str) -> float:
+    bank, solver = models.FilterBank(int(filters), int(size)), PrimalDualSolver(10, None)
+    return step_time(lambda: solver(SquaredL2(u - BATCH) + bank(u), BATCH))
 
 
-def loss(result: torch.Tensor) -> torch.Tensor:
-    return (result - clean).square().sum()
-
-
-def gradient(layer: Callable[[torch.Tensor], torch.Tensor]) -> float:
-    weight = torch.tensor(WEIGHT, dtype=torch.float64, requires_grad=True)
-    return torch.autograd.grad(loss(layer(weight)), weight)[0].item()
-
-
-def interior_point(weight: float) -> torch.Tensor:
-    data.value, w.value = f[0, 0].numpy(), weight
-    program.solve("CLARABEL", ignore_dpp=True, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    return torch.tensor(x.value)
-
-
-exact = (loss(interior_point(WEIGHT + 2e-5)) - loss(interior_point(WEIGHT - 2e-5))).item() / 4e-5
-layers = {"cvxpylayers, defaults": lambda weight: theirs(f[0, 0], weight)[0]}
-layers["torchpd, defaults"] = ours
-errors = {name: abs(gradient(layer) / exact - 1) for name, layer in layers.items()}
-times = {name: best_time(partial(gradient, layer)) for name, layer in layers.items()}
-table(
-    ["64² ROF layer", "seconds", "gain", "error of the weight's gradient"],
-    [
-        [
-            name,
-            f"{seconds:.3f}",
-            f"{times['cvxpylayers, defaults'] / seconds:.0f}",
-            f"{errors[name]:.1e}",
+def banks(against: str) -> list[list]:
+    with tempfile.TemporaryDirectory() as earlier:
+        unpack(against, Path(earlier))
+        return [
+            [
+                f"ten iterations with {n} filters of {k}×{k}, beside {against}",
+                *(
+                    in_new_process(__file__, "bank", n, k, PYTHONPATH=str(path))
+                    for path in (ROOT, earlier)
+                ),
+            ]
+            for n, k in ((24, 5), (48, 7))
         ]
-        for name, seconds in times.items()
-    ],
-)
+
+
+def own_operator() -> list:
+    def blur(x: Tensor) -> Tensor:
+        return gaussian_blur2d(x, (7, 7), (1.5, 1.5))
+
+    def by_hand() -> Tensor:
+        """It takes the blur for its own adjoint, which is the least that one can do."""
+        x = ahead = BATCH
+        p, q = torch.zeros_like(x), torch.zeros_like(gradient(x))
+        for _ in range(10):
+            p = (p + 0.3 * (blur(ahead) - BATCH)) / 1.3
+            q = q + 0.3 * gradient(ahead)
+            q = q / ((q.square().sum(2, True) + 1e-12).sqrt() / weight).clamp(min=1)
+            last, x = x, x - 0.3 * (blur(p) + gradient.adjoint(q))
+            ahead = 2 * x - last
+        return x
+
+    def ours() -> Tensor:
+        return solver(SquaredL2(LinearMap(blur) @ u - BATCH) + TV(u, weight), BATCH)
+
+    weight, solver, gradient = (
+        nn.Parameter(torch.tensor(0.02)),
+        PrimalDualSolver(10, None),
+        Gradient(),
+    )
+    return [
+        "ten iterations with a kornia blur, beside the loop by hand",
+        *map(step_time, (ours, by_hand)),
+    ]
+
+
+def tv_layer() -> list:
+    features = nn.Sequential(nn.Conv2d(1, 64, 3, padding=1), nn.BatchNorm2d(64), nn.ReLU())
+    x = features(camera(192).unfold(2, 32, 32).unfold(3, 32, 32).reshape(-1, 1, 32, 32)[:32])
+    x, layer, convolution = (
+        x.detach().requires_grad_(),
+        models.TVLayer(64),
+        nn.Conv2d(64, 64, 3, padding=1),
+    )
+    with torch.no_grad():
+        exact = PrimalDualSolver(tol=1e-6)(SquaredL2(u - x) + TV(u, 0.1, isotropic=False), x)
+        error = (layer(x) - exact).norm()
+    shares = (error / exact.norm(), error / (x - exact).norm())
+    print("TVLayer is off by {:.2%} of the answer, and {:.0%} of the change\n".format(*shares))
+    times = step_time(lambda: layer(x)), step_time(lambda: convolution(x))
+    return ["`TVLayer` on (32, 64, 32, 32), beside a 3×3 convolution", *times]
+
+
+def implicit() -> list:
+    def solved(tol: float) -> Tensor:
+        return PrimalDualSolver(tol=tol)(SquaredL2(u - f) + TV(u, weight), f)
+
+    f, weight = BATCH.clone().requires_grad_(), nn.Parameter(torch.tensor(0.1))
+    rough, exact = (
+        torch.autograd.grad((solved(tol) - camera(64)).square().sum(), (f, weight))
+        for tol in (1e-2, 1e-4)
+    )
+    errors = [(a - b).norm() / b.norm() for a, b in zip(rough, exact, strict=True)]
+    print(
+        "at tol=1e-2 the gradients are off by {:.0%} in the data, {:.0%} in the weight\n".format(
+            *errors
+        )
+    )
+    forward = best_time(torch.no_grad()(lambda: solved(1e-2)))
+    return [
+        "an implicit step at `tol=1e-2`, beside the forward solve",
+        step_time(lambda: solved(1e-2)),
+        forward,
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="84fd55e", help="a commit")
+    torch.manual_seed(0)
+    rows = [*banks(parser.parse_args().against), own_operator(), tv_layer(), implicit()]
+    rows = [[name, f"{1e3 * a:.1f}", f"{1e3 * b:.1f}", f"{a / b:.2f}"] for name, a, b in rows]
+    table(["forward and backward", "ms", "the yardstick's", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    print(bank_time(*sys.argv[2:])) if sys.argv[1:2] == ["bank"] else main()
