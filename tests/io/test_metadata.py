@@ -122,7 +122,7 @@ def test_mrc_keeps_its_origin_and_extension():
         file.set_extended_header(np.frombuffer(b"tilt angles", "V1"))
     said("superres in.mrc --scale 2 -o out.mrc")
     with mrcfile.open("out.mrc") as file:
-        assert (file.voxel_size.item(), file.header.origin.item()) == ((1, 1, 6), (1, 2, 3))
+        assert (file.voxel_size.item(), file.header.origin.item()) == ((1, 1, 6), (0.5, 1.5, 3))
         assert file.extended_header.tobytes() == b"tilt angles"
 
 

@@ -17,7 +17,7 @@ SUFFIXES = {
     "netpbm": (".pgm", ".ppm", ".pfm"),
     "fits": (".fits", ".fit", ".fts", ".fits.gz"),
     "nifti": (".nii", ".nii.gz"),
-    "mrc": (".mrc", ".mrcs"),
+    "mrc": (".mrc", ".mrcs", ".map", ".mrc.gz", ".map.gz"),
 }
 IMAGE_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 MAX_PIXELS = 250_000_000
@@ -37,6 +37,8 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except FileNotFoundError:
         raise FileError(path, "no such file or folder") from None
+    except EOFError as error:
+        raise FileError(path, "the file is truncated") from error
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         raise FileError(path, " ".join(cause.split())) from error
@@ -92,6 +94,10 @@ def check_target(target: Path, inputs: Iterable[Path]) -> None:
         raise FileError(target, f"the folder {target.parent} does not exist")
     if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
         raise FileError(target, "is an input; it will not be overwritten")
+    # Permissions do not tell of a file system that is read-only, or of a name that it refuses.
+    with naming(target):
+        (draft := draft_of(target, os.getpid())).touch()
+        draft.unlink()
 
 
 def draft_of(target: Path, owner: int) -> Path:

@@ -43,6 +43,8 @@ class Header:
     exif: bytes | None = None
     #: Metadata that only the format which it came from can write.
     native: Any = None
+    #: If that places or calibrates the pixels: the format, or its ending, and what it tells.
+    own: tuple[str, str] | None = None
     #: How many times finer the pixels are than `native` says, and whether its values still hold.
     zoom: float = 1
     keeps_values: bool = True

@@ -69,8 +69,8 @@ def _format_of(path: Path) -> tuple[str, bool]:
         head = file.read(348)
     other = "mrc" if suffix_of(path) in SUFFIXES["mrc"] else "photograph"
     name = next((k for k, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), other)
-    if is_zipped and name not in ("fits", "nifti"):
-        raise ValueError("only FITS and NIfTI files are read through gzip; unpack it")
+    if is_zipped and name not in ("fits", "nifti", "mrc"):
+        raise ValueError("only FITS, NIfTI and MRC files are read through gzip; unpack it")
     return name, is_zipped
 
 

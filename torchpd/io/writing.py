@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from torchpd.io import formats
-from torchpd.io.files import IMAGE_SUFFIXES, SUFFIXES, naming, suffix_of, whole_or_nothing
+from torchpd.io.files import IMAGE_SUFFIXES, SUFFIXES, naming, suffix_of, tell, whole_or_nothing
 from torchpd.io.header import Header
 from torchpd.io.stack import Stack
 
@@ -16,6 +16,8 @@ def check_format(path: Path, header: Header) -> None:
     """Refuse a format that would lose some of the pixels."""
     with naming(path):
         _format_of(path).check(header, path)
+    if header.own and suffix_of(path) not in SUFFIXES.get(header.own[0], header.own[:1]):
+        tell(f"{path.name} cannot hold its {header.own[1]}; only the input's own format does")
 
 
 def write_stack(path: Path, stack: Stack) -> None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import gzip
+import os
 import re
+import sys
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -16,17 +19,23 @@ from torchpd.io.header import Header
 from torchpd.io.stack import Source, Stack
 
 _DTYPES = (*(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)), "float32", "float64")
+_RECORD = 2880
 _OF_STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
 class _Origin(NamedTuple):
     cards: Any
-    #: The file's other units, before and after the image.
-    before: list[Any]
-    after: list[Any]
+    #: The file, in which the other units lie before `start` and from `end` on.
+    file: IO[bytes] | None = None
+    start: int = 0
+    end: int | None = None
 
 
 def read(request: Request) -> tuple[Header, Source]:
+    opener: Any = gzip.open if request.is_zipped else open
+    file = request.resources.enter_context(opener(request.path, "rb"))
+    # astropy would take a packed file that ends early for an empty one.
+    file.seek(0, os.SEEK_END)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated")
         # A map would keep all that was read in memory.
@@ -49,8 +58,9 @@ def read(request: Request) -> tuple[Header, Source]:
 
     axes = "Q" * (len(image.shape) - 2) + "YX"
     dtype = dtype if blank is None else np.promote_types(dtype, np.float32)
-    origin = _Origin(cards, units[: images[0]], units[images[0] + 1 :])
-    return Header(axes, image.shape, dtype, native=origin), source
+    starts = [unit.fileinfo()["hdrLoc"] for unit in units[images[0] : images[0] + 2]]
+    own = ("fits", "coordinates on the sky") if {"CTYPE1", "PLTRAH"} & set(cards) else None
+    return Header(axes, image.shape, dtype, native=_Origin(cards, file, *starts), own=own), source
 
 
 def check(header: Header, target: Path) -> None:
@@ -59,32 +69,45 @@ def check(header: Header, target: Path) -> None:
 
 def write(draft: Path, stack: Stack, target: Path) -> None:
     layout = stack.header.paged("SYX")
-    origin = layout.native if isinstance(layout.native, _Origin) else _Origin(fits.Header(), [], [])
-    if origin.before:
-        fits.HDUList(origin.before).writeto(draft, "silentfix")
+    origin = layout.native if isinstance(layout.native, _Origin) else _Origin(fits.Header())
     cards = _cards(layout, origin)
     bits, offset = cards["BITPIX"], cards.get("BZERO", 0)
     stored = np.dtype("u1" if bits == 8 else f"{'if'[bits < 0]}{abs(bits) // 8}")
-    with fits.StreamingHDU(str(draft), cards) as stream:
+    with draft.open("wb") as file:
+        _copy(origin.file, file, 0, origin.start)
+        file.write(cards.tostring().encode())
         for block in stack.blocks(layout):
             # Integers of the other sign are stored less an offset, which wraps around.
-            stream.write((block - block.dtype.type(offset)).view(stored))
-    if origin.after:
-        with fits.open(draft, "append") as units:
-            units.extend([unit.copy() for unit in origin.after])
+            file.write(
+                (block - block.dtype.type(offset))
+                .view(stored)
+                .astype(stored.newbyteorder(">"))
+                .data
+            )
+        file.write(bytes(-file.tell() % _RECORD))
+        if origin.end is not None:
+            _copy(origin.file, file, origin.end, sys.maxsize)
+
+
+def _copy(source: IO[bytes] | None, target: IO[bytes], start: int, end: int) -> None:
+    """Bit for bit. astropy would compress an image anew, and loses a table's heap."""
+    if source:
+        source.seek(start)
+        while part := source.read(min(end - source.tell(), 2**24)):
+            target.write(part)
 
 
 def _cards(layout: Header, origin: _Origin) -> Any:
     given = origin.cards.copy()
     for key in _OF_STORAGE + ("BUNIT",) * (not layout.keeps_values):
         given.remove(key, ignore_missing=True)
-    kind = fits.ImageHDU if origin.before else fits.PrimaryHDU
+    kind = fits.ImageHDU if origin.start else fits.PrimaryHDU
     unit = kind(np.zeros((1,) * len(layout.shape), layout.dtype), given)
     unit.verify("silentfix+ignore")
     cards = unit.header
     for axis, length in enumerate(reversed(layout.shape), 1):
         cards[f"NAXIS{axis}"] = length
-    if origin.after and not origin.before:
+    if origin.end and not origin.start:
         cards.set("EXTEND", True, after=f"NAXIS{len(layout.shape)}")
     if layout.zoom != 1:
         _refine_coordinates(cards, layout.zoom)
@@ -97,11 +120,23 @@ def _refine_coordinates(cards: Any, zoom: float) -> None:
         if re.fullmatch(r"CRPIX[12][A-Z]?", key):
             cards[key] = (cards[key] - 0.5) * zoom + 0.5
             cards.setdefault(key.replace("CRPIX", "CDELT"), 1.0)
-    has_matrix = any(re.fullmatch(r"CD\d_\d", key) for key in cards)
+    # Beside `PC`, `CDELT` counts, whether or not there is a `CD`.
+    has_cd, has_pc = (any(re.fullmatch(rf"{m}\d_\d", key) for key in cards) for m in ("CD", "PC"))
     for key in list(cards):
-        if has_matrix and key in ("CDELT1", "CDELT2"):
+        if has_cd and not has_pc and key in ("CDELT1", "CDELT2"):
             del cards[key]
-        elif re.fullmatch(r"(CDELT|CD\d_)[12][A-Z]?", key):
+        elif re.fullmatch(r"(CDELT|CD\d_)[12][A-Z]?|[XY]PIXELSZ", key):
             cards[key] /= zoom
         elif powers := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
             cards[key] *= float(zoom) ** (1 - int(powers[1]) - int(powers[2]))
+        elif re.fullmatch(r"LTM[12]_[12]", key):
+            cards[key] *= zoom
+        elif key in ("LTV1", "LTV2"):
+            cards[key] = (cards[key] - 0.5) * zoom + 0.5
+    # A scanned plate counts whole pixels to its corner, so the plate's centre takes the rest.
+    for corner, size, centre in (("CNPIX1", "XPIXELSZ", "PPO3"), ("CNPIX2", "YPIXELSZ", "PPO6")):
+        if {corner, size, centre} <= set(cards):
+            cards[corner] = round(exact := cards[corner] * zoom)
+            cards[centre] -= (exact - cards[corner]) * cards[size]
+    if any(re.match(r"C[PQ]DIS|D2IMDIS", key) for key in cards):
+        tell("its tables of distortions still speak of the old pixels")

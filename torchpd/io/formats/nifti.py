@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import gzip
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +29,17 @@ def read(request: Request) -> tuple[Header, Source]:
     file.seek(0)
     image: Any = kind.from_stream(file)
     stored, fields = image.dataobj, image.header
+    end = stored.offset + stored.dtype.itemsize * math.prod(image.shape)
+    if not request.is_zipped and end > request.path.stat().st_size:
+        raise EOFError
     is_scaled = (stored.slope, stored.inter) != (1, 0)
     dtype = np.promote_types(stored.dtype, np.float32) if is_scaled else stored.dtype
     unit = _MICROMETRES[fields.get_xyzt_units()[0]]
     voxel = known_sizes({k: unit * x for k, x in zip("XYZ", fields.get_zooms(), strict=False)})
     axes = _AXES[: len(image.shape)][::-1]
     header = Header(axes, image.shape[::-1], dtype, is_volume=True, voxel=voxel, native=fields)
+    if fields.get_best_affine()[:3, 3].any() and (fields["sform_code"] or fields["qform_code"]):
+        header = replace(header, own=("nifti", "place in the scanner"))
     return header, lambda index: stored[(..., *reversed(index))].T
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,12 @@ _MOST_SAMPLES = 4
 
 def read(request: Request) -> tuple[Header, Source]:
     def mapped() -> np.ndarray:
-        return np.load(request.path, mmap_mode="r", allow_pickle=False)
+        try:
+            return np.load(request.path, mmap_mode="r", allow_pickle=False)
+        except ValueError as error:
+            if re.search("greater than file size|EOF", str(error)):
+                raise EOFError from error
+            raise
 
     shape, dtype = mapped().shape, mapped().dtype
     if len(shape) < 2:

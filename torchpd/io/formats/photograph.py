@@ -16,7 +16,7 @@ import numpy as np
 from PIL import Image, ImageCms
 from PIL.ExifTags import Base
 
-from torchpd.io.files import check_size, suffix_of
+from torchpd.io.files import check_size, suffix_of, tell
 from torchpd.io.formats import Request, exif, require
 from torchpd.io.header import Header
 from torchpd.io.levels import unpacked
@@ -37,7 +37,12 @@ _BY_PILLOW: dict[str, dict[str, Any]] = {
 }
 _DTYPES = {".png": ("bool", "uint8", "uint16"), ".jp2": ("uint8", "uint16", "int16")}
 _PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "CMYK")
-_INCH = 0.0254
+_INCH, _SRGB_GAMMA = 0.0254, 45455
+_OF_VALUES, _OF_PLACES = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pCAL"), (b"oFFs", b"sCAL")
+
+
+class _Chunks(list[bytes]):
+    """Of a PNG file, each with its name."""
 
 
 def read(request: Request) -> tuple[Header, Source]:
@@ -45,7 +50,8 @@ def read(request: Request) -> tuple[Header, Source]:
         check_size(file.width * file.height, request.max_pixels)
         if file.format != "MPO" and getattr(file, "n_frames", 1) > 1:
             raise ValueError("animations are not read; save the frames, or a TIFF stack")
-        array, is_cmyk = _decoded(file, request.path.read_bytes()), file.mode == "CMYK"
+        array, is_cmyk = _decoded(file, data := request.path.read_bytes()), file.mode == "CMYK"
+        chunks = _Chunks(_calibration(data) if file.format == "PNG" else ())
         orientation = file.getexif().get(Base.Orientation)
         tags, profile = exif.portable(file.getexif), file.info.get("icc_profile")
         across, down = map(float, file.info.get("dpi", (0, 0)))
@@ -60,6 +66,9 @@ def read(request: Request) -> tuple[Header, Source]:
         dpi=dpi if min(dpi) > 0 else None,
         profile=profile if file.mode != "LAB" else None,
         exif=tags,
+        native=chunks,
+        # Other formats are taken for sRGB anyway.
+        own=(".png", "gamma or calibration") if chunks and not _is_srgb(chunks) else None,
     )
     return header, array.__getitem__
 
@@ -75,8 +84,21 @@ def _opened(path: Path) -> Iterator[Any]:
         raise ValueError(
             "not a PNG, JPEG, TIFF or other known image, or its header is cut"
         ) from None
+    except (OSError, RuntimeError) as error:
+        if _lacks_its_end(path.read_bytes()):
+            raise EOFError from error
+        raise
     finally:
         Image.MAX_IMAGE_PIXELS = theirs
+
+
+def _lacks_its_end(data: bytes) -> bool:
+    """The decoders of WebP, deep PNG and JPEG 2000 only say that they failed."""
+    if data.startswith(b"RIFF"):
+        return int.from_bytes(data[4:8], "little") + 8 > len(data)
+    if data.startswith(b"\x89PNG"):
+        return b"IEND" not in data[-16:]
+    return _CODE_STREAM in data[:4096] and not data.endswith(b"\xff\xd9")
 
 
 def _decoded(file: Any, data: bytes) -> np.ndarray:
@@ -96,6 +118,23 @@ def _decoded(file: Any, data: bytes) -> np.ndarray:
         file = file.convert(base + "A" * file.has_transparency_data)
     array = np.asarray(file)
     return array.view(np.uint8) != 0 if array.dtype == bool else array
+
+
+def _calibration(png: bytes) -> Iterator[bytes]:
+    start = _PNG_HEADER_END
+    while (name := png[start + 4 : start + 8]) not in (b"IDAT", b""):
+        end = start + 8 + int.from_bytes(png[start : start + 4])
+        if name in (*_OF_VALUES, *_OF_PLACES):
+            yield png[start + 4 : end]
+        start = end + 4
+
+
+def _is_srgb(chunks: _Chunks) -> bool:
+    by_name = {chunk[:4]: chunk[4:] for chunk in chunks}
+    is_usual = (
+        b"sRGB" in by_name or abs(int.from_bytes(by_name.get(b"gAMA", b"")) - _SRGB_GAMMA) < 10
+    )
+    return is_usual and by_name.keys() <= {b"gAMA", b"cHRM", b"sRGB"}
 
 
 def check(header: Header, target: Path) -> None:
@@ -132,7 +171,11 @@ def _write_with_pillow(
 
 
 def _chunks(header: Header) -> bytes:
-    chunks = []
+    chunks = list(header.native) if isinstance(header.native, _Chunks) else []
+    chunks = [chunk for chunk in chunks if header.keeps_values or chunk[:4] in _OF_PLACES]
+    if header.zoom != 1 and any(chunk[:4] in _OF_PLACES for chunk in chunks):
+        tell("its offset and scale are left out, as they speak of the old pixels")
+        chunks = [chunk for chunk in chunks if chunk[:4] in _OF_VALUES]
     if header.profile:
         chunks.append(b"iCCP" + b"ICC\0\0" + zlib.compress(header.profile))
     if header.dpi:

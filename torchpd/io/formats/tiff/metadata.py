@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from torchpd.io.formats.tiff import ome
+from torchpd.io.formats.tiff.geo import Tags
 from torchpd.io.header import known_sizes
 from torchpd.io.units import MICROMETRES
 
@@ -29,6 +30,8 @@ class Metadata:
     lookup_table: np.ndarray | None = None
     #: How slices were stored that a viewer takes for colours.
     packing: dict[str, Any] | None = None
+    #: GeoTIFF's tags by their codes, each with its type and values.
+    geo: Tags | None = None
 
     @property
     def dpi(self) -> tuple[float, float] | None:
@@ -43,7 +46,9 @@ class Metadata:
             sizes, units = ome.voxel(self.ome)
         elif "unit" in stated or "spacing" in stated:
             across, down = self.resolution
-            sizes = {"X": 1 / across, "Y": 1 / down, "Z": stated.get("spacing")}
+            # ImageJ leaves out a step of exactly one.
+            step = stated.get("spacing", 1 if self.imagej and "Z" in self.axes else None)
+            sizes = {"X": 1 / across, "Y": 1 / down, "Z": step}
             units = {k: stated.get(f"{k.lower()}unit", stated.get("unit")) for k in sizes}
         else:
             return {}, True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import operator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import tifffile
 from tifffile import TiffFile, TiffPageSeries
 
 from torchpd.io.formats import Request, exif
-from torchpd.io.formats.tiff import ome
+from torchpd.io.formats.tiff import geo, ome
 from torchpd.io.formats.tiff.colour import Colours
 from torchpd.io.formats.tiff.metadata import Metadata
 from torchpd.io.header import Header
@@ -52,6 +53,7 @@ def read(request: Request) -> tuple[Header, Source]:
     voxel, has_unit = metadata.voxel()
     header = replace(header, voxel=voxel, has_unit=has_unit, dpi=metadata.dpi, native=metadata)
     header = replace(header, optics=ome.optics(metadata.ome) if metadata.ome else ())
+    header = replace(header, own=("tiff", "place on the earth") if metadata.geo else None)
     return replace(header, profile=page.iccprofile, exif=exif.of_tiff(request.path, page)), source
 
 
@@ -68,7 +70,7 @@ def _images(file: TiffFile) -> list[TiffPageSeries]:
         raise ValueError("its pages differ in size or type")
     promised = (file.shaped_metadata or [{}])[0].get("shape", ())
     if sum(series.size for series in images) < math.prod(promised):
-        raise ValueError("the file is truncated")
+        raise EOFError
     return images
 
 
@@ -109,6 +111,7 @@ def _metadata(file: TiffFile, series: TiffPageSeries, axes: str, table: Any) -> 
         else None,
         lookup_table=table,
         packing=packing if is_packed else None,
+        geo=geo.of_page(page),
     )
 
 
@@ -119,11 +122,21 @@ def _values(file: TiffFile, series: TiffPageSeries, start: int, count: int) -> n
         dtype = series.dtype.newbyteorder(file.byteorder)
         offset = series.dataoffset + start * dtype.itemsize
         if offset + count * dtype.itemsize > file.filehandle.size:
-            raise ValueError("the file is truncated")
+            raise EOFError
         return file.filehandle.read_array(dtype, count, offset)
     first, skipped = divmod(start, size := series.keyframe.size)
     pages = [series[k] for k in range(first, math.ceil((start + count) / size))]
     if any(page is None for page in pages):
         raise ValueError("some of its pages are missing, or lie in a file that is")
-    values = [page.asarray().ravel() for page in pages]  # type: ignore[union-attr]
+    values = [_decoded(page) for page in pages]
     return (values[0] if len(values) == 1 else np.concatenate(values))[skipped : skipped + count]
+
+
+def _decoded(page: Any) -> np.ndarray:
+    ends = map(operator.add, page.dataoffsets, page.databytecounts)
+    try:
+        return page.asarray().ravel()
+    except Exception as error:
+        if max(ends, default=0) > page.parent.filehandle.size:
+            raise EOFError from error
+        raise

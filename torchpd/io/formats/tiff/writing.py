@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from torchpd.io.formats import exif
-from torchpd.io.formats.tiff import ome
+from torchpd.io.formats.tiff import geo, ome
 from torchpd.io.formats.tiff.metadata import Metadata
 from torchpd.io.header import UNNAMED, Header
 from torchpd.io.stack import Stack
@@ -40,6 +40,7 @@ def write(draft: Path, stack: Stack, target: Path) -> None:
     layout, options = _kind(header, _is_named_ome(target))
     options["truncate" if options.get("imagej") else "bigtiff"] = is_large
     tags = None if is_large else header.exif
+    places = header.native.geo if isinstance(header.native, Metadata) else None
     blocks: Any = stack.blocks(layout)
     tifffile.imwrite(
         draft,
@@ -49,7 +50,7 @@ def write(draft: Path, stack: Stack, target: Path) -> None:
         dtype=layout.dtype,
         byteorder="<",
         iccprofile=header.profile,
-        extratags=exif.tiff_tags(tags),
+        extratags=exif.tiff_tags(tags) + geo.extra_tags(places or {}, header),
         **_samples(layout) | _resolution(header) | options,
     )
     exif.attach(draft, tags)
@@ -115,10 +116,18 @@ def _imagej(header: Header, native: Metadata) -> dict[str, Any]:
     if native.axes != header.axes:
         stale += [*_OF_PAGES, *("LUTs", "Ranges", "mode") * ("C" not in header.axes)]
     stated = _without(native.imagej or {}, stale) | {"axes": _named(header).axes}
+    # The description is ASCII, with Java's escapes. Names in capitals have tags of their own.
+    stated = {
+        k: _escaped(x) if isinstance(x, str) and k.islower() else x for k, x in stated.items()
+    }
     table = native.lookup_table if header.dtype.kind == "u" and header.samples == 1 else None
     if table is None:
         return {"imagej": True, "metadata": stated}
     return {"imagej": True, "metadata": stated, "colormap": table, "photometric": None}
+
+
+def _escaped(text: str) -> str:
+    return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in text)
 
 
 def _samples(layout: Header) -> dict[str, Any]:
