@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skimage.data
+from PIL import Image
+from scipy import ndimage
 
 ROOT = Path(__file__).parent.parent
 
@@ -53,6 +56,11 @@ def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
         **there,
     )
     np.testing.assert_allclose(np.load(tmp_path / "sharp.npy")[4], [0] * 4 + [1] * 4, atol=0.01)
+    sharp = skimage.data.camera()[100:180, 180:260]
+    Image.fromarray(soft := ndimage.uniform_filter(sharp, 7)).save(tmp_path / "soft.png")
+    call(site / "bin/torchpd", "deconvolve", "soft.png", "-o", "blind.png", **there)
+    found = np.asarray(Image.open(tmp_path / "blind.png"), float)
+    assert np.std(found - sharp) < np.std(soft.astype(float) - sharp)
 
 
 def test_the_core_imports_no_extra():
