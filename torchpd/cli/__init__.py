@@ -18,8 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # The process is ours. Its last collection would walk through all of torch, to no end.
         atexit.register(gc.freeze)
-    # Termination unwinds as Ctrl-C does, so that no partial file stays behind.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # These unwind as Ctrl-C does, so that no partial file stays behind. nohup ignores one.
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    endings = [number for number in endings if signal.getsignal(number) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, signal.default_int_handler) for number in endings}
     try:
         # These load torch, which --help must not wait for.
         if int(os.environ.get("WORLD_SIZE", "1")) > 1:
@@ -34,4 +36,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("torchpd: interrupted", file=sys.stderr)
         return 130
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -85,7 +85,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add = commands["superres"].add_argument
     add("--scale", type=_at_least(1, float), default=4, help="such as 1.5; default: %(default)s")
-    add("--blur", type=_lens, help="the camera's Gaussian σ in output pixels; with --frames, auto")
+    add(
+        "--blur",
+        type=_lens,
+        help="the camera's Gaussian sigma in output pixels; with --frames, auto",
+    )
     add(
         "--regularizer",
         choices=("hessian", "huber", "learned"),
@@ -175,7 +179,7 @@ def _add_optics(command: argparse.ArgumentParser) -> None:
     add("--wavelength", type=_wavelengths, metavar="NM", help="of emission; 520,610 for channels")
     add("--immersion", type=_index, help=f"its refractive index, or {', '.join(IMMERSIONS)}")
     add("--sample", type=_index, help="the same of the sample; by default the immersion's")
-    add("--sample-depth", type=_at_least(0, float), help="in µm below the cover glass")
+    add("--sample-depth", type=_at_least(0, float), help="in micrometres below the cover glass")
     add("--pinhole", type=_positive, help="of a confocal microscope, in Airy units")
     add("--excitation", type=_wavelengths, metavar="NM", help="of a confocal microscope's laser")
 
