@@ -108,6 +108,9 @@ class Device(TorchFunctionMode):
             wanted = kwargs.get("size") or args[1]
             if max(n / m for n, m in zip(args[0].shape[2:], wanted, strict=True)) > 50:
                 raise RuntimeError("Too much shared memory required")
+        is_border = name == "grid_sample" and "border" in (*args[2:], *kwargs.values())
+        if (is_border or name == "linalg_eigh") and self.device.type == "mps":
+            raise NotImplementedError(f"MPS has no such {name}")
         if name.startswith("adaptive") and self.device.type == "mps":
             raise RuntimeError("adaptive pooling needs sizes that divide")
 

@@ -213,6 +213,12 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Apple's GPUs have none, so theirs is taken on the CPU."""
+    values, basis = torch.linalg.eigh(x.cpu() if x.is_mps else x)
+    return values.to(x.device), basis.to(x.device)
+
+
 def is_users(thing: object) -> bool:
     """Whether its class comes from outside this package."""
     return not type(thing).__module__.startswith("torchpd.")

@@ -55,7 +55,13 @@ class Warp(PlannedOperator):
     def forward(self, x: Tensor) -> Tensor:
         flow = self._flow(x)
         # grid_sample takes no complex input, and has neither forward mode nor a second derivative.
-        if x.is_complex() or is_differentiated(x, flow) or torch.compiler.is_exporting():
+        # On Apple's GPUs it lacks the border.
+        if (
+            x.is_complex()
+            or x.is_mps
+            or is_differentiated(x, flow)
+            or torch.compiler.is_exporting()
+        ):
             return super().forward(x)
         height, width = x.shape[-2:]
         planes = x.reshape(x.shape[0], -1, height, width)

@@ -8,7 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, as_data, cast, hold, inner, refuse, safe_divide, squared_norm
+from torchpd._tensors import (
+    Scalar,
+    as_data,
+    cast,
+    eigh,
+    hold,
+    inner,
+    refuse,
+    safe_divide,
+    squared_norm,
+)
 from torchpd.expressions import Expression
 from torchpd.terms.base import Term
 from torchpd.terms.cone import Cone
@@ -106,7 +116,7 @@ class Quadratic(Term):
             raise ValueError(f"Q of Quadratic has size {len(self.Q)}, but e has {tuple(z.shape)}")
         matrix = cast(self.Q, z, "Q of Quadratic")
         self.symmetric = (matrix + matrix.T) / 2
-        values, self.basis = torch.linalg.eigh(self.symmetric.detach())
+        values, self.basis = eigh(self.symmetric.detach())
         rounding = len(values) * torch.finfo(values.dtype).eps * values.abs().max()
         refuse(values < -rounding, "Q of Quadratic must be positive semidefinite", wait=wait)
         self.eigenvalues = values.clamp(min=0)

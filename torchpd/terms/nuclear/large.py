@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpd._tensors import safe_divide, safe_sqrt
+from torchpd._tensors import eigh, safe_divide, safe_sqrt
 
 # cuSOLVER is known to fail above some 32,000 matrices.
 _BATCH = 2**14
@@ -32,7 +32,7 @@ def singular_values(matrices: Tensor) -> Tensor:
 def clipping(gram: Tensor, radius: Tensor) -> Tensor:
     """`min(1, radius / sqrt(gram))` as a matrix function."""
     gram = torch.where(gram.isfinite(), gram, 0)
-    values, basis = _in_batches(torch.linalg.eigh, gram.detach())
+    values, basis = _in_batches(eigh, gram.detach())
     if not gram.requires_grad:
         return (basis * _clip(values, radius)[..., None, :]) @ basis.mH
 
@@ -47,7 +47,7 @@ def clipping(gram: Tensor, radius: Tensor) -> Tensor:
     change = basis.mH @ (gram - gram.detach()) @ basis
     change = change * torch.where(close, slopes[..., None], differences)
     linearised = basis @ (torch.diag_embed(clipped) + change) @ basis.mH
-    values, basis = _in_batches(torch.linalg.eigh, torch.where(repeated, _distinct(gram), gram))
+    values, basis = _in_batches(eigh, torch.where(repeated, _distinct(gram), gram))
     exact = (basis * _clip(values, radius)[..., None, :]) @ basis.mH
     return torch.where(repeated, linearised, exact)
 
