@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import importlib
 import importlib.util
+import mmap
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -56,7 +59,11 @@ def missing(device: torch.device) -> str | None:
     if device in FAULTS:
         return FAULTS[device]
     library = EMITTERS[device.type][1]
-    return None if _is_installed(library) else f"{library} is missing (pip install {library})"
+    if not _is_installed(library):
+        return f"{library} is missing (pip install {library})"
+    if fault := _fault_of(library):
+        distrust(device, fault)
+    return fault
 
 
 def suits_loops(*tensors: Tensor) -> bool:
@@ -83,3 +90,25 @@ def distrust(device: torch.device, fault: str) -> None:
 @functools.cache
 def _is_installed(library: str) -> bool:
     return importlib.util.find_spec(library) is not None
+
+
+@functools.cache
+def _fault_of(library: str) -> str | None:
+    try:
+        importlib.import_module("llvmlite.binding" if library == "llvmlite" else library)
+    except Exception as error:
+        return f"{library} cannot be imported ({error})"
+    if library == "llvmlite" and not _may_execute():
+        return "this process may not run code that it has written"
+    return None
+
+
+def _may_execute() -> bool:
+    """LLVM would not notice the refusal, and the first kernel would end the process."""
+    if sys.platform != "linux":
+        return True
+    protect = ctypes.CDLL(None).mprotect
+    protect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    with mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE) as page:
+        address = ctypes.addressof(ctypes.c_char.from_buffer(page))
+        return protect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC) == 0

@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections import Counter
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
@@ -268,11 +269,16 @@ def by_torch(node: Node, operands: Sequence[Any], device: torch.device) -> Tenso
 def evaluate(
     inputs: Sequence[Node], outputs: Sequence[Node], tensors: Sequence[Tensor], device: torch.device
 ) -> list[Tensor]:
-    """A graph of primitives, computed by torch."""
+    """A graph of primitives, computed by torch. Each value is freed after its last reader."""
     values = dict(zip(inputs, tensors, strict=True))
-    for node in ancestry(outputs, values):
-        if node not in values:
-            values[node] = by_torch(node, [values[x] for x in node.operands], device)
+    order = [node for node in ancestry(outputs, values) if node not in values]
+    readers = Counter([*outputs, *(x for node in order for x in node.operands)])
+    for node in order:
+        values[node] = by_torch(node, [values[x] for x in node.operands], device)
+        for operand in node.operands:
+            readers[operand] -= 1
+            if not readers[operand]:
+                del values[operand]
     return [values[node] for node in outputs]
 
 

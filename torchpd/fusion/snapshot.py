@@ -63,7 +63,7 @@ class Snapshot:
         )
 
     def restore(self) -> None:
-        """Takes back what a trial call has changed."""
+        """Takes back what a trial call has changed. Other threads may be reading the rest."""
         for undo in self._undo:
             undo()
 
@@ -120,7 +120,7 @@ class Snapshot:
         for store in (own, *(own.get(k, ()) for k in ("_parameters", "_buffers", "_modules"))):
             if name in store:
                 self.structure.append(name)
-                self._undo.append(functools.partial(store.__setitem__, name, store[name]))
+                self._undo.append(functools.partial(_put_back, store, name, store[name]))
                 self._visit(store[name])
         for cls in type(holder).__mro__:
             if name in vars(cls) and cls not in (nn.Module, object):
@@ -136,7 +136,7 @@ class Snapshot:
         self.is_complete &= not imports and _ESCAPES.isdisjoint(names)
         scope = function.__globals__
         for name in (name for name in names if name in scope):
-            self._undo.append(functools.partial(scope.__setitem__, name, scope[name]))
+            self._undo.append(functools.partial(_put_back, scope, name, scope[name]))
             self._visit(scope[name])
         for cell in function.__closure__ or ():
             if cell == types.CellType():
@@ -151,10 +151,20 @@ class Snapshot:
         contents = collection.copy()
 
         def undo() -> None:
-            collection.clear()
-            (collection.extend if isinstance(collection, list) else collection.update)(contents)
+            if isinstance(collection, dict):
+                for key in collection.keys() - contents:
+                    del collection[key]
+                for key in contents:
+                    _put_back(collection, key, contents[key])
+            elif list(map(id, collection)) != list(map(id, contents)):
+                collection[:] = contents
 
         self._undo.append(undo)
+
+
+def _put_back(store: dict[Any, Any], key: object, value: object) -> None:
+    if key not in store or store[key] is not value:
+        store[key] = value
 
 
 def _reset(cls: type, name: str, value: object) -> None:

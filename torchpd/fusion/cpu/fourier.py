@@ -5,8 +5,11 @@ torch plans each transform anew, and takes fresh pages for it, which more than d
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import functools
 import math
+import warnings
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpd._tensors import noise
 from torchpd.fusion import memory
 from torchpd.fusion.cpu.threads import torch_library
 
@@ -23,8 +27,27 @@ _FORWARD_SCALE, _BACKWARD_SCALE, _INPUT_DISTANCE, _OUTPUT_DISTANCE = 4, 5, 14, 1
 _COMPLEX, _REAL, _COMPLEX_COMPLEX, _NOT_IN_PLACE = 32, 33, 39, 44
 
 
+@functools.cache
 def is_available() -> bool:
-    return hasattr(torch_library(), "DftiComputeForward")
+    """Nothing promises that torch's MKL takes these calls, so its first results are checked."""
+    if not hasattr(torch_library(), "DftiComputeForward"):
+        return False
+    with contextlib.suppress(AttributeError, RuntimeError):
+        if all(map(_agrees, (torch.float32, torch.float64))):
+            return True
+    message = "MKL's FFT differs from torch's; torchpd goes on with torch's, which is slower"
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return False
+
+
+def _agrees(dtype: torch.dtype) -> bool:
+    x = noise(torch.empty(1, 2, 4, 6, dtype=dtype, device="cpu"))
+    spectrum, z = torch.fft.rfft2(x), torch.complex(x, x.flip(1))
+    pairs = (
+        (Filter(x, (4, 6))(x, spectrum), torch.fft.irfft2(spectrum**2, norm="forward")),
+        (Unitary(z, 2)(z.clone(), False), torch.fft.fft2(z, norm="ortho")),
+    )
+    return all((found - expected).norm() < 1e-4 * expected.norm() for found, expected in pairs)
 
 
 class Filter:

@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 
@@ -23,6 +24,8 @@ def surviving_the_cache(launch: Callable[[], object]) -> None:
     """Triton fails on a cache that is damaged or cannot be written, so it then gets another."""
     try:
         launch()
+    except torch.OutOfMemoryError:
+        raise
     except Exception:
         with triton.knobs.cache.scope():
             triton.knobs.cache.dir = _spare_cache().name

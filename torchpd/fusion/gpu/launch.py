@@ -18,8 +18,8 @@ from torchpd.fusion.kernel import Access, Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
 from torchpd.fusion.memory import Memory, Results
 
-# Rounding can flip a comparison, so this share of a result's entries may be far off.
-_STRAYS = 0.01
+# Rounding can flip a comparison, so this share of so many entries may be far off.
+_STRAYS, _CHECKED = 0.01, 2**16
 
 _trusted: set[tuple[Kernel, torch.device]] = set()
 
@@ -54,15 +54,19 @@ class Launch:
             return self._first_run(operands)
 
     def _first_run(self, operands: Sequence[Tensor]) -> list[Tensor]:
-        expected, results = self._by_torch(operands), list[Tensor]()
+        # Only a part of torch's results is kept, so they are gone before the kernel has its own.
+        expected, results = list(map(_part, self._evaluated(operands))), list[Tensor]()
         try:
             compiler.surviving_the_cache(lambda: results.extend(self._run(operands, None)))
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:
             devices.distrust(self.device, f"Triton failed ({error})")
-            return expected
-        if not all(_agree(*pair, operands) for pair in zip(results, expected, strict=True)):
+            return self._by_torch(operands)
+        pairs, given = zip(map(_part, results), expected, strict=True), list(map(_part, operands))
+        if not all(_agree(*pair, given) for pair in pairs):
             devices.distrust(self.device, "a kernel's result differed from torch's")
-            return expected
+            return self._by_torch(operands)
         _trusted.add((self.lowered.kernel, self.device))
         return results
 
@@ -102,9 +106,19 @@ class Launch:
         return math.ceil(math.prod(extents) / rows) * across, math.prod(extents) * across
 
     def _by_torch(self, operands: Sequence[Tensor]) -> list[Tensor]:
-        with torch.no_grad():
-            found = evaluate(self.lowered.inputs, self.lowered.outputs, operands, self.device)
-            return [x.clone(memory_format=torch.contiguous_format) for x in found]
+        return [
+            x.detach().clone(memory_format=torch.contiguous_format)
+            for x in self._evaluated(operands)
+        ]
+
+    @torch.no_grad()
+    def _evaluated(self, operands: Sequence[Tensor]) -> list[Tensor]:
+        return evaluate(self.lowered.inputs, self.lowered.outputs, operands, self.device)
+
+
+def _part(x: Tensor) -> Tensor:
+    """Entries from all over it. An odd step meets every lane of a block."""
+    return x.detach().flatten()[:: x.numel() // _CHECKED | 1].clone()
 
 
 def _agree(found: Tensor, expected: Tensor, operands: Sequence[Tensor]) -> bool:
