@@ -60,6 +60,12 @@ class Engine:
         results: Any = tuple(_filled(kind, names, tensors) for kind, names in recorded.layouts)
         return results if recorded.is_tuple else results[0]
 
+    def call_minor(self, function: Callable[..., Results], *arguments: Record) -> Results:
+        """For work too small or too rare to repay a CPU's compiler. A GPU saves launches."""
+        if self._device.type == "cpu":
+            return function(self.root, *arguments)
+        return self.call(function, *arguments)
+
     def iterate(self, function: Function, point: Tensors, fixed: Tensors, count: int) -> Tensors:
         """Applies `point = function(root, point, fixed)` `count` times."""
         if self.obstacle:

@@ -122,7 +122,7 @@ def test_learned_steps_give_the_answers_of_the_first_release():
 
 @pytest.mark.parametrize("name", ["hole", "blurred", "complex", "volume"])
 def test_preconditioners_against_an_interior_point_method(name, monkeypatch):
-    monkeypatch.setattr(forecast, "condition_number", lambda at: at.displacement.size + torch.inf)
+    monkeypatch.setattr(forecast, "is_stiff", lambda at, samples, limit: samples)
     f, known = camera(13), rand(13, 13) < 0.3
     blur, volume, wave = Blur(gaussian(5, 1), "valid"), rand(2, 2, 3, 5, 6), Fourier()(f)
     energy, start = {

@@ -16,6 +16,7 @@ from torchpd._tensors import chosen, chosen_fields, with_precision
 from torchpd.solvers.driver import schedule, state
 from torchpd.solvers.driver.run import Run
 from torchpd.solvers.driver.state import Placement, State
+from torchpd.solvers.driver.tally import tally
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.solution import Status
 from torchpd.solvers.steps.policy import Phase, Policy, Request, Wish
@@ -144,31 +145,29 @@ class Driver:
         return state.save(self.policy.first.method, self.placement, states, copy)
 
     def judge(self, at: Position, history: History, due: Tensor) -> tuple[Verdict, History]:
-        intervals = schedule.intervals(at.clock, at.stepper.averages)
-        return self.criterion.judge(at, history, due, intervals)
+        """Out of turn, so it wakes samples that rest."""
+        history = history._replace(next_clock=history.next_clock.masked_fill(due, 0))
+        return self.criterion.judge(at, history, due, _intervals(at))
 
     def _check(self, phase: Phase, run: Run) -> None:
         """Unless a sample is in doubt or wishes to switch, it waits for the device once."""
         at, own, verdict, wishes = run.position(), run.state, None, []
         if self.criterion.is_active and at.clock >= run.next_clock:
-            due = run.running & (own.history.next_clock <= at.clock)
-            verdict, own.history = self.judge(at, own.history, due)
+            given = at, own.history, run.running, _intervals(at)
+            verdict, own.history = self.criterion.judge(*given)
         if self.placement.may_switch:
             last_check = schedule.last_check(at.clock, at.stepper.averages)
             error, aim = own.history.error, self.criterion.aim if self.criterion.is_active else 0
             wishes = self.policy.wishes(phase, at, last_check, error, aim, run.running)
-        figures = [wish.samples.sum() for wish in wishes]
+        if not (verdict or wishes):
+            return
+        converged, doubtful, wishing, run.next_clock = tally(run, verdict, wishes)
         if verdict:
-            soonest = own.history.next_clock.masked_fill(~run.running, torch.inf).amin()
-            figures = [verdict.converged.sum(), verdict.doubtful.sum(), soonest.long(), *figures]
-        counts = torch.stack(figures).tolist() if figures else []
-        if verdict:
-            converged, doubtful, run.next_clock, *counts = counts
             if doubtful or (converged and self.criterion.rounds(at.stepper.problem)):
                 return self._look_closer(phase, run, verdict, wishes)
             if converged:
                 self._end(run, verdict.converged, Status.CONVERGED.code, run.left - converged)
-        if run.left and any(counts):
+        if run.left and wishing:
             self._send_on(run, self.policy.requests(phase, at, wishes))
 
     def _look_closer(self, phase: Phase, run: Run, verdict: Verdict, wishes: list[Wish]) -> None:
@@ -194,8 +193,8 @@ class Driver:
     def _end(self, run: Run, samples: Tensor, codes: Tensor | int, left: int | None = None) -> None:
         """These samples leave the run."""
         self.codes = torch.where(samples, codes, self.codes)
-        self._spent = self._spent + samples * run.count
-        run.keep_only(run.running & ~samples, left)
+        self._spent = self._spent.add(samples, alpha=run.count)
+        run.keep_only(run.running > samples, left)
 
     def _close(self, run: Run, samples: Tensor, is_last: bool) -> None:
         """Their iterations are used up. The last ones stay in the run, which may be resumed."""
@@ -235,3 +234,7 @@ class Driver:
         if (stepper := self.policy.stepper(phase)) is None:
             raise ValueError("state is from a solver with other steps, or from another device")
         return stepper
+
+
+def _intervals(at: Position) -> tuple[float, float]:
+    return schedule.intervals(at.clock, at.stepper.averages)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchpd._precision import full_precision
-from torchpd._tensors import chosen, chosen_fields
+from torchpd._tensors import Fields, chosen, chosen_fields
 from torchpd.fusion import Engine
 from torchpd.solvers.driver import schedule
 from torchpd.solvers.driver.state import State
@@ -138,10 +138,10 @@ class Run:
         if state.moves:
             self._restart(points_averaged)
         moved, step_state, steps = self._review(state.point, state.anchor)
-        is_whole = self.left == self.running.shape[0]
-        state.displacement = (
-            moved if is_whole else chosen_fields(self.running, moved, state.displacement)
-        )
+        if self.left < self.running.shape[0]:
+            given = {"running": self.running}, moved, state.displacement
+            moved = self.engine.call_minor(_if_running, *given)
+        state.displacement = moved
         return step_state, steps
 
     def end_check(self, step_state: StepState, steps: Tensors) -> None:
@@ -152,9 +152,10 @@ class Run:
         if not self.left:
             return
         if self.left < self.running.shape[0]:
-            step_state = chosen_fields(self.running, step_state, state.step_state)
             own = {key: step for key, step in steps.items() if step.ndim}
-            steps = steps | _chosen(state.finished, self._steps, own)
+            given = {"running": self.running}, step_state, state.step_state, own, self._steps
+            step_state, own = self.engine.call_minor(_steps_if_running, *given)
+            steps = steps | own
         state.step_state = step_state
         self._renew_steps(steps)
         if self._carried and state.clock > _RENEWAL:
@@ -214,6 +215,16 @@ class Run:
 
 def _chosen(samples: Tensor, theirs: Tensors, others: Tensors) -> Tensors:
     return {key: chosen(samples, theirs[key], x) for key, x in others.items()}
+
+
+def _if_running(stepper: Stepper, flags: Tensors, new: Fields, old: Fields) -> Fields:
+    return chosen_fields(flags["running"], new, old)
+
+
+def _steps_if_running(
+    stepper: Stepper, flags: Tensors, new: StepState, old: StepState, steps: Tensors, kept: Tensors
+) -> tuple[StepState, Tensors]:
+    return _if_running(stepper, flags, new, old), _chosen(~flags["running"], kept, steps)
 
 
 def _summed_moves(stepper: Stepper, point: Tensors, anchor: Tensors, *moves: Tensors) -> Tensors:

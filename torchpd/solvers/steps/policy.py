@@ -164,8 +164,7 @@ class Policy:
         if stepper.may_hide_slow_modes and 0 < self._structure.dense_cost <= clock:
             return [Wish(Phase.PRECONDITIONED, running)]
         if clock == _EARLY:
-            is_stiff = forecast.condition_number(at) > _ILL_CONDITIONED
-            return [Wish(Phase.PRECONDITIONED, running & is_stiff)]
+            return [Wish(Phase.PRECONDITIONED, forecast.is_stiff(at, running, _ILL_CONDITIONED))]
         is_late = self._has_tol and clock >= _SLOW
         if not is_late and earlier == doublings:
             return []

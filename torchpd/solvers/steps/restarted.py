@@ -71,10 +71,11 @@ class RestartedStepper(PDHGStepper):
         return method.point(x, method.ascend(zeros, x, steps)), state, steps
 
     def steps(self, state: StepState) -> Tensors:
-        return super().steps(state) | {
-            f"inverse/{name}": preconditioner.inverse(state.primal_weights[self.weights.on(name)])
-            for name, preconditioner in self.preconditioners.items()
-        }
+        steps = super().steps(state)
+        for name, preconditioner in self.preconditioners.items():
+            omega = torch.stack([state.primal_weights[k] for k in self.weights.on(name)])
+            steps[f"inverse/{name}"] = preconditioner.inverse(omega)
+        return steps
 
     def adopt(self, point: Tensors, state: StepState) -> tuple[Tensors, StepState]:
         """The newly dualised terms get a dual and a primal weight."""

@@ -41,14 +41,21 @@ class Criterion:
     def __init__(self, tol: float | None, dtype: torch.dtype, aim: float | None = None) -> None:
         self.is_active, self.dtype = tol is not None, dtype
         self.tol, self.aim = tol or math.inf, aim or tol or math.inf
+        self._numbers: dict[tuple[float, torch.dtype], Tensor] = {}
 
     @torch.no_grad()
     def judge(
         self, at: Position, history: History, due: Tensor, intervals: tuple[float, float]
     ) -> tuple[Verdict, History]:
-        """It does not wait for the device."""
+        """Of those that are `due`, unless they rest. It does not wait for the device."""
         numbers = self.tol, self.aim, at.clock, *intervals, rounding.resolution(self.dtype)
-        check = Check(due, *(history.error.new_full((), number) for number in numbers))
+        # Each new tensor is a launch on a GPU, and most are those of the check before.
+        like, known = history.error, self._numbers
+        keys = [(number, like.dtype) for number in numbers]
+        self._numbers = {
+            key: known[key] if key in known else like.new_full((), key[0]) for key in set(keys)
+        }
+        check = Check(due, *(self._numbers[key] for key in keys))
         return at.engine.call(judge, at.point, at.steps, at.displacement, history, check)
 
     def rounds(self, problem: Problem) -> bool:

@@ -37,7 +37,7 @@ class History(NamedTuple):
 class Check(NamedTuple):
     """What a check is told. All but `due` are single numbers."""
 
-    #: The samples to judge.
+    #: The samples to judge, if their `next_clock` has come.
     due: Tensor
     #: What was promised, and what the run goes on to. An implicit gradient aims lower.
     tol: Tensor

@@ -71,6 +71,7 @@ def judge(
     old: History,
     check: Check,
 ) -> tuple[Verdict, History]:
+    check = check._replace(due=check.due & (old.next_clock <= check.clock))
     residuals = measure(stepper.method, point, steps)
     estimate = estimate_error(stepper, residuals, moved, old, check)
     converged, has_converged = (
