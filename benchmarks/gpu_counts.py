@@ -1,5 +1,6 @@
-"""What a GPU would do, counted on a pretended one: launches, bytes and waits. Nothing is timed."""
+"""What a GPU would do, counted on a pretended one: launches, bytes, waits and memory."""
 
+import gc
 from collections import Counter, defaultdict
 from contextlib import ExitStack
 from unittest import mock
@@ -58,6 +59,18 @@ def counted(energy, f: torch.Tensor) -> tuple[Counter, list[Counter], Counter]:
     return iteration, [sum((part for _, part in c), Counter()) for c in checks], device.counts
 
 
+def peaks(energy, f: torch.Tensor) -> list[float]:
+    """The memory of a process's first solve and of its second, in images."""
+    with pretended("cuda", is_first_call=True) as device, torch.no_grad():
+        f, found = f.to("cuda"), []
+        for _ in range(2):
+            gc.collect()
+            device.peak = before = device.held
+            PrimalDualSolver()(energy(f), f)
+            found.append((device.peak - before) / f.nbytes)
+    return found
+
+
 if __name__ == "__main__":
     # Not above: the tests import this file, and the examples have a `common` too.
     from common import table
@@ -73,7 +86,9 @@ if __name__ == "__main__":
             (f"{c['launches']:.0f}", f"{c['bytes'] / 1e6:.1f}", f"{c['waits']:.0f}")
             for c in (iteration, fullest)
         ]
-        rows.append([name, *cells[0], *cells[1], str(len(checks)), str(whole["waits"])])
+        share = sum(check["launches"] for check in checks) / whole["launches"]
+        memory = (f"{peak:.0f}" for peak in peaks(energy, f))
+        rows.append([name, *cells[0], *cells[1], f"{share:.0%}", *memory])
     kinds = ("launches", "MB", "waits")
     header = [f"{what}: {kind}" for what in ("iteration", "check") for kind in kinds]
-    table(["256²", *header, "checks", "all waits"], rows)
+    table(["256²", *header, "checks' share of the launches", "first peak", "later peak"], rows)

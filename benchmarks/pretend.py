@@ -4,8 +4,9 @@ It refuses what the device would refuse, and counts what the device would do. Ke
 and emitted for Triton, and then computed by torch. It cannot follow a backward pass.
 """
 
+import weakref
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from unittest import mock
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchpd.fusion import engine
-from torchpd.fusion.gpu.launch import Launch
+from torchpd.fusion.graph import evaluate
 
 # These need a value on the host, be it a result, its size, or a solver's error code.
 READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
@@ -21,6 +22,7 @@ WAITS = READS | {"nonzero", "argwhere", "masked_select", "unique", "equal", "all
 WAITS |= {"coalesce", "to_sparse_coo", "to_sparse_csr"}
 SOLVERS = {f"linalg_{name}" for name in ("eigh", "eigvalsh", "svd", "svdvals", "pinv", "cholesky")}
 INDEXING = {"__getitem__", "__setitem__"}
+CPU = torch.device("cpu")
 NO_WORK = {"empty", "empty_like", "new_empty"}
 
 
@@ -51,6 +53,8 @@ class Device(TorchFunctionMode):
     def __init__(self, kind):
         super().__init__()
         self.device, self.counts, self.calls = torch.device(kind, 0), Counter(), Counter()
+        #: The bytes of its tensors: now, and at most.
+        self.held = self.peak = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -125,36 +129,55 @@ class Device(TorchFunctionMode):
             self.calls[name] += 1
             self.counts.update(launches=1, bytes=sum(map(size, [*inputs, *new])))
         for x in new:
-            home(x).is_on_device = True
+            if not is_there(x):
+                home(x).is_on_device = True
+                self._hold(held := home(x).nbytes() if x.layout == torch.strided else 0)
+                weakref.finalize(home(x), self._hold, -held)
 
-    def launch(self, launch, operands):
-        counts, calls = self.counts.copy(), self.calls.copy()
-        results = launch._by_torch(operands)
-        sizes = [size(x) for x in (*operands, *results)]
-        sizes += [size(x) for x in launch._temporaries(None)]
-        self.counts, self.calls = counts, calls
-        for source in launch._sources:
-            moved = sum(n for k, n in enumerate(sizes) if f"b{k}" in source.signature)
-            # Each total is finished by a reduction and a copy.
-            self.counts.update(launches=1 + 2 * len(source.totals), bytes=moved)
+    def _hold(self, change):
+        self.held += change
+        self.peak = max(self.peak, self.held)
+
+    def run(self, launch, operands, memory):
+        """It takes the memory that a launch would. What torch does to fill that is not counted."""
+        if not all(map(is_there, operands)):
+            raise ValueError("a kernel got a pointer to the CPU's memory")
+        parts = list(launch._of_each(operands))
+        found = [
+            plan.arguments(own, memory) for plan, own in zip(launch._plans, parts, strict=True)
+        ]
+        arguments, results = [own for own, _ in found], [y for _, own in found for y in own]
+        with torch._C.DisableTorchFunction(), torch.no_grad():
+            pairs = zip(launch._kernels, parts, strict=True)
+            values = [y for k, own in pairs for y in evaluate(k.inputs, k.outputs, own, CPU)]
+            for result, value in zip(results, values, strict=True):
+                result.copy_(value)
+        for grid in launch._grids:
+            moved = sum(map(size, tensors_in(grid.arguments(arguments))))
+            self.counts.update(launches=1, bytes=moved)
         return results
 
 
+class Everything:
+    def __contains__(self, item):
+        return True
+
+
 @contextmanager
-def pretended(kind):
-    """`"cuda"` or `"mps"`."""
+def pretended(kind, is_first_call=False):
+    """`"cuda"` or `"mps"`. In a process's first call, each kernel is held against torch."""
     device = Device(kind)
     patches = {
         "torch.cuda.is_available": lambda: kind == "cuda",
         "torch.cuda.is_initialized": lambda: kind == "cuda",
         "torch.cuda.is_current_stream_capturing": lambda: False,
         "torch.backends.mps.is_available": lambda: kind == "mps",
+        "torch.cuda.device": lambda device: nullcontext(),
+        "torchpd.fusion.gpu.launch.Launch._run": lambda *given: device.run(*given),
+        "torchpd.fusion.gpu.launch._trusted": set() if is_first_call else Everything(),
     }
     with ExitStack() as stack:
         for name, replacement in patches.items():
             stack.enter_context(mock.patch(name, replacement))
-        stack.enter_context(
-            mock.patch.object(Launch, "__call__", lambda own, x, *_: device.launch(own, x))
-        )
         stack.callback(engine._recordings.cache_clear)
         yield stack.enter_context(device)

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from cases import u
 from command import in_an_empty_folder, said  # noqa: F401
-from gpu_counts import PROBLEMS, counted
+from gpu_counts import PROBLEMS, counted, peaks
 from model_table import MODELS, make, photo
 from PIL import Image
 from pretend import pretended
@@ -190,6 +190,29 @@ def test_rof_takes_two_launches_and_a_check_waits_once():
     iteration, checks, _ = counted(PROBLEMS["ROF"][1], f)
     assert (iteration["launches"], iteration["waits"]) == (2, 0)
     assert max(check["waits"] for check in checks) == 1
+
+
+@pytest.mark.parametrize(("name", "most"), [("ROF", 20), ("TGV", 20), ("deconvolution, 9×9", 40)])
+def test_a_check_takes_few_launches_and_a_first_call_little_memory(name, most):
+    f, energy = photo(size=64) + 0.1 * torch.randn(1, 1, 64, 64), PROBLEMS[name][1]
+    # Later checks of a preconditioned phase try a restart, which takes two iterations.
+    checks = counted(energy, f)[1][: 9 if "deconvolution" in name else None]
+    assert max(check["launches"] for check in checks) <= most
+    first, later = peaks(energy, f)
+    assert later <= first < 2 * later
+
+
+@pytest.mark.parametrize("weight", [0.1, 2.0], ids=["diagonal", "preconditioned"])
+def test_fused_checks_end_each_sample_where_the_cpu_does(weight):
+    noise = torch.tensor([0.02, 0.1, 0.4]).view(3, 1, 1, 1) * torch.randn(3, 1, 24, 24)
+    solve, f = PrimalDualSolver(tol=1e-5).solve, (photo(size=24) + noise).double()
+    expected = solve(SquaredL2(u - f) + TV(u, weight), f)
+    with pretended("cuda"):
+        found = solve(SquaredL2(u - f.cuda()) + TV(u, weight), f.cuda())
+        iterations, x = found.iterations.tolist(), found.x.cpu()
+    assert iterations == expected.iterations.tolist()
+    assert len(set(iterations)) > 1
+    assert_close(x, expected.x)
 
 
 def test_deterministic_algorithms_are_honoured():

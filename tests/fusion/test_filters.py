@@ -72,3 +72,18 @@ def test_images_that_broadcast_or_do_not_fit():
             assert_close(product(a, b), a.exp() * b)
     with pytest.raises(RuntimeError, match="must match"):
         product(torch.rand(1, 1, 9, 9), torch.rand(1, 1, 4, 5))
+
+
+NO_FILTERS = {
+    "a plane": lambda x: (x[0, 0] * 2).exp() + 1,
+    "a window of one": lambda x: (x[..., 3:, :] + x[..., :-3, :]).exp(),
+    "channels last": lambda x: torch.stack([x.exp(), x * 2], -1) + 1,
+}
+
+
+@pytest.mark.parametrize("name", NO_FILTERS)
+def test_shapes_that_do_not_grow_with_the_image_are_recorded_again(name, guards):
+    function = fused_filter(NO_FILTERS[name])
+    for size in ((4, 5), (40, 37), (6, 3)):
+        x = torch.rand(1, 1, *size)
+        assert_close(function(x), NO_FILTERS[name](x))

@@ -9,6 +9,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from cases import u
@@ -263,14 +264,40 @@ def with_every_kind_of_line(sources):
 @EXPECTS_NAN
 def test_kernels_build_for_sm_80(emitter, monkeypatch, tmp_path):
     pytest.importorskip("triton")
+    from torchpd.fusion.gpu import totals
     from torchpd.fusion.gpu.emitter import emit
+    from torchpd.fusion.gpu.plan import side_by_side
 
     kernels = kernels_of(lambda: (steps_of(CASES)(), whole_solves()), monkeypatch)
-    sources = {(s := emit(kernel, stage)).text: s for kernel in kernels for stage in kernel.stages}
-    chosen = list(with_every_kind_of_line(sources.values()))
+    sources = []
+    for kernel in kernels:
+        stages = [emit(kernel, stage) for stage in kernel.stages]
+        sources += filter(None, [*stages, totals.emit(kernel, stages)])
+    chosen = list(with_every_kind_of_line({s.text: s for s in sources}.values()))
+    loops = [source for source in chosen if "while" in source.text]
+    chosen.append(side_by_side([*chosen[:3], loops[0], loops[-1]]))
     (tmp_path / "sources").write_bytes(pickle.dumps(chosen))
     environment = {"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": str(tmp_path)}
     assert "built" in python(BUILD_FOR_SM_80, tmp_path / "sources", **environment)
+
+
+@pytest.mark.parametrize("emitter", ["triton"], indirect=True)
+@pytest.mark.parametrize("room", [500, 20])
+def test_a_gpu_finishes_totals_of_any_length_side_by_side(room, emitter, guards, monkeypatch):
+    def totals(root, given):
+        a, b = given["a"], given["b"]
+        sums = {"all": a.sum(), "samples": a.exp().sum((1, 2, 3)), "channels": a.sum((0, 2, 3))}
+        return sums | {"peaks": (-a).amax((2, 3)), "b": b.sum((1, 2)), "nan": b.log().amax((1, 2))}
+
+    monkeypatch.setattr("torchpd.fusion.gpu.totals._LANES", 8)
+    monkeypatch.setattr("torchpd.fusion.gpu.plan._MOST_ARGUMENTS", room)
+    monkeypatch.setattr("torchpd.fusion.gpu.launch.Launch._first_run", lambda s, x: s._run(x, None))
+    given = {"a": torch.rand(3, 40, 5, 35) + 1, "b": torch.rand(2, 19, 7)}
+    given["b"][1, 11, 3] = -1
+    given = {name: x.double().to(emitter) for name, x in given.items()}
+    with np.errstate(all="ignore"):
+        found = engine.Engine(None, given["a"]).call(totals, given)
+    assert_close(found, totals(None, given), equal_nan=True)
 
 
 @pytest.mark.parametrize("emitter", ["triton"], indirect=True)

@@ -43,9 +43,14 @@ class Backend(NamedTuple):
     emitter: str
     device: torch.device
 
-    def launcher(self, lowered: Lowered) -> Launch:
+    @property
+    def shares_launches(self) -> bool:
+        """Whether `launcher` takes several kernels, none of which needs another's results."""
+        return self.emitter == "gpu"
+
+    def launcher(self, lowered: Lowered, *others: Lowered) -> Launch:
         module = importlib.import_module(f"torchpd.fusion.{self.emitter}.launch")
-        return module.Launch(lowered, self.device)
+        return module.Launch(lowered, self.device, *others)
 
 
 def backend(device: torch.device) -> Backend:

@@ -48,9 +48,29 @@ class Lowered(NamedTuple):
         grid = twins[self.grid]
         return self._replace(inputs=inputs, outputs=outputs, temporaries=temporaries, grid=grid)
 
+    def fits(self) -> bool:
+        """Whether the buffers have the sizes that the kernel will take them for."""
+        nodes, sizes = (*self.inputs, *self.outputs, *self.temporaries), self.sizes
+        for buffer, axis, (loop, offset, growth) in _indices(self.kernel):
+            size = nodes[buffer].shape[axis]
+            if loop is None:
+                allowed = size > offset
+            else:
+                is_broadcast = size == 1 and loop < self.kernel.outer
+                allowed = is_broadcast or 0 < size == sizes[loop] + growth
+            if not allowed:
+                return False
+        return True
+
     def number_bits(self) -> list[int]:
         """Each number as the integer that has the bits of its double."""
         return list(array("q", array("d", self.numbers).tobytes()))
+
+
+@functools.lru_cache(maxsize=256)
+def _indices(kernel: Kernel) -> set[tuple[int, int, Index]]:
+    accesses = (a for stage in kernel.stages for a in stage.accesses("load", "store", *REDUCTIONS))
+    return {(a.buffer, axis, index) for a in accesses for axis, index in enumerate(a.indices)}
 
 
 def lower(group: Group, axes: Axes, feeds: Mapping[Node, Node], is_iterated: bool) -> Lowered:

@@ -22,7 +22,7 @@ from torchpd.fusion.overwriting import overwriting
 
 
 class Step(NamedTuple):
-    run: TorchStep | KernelStep
+    run: TorchStep | KernelStep | SideBySide
     reads: list[int]
     writes: list[int]
     #: The values that nothing needs afterwards.
@@ -41,13 +41,15 @@ class Program:
         original: Original | None = None,
     ) -> None:
         order, axes, parts = blueprint(inputs, outputs, repeats, original)
+        self.nodes = len(order)
         readers = Counter([*inputs, *outputs, *(x for node in order for x in node.operands)])
-        runs = [
+        runs: list[Any] = [
             TorchStep(part, backend.device, readers)
             if isinstance(part, Node)
             else KernelStep(part, axes, backend)
             for part in parts
         ]
+        runs = _side_by_side(runs) if backend.shares_launches else runs
         produced = (node for run in runs for node in run.outputs)
         slots = {node: slot for slot, node in enumerate((*inputs, *produced))}
         self._blanks: list[Any] = [None] * (len(slots) - len(inputs))
@@ -101,11 +103,20 @@ class Program:
         program.steps = [step._replace(run=step.run.moved(twins)) for step in self.steps]
         return program
 
+    def fits(self, twins: Mapping[Node, Node], inputs: Sequence[Any]) -> bool:
+        """Whether, once it is moved, its kernels get the shapes that they take for granted."""
+        given = zip(self._inputs, inputs, strict=True)
+        kernels = (kernel for step in self.steps for kernel in step.run.kernels)
+        suit = all(twins[node].shape == x.shape for node, x in given if isinstance(x, Tensor))
+        return suit and all(kernel.moved(twins).fits() for kernel in kernels)
+
     def describe(self) -> list[str]:
-        return [line for step in self.steps if (line := step.run.describe())]
+        return [line for step in self.steps for line in step.run.describe().splitlines()]
 
 
 class TorchStep:
+    kernels: Sequence[Lowered] = ()
+
     def __init__(self, node: Node, device: torch.device, readers: Mapping[Node, int]) -> None:
         self.node, self.device = node, device
         self.inputs, self.outputs = node.operands, (node,)
@@ -140,7 +151,7 @@ class KernelStep:
     def __init__(self, lowered: Lowered, axes: Axes, backend: Backend) -> None:
         self._axes = axes
         self.lowered, self.backend, self.launch = lowered, backend, backend.launcher(lowered)
-        self.inputs, self.outputs = lowered.inputs, lowered.outputs
+        self.inputs, self.outputs, self.kernels = lowered.inputs, lowered.outputs, [lowered]
         self._constant: dict[tuple[bool, ...], list[int]] = {}
         self._pullbacks: dict[tuple[tuple[bool, ...], ...], Callable[..., Any]] = {}
 
@@ -217,6 +228,40 @@ class KernelStep:
             return [gradients.get(node) for node in self.inputs]
 
         return pull_back
+
+
+class SideBySide:
+    """Kernels that do not need each other's results. Without gradients they share launches."""
+
+    def __init__(self, steps: list[KernelStep]) -> None:
+        self._steps, self.kernels = steps, [step.lowered for step in steps]
+        self._launch = steps[0].backend.launcher(*self.kernels)
+        self.inputs = [node for step in steps for node in step.inputs]
+        self.outputs = [node for step in steps for node in step.outputs]
+
+    def __call__(self, operands: list[Tensor], memory: Memory | None) -> Sequence[Tensor]:
+        if not (torch.is_grad_enabled() and any(x.requires_grad for x in operands)):
+            return self._launch(operands, memory, 1)
+        rest = iter(operands)
+        return [y for step in self._steps for y in step([next(rest) for _ in step.inputs], memory)]
+
+    def moved(self, twins: Mapping[Node, Node]) -> SideBySide:
+        return SideBySide([step.moved(twins) for step in self._steps])
+
+    def describe(self) -> str:
+        return "\n".join(step.describe() for step in self._steps)
+
+
+def _side_by_side(runs: list[TorchStep | KernelStep]) -> list[TorchStep | KernelStep | SideBySide]:
+    turns: list[list[Any]] = []
+    for run in runs:
+        turn = turns[-1] if turns else []
+        is_kernel = turn and isinstance(turn[0], KernelStep) and isinstance(run, KernelStep)
+        if is_kernel and {y for x in turn for y in x.outputs}.isdisjoint(run.inputs):
+            turn.append(run)
+        else:
+            turns.append([run])
+    return [SideBySide(turn) if len(turn) > 1 else turn[0] for turn in turns]
 
 
 class _Differentiable(torch.autograd.Function):

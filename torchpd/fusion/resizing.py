@@ -43,6 +43,9 @@ class FilterEngine(Engine):
             earlier.append((self._size, super()._record(function, arguments, repeats)))
         size, recorded = earlier[0]
         twins = _Twins([new - old for new, old in zip(self._size, size, strict=True)])
+        # Kernels take raw pointers, so a function that is no filter must not get this far.
+        if not recorded.program.fits(twins, self._inputs(recorded, arguments)):
+            return super()._record(function, arguments, repeats)
         return recorded._replace(program=recorded.program.moved(twins))
 
     def _without_size(self, entry: object) -> object:

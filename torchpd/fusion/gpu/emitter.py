@@ -2,7 +2,7 @@
 
 All loops but the last are flattened into rows, and a program computes one tile of rows and
 columns. Stages are separate launches, with their temporaries in the device's memory. Each row of
-a tile leaves its share of a total in `partials`.
+a tile leaves its share of a total in `partials`, for `totals.py`.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ _FORMULAS = {
 class Source(NamedTuple):
     text: str
     #: The arguments with their types: sizes `n0`, the bits of numbers `c0`, buffers `b0`, their
-    #: strides `b0_1`, and `partials`.
+    #: strides `b0_1`, and `partials` with the `start0` of each stage in it.
     signature: dict[str, str]
     #: What it accumulates, in the order of the rows of `partials`.
     totals: list[tuple[str, Access]]
@@ -54,6 +54,18 @@ def tile(kernel: Kernel) -> tuple[int, int]:
 
 def emit(kernel: Kernel, stage: Stage) -> Source:
     return _Emitter(kernel, stage).write()
+
+
+def as_source(
+    signature: dict[str, str], lines: list[str], totals: list[tuple[str, Access]]
+) -> Source:
+    names = (name + ": tl.int64" * (kind == "i64") for name, kind in signature.items())
+    text = "\n    ".join([f"def stage({', '.join(names)}):", *lines]) + "\n"
+    return Source(text, signature, totals)
+
+
+def pointer_type(kernel: Kernel, buffer: int) -> str:
+    return _STORED[kernel.buffers[buffer].dtype]
 
 
 class _Emitter:
@@ -78,9 +90,7 @@ class _Emitter:
             else:
                 value = self._value(line, operands)
                 self.lines.append(f"v{number} = {value}")
-        names = (name + ": tl.int64" * (kind == "i64") for name, kind in self.signature.items())
-        text = "\n    ".join([f"def stage({', '.join(names)}):", *self.lines]) + "\n"
-        return Source(text, self.signature, self.totals)
+        return as_source(self.signature, self.lines, self.totals)
 
     def _positions(self) -> None:
         """Sets `i0`, `i1`, ... and `valid`. Past the end, rows repeat, so they need no mask."""
@@ -137,20 +147,22 @@ class _Emitter:
         self.lines.append(f"tl.store({address}, {x}{'.to(tl.uint8)' * (dtype == 'i1')}, valid)")
 
     def _accumulate(self, line: Instruction, x: str) -> None:
-        self.signature["partials"] = "*fp64"
+        start = f"start{self.kernel.stages.index(self.stage)}"
+        self.signature |= {"partials": "*fp64", start: "i64"}
         if line.op == "sum":
             total = f"tl.sum(tl.where(valid, {x}, 0.0), 1)"
         else:
             # `tl.max` passes over NaN, so the NaNs are added to it.
             largest = f"tl.max(tl.where(valid, {x}, {_constant(-math.inf, line.dtype)}), 1)"
             total = f"{largest} + tl.sum(tl.where(valid, tl.where({x} != {x}, {x}, 0.0), 0.0), 1)"
-        address = f"partials + ({len(self.totals)} * height + row) * across + program % across"
+        row = f"({len(self.totals)} * height + row)"
+        address = f"partials + {start} + {row} * across + program % across"
         self.lines.append(f"tl.store({address}, ({total}).to(tl.float64)[:, None], row < height)")
         self.totals.append((line.op, line.detail))
 
     def _address(self, access: Access) -> str:
         address = name = f"b{access.buffer}"
-        self.signature[name] = _STORED[self.kernel.buffers[access.buffer].dtype]
+        self.signature[name] = pointer_type(self.kernel, access.buffer)
         # Components last, so that they share the rest of the sum.
         for axis, index in sorted(enumerate(access.indices), key=lambda pair: pair[1].loop is None):
             if index.loop is not None or index.offset:

@@ -1,41 +1,38 @@
-"""Launches the stages of a kernel, and holds its first result against torch's."""
+"""Launches kernels, and holds their first results against torch's."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpd.fusion import devices
 from torchpd.fusion.gpu import compiler
-from torchpd.fusion.gpu.emitter import emit, tile
+from torchpd.fusion.gpu.plan import Plan, grids
 from torchpd.fusion.graph import evaluate
-from torchpd.fusion.kernel import Access, Kernel
-from torchpd.fusion.lowering import Lowered, strides_of
-from torchpd.fusion.memory import Memory, Results
+from torchpd.fusion.kernel import Kernel
+from torchpd.fusion.lowering import Lowered
+from torchpd.fusion.memory import Memory
 
 # Rounding can flip a comparison, so this share of so many entries may be far off.
 _STRAYS, _CHECKED = 0.01, 2**16
 
-_trusted: set[tuple[Kernel, torch.device]] = set()
+_trusted: set[tuple[tuple[Kernel, ...], torch.device]] = set()
 
 
 class Launch:
+    """Of a kernel, and of `others` beside it. Their operands and results follow each other."""
+
     repeats = False
 
-    def __init__(self, lowered: Lowered, device: torch.device) -> None:
-        self.lowered, self.device, kernel = lowered, device, lowered.kernel
-        self._sources = [emit(kernel, stage) for stage in kernel.stages]
-        self._grids = [self._grid(stage.growths) for stage in kernel.stages]
-        self._fixed: dict[str, Any] = {f"n{k}": size for k, size in enumerate(lowered.sizes)}
-        self._fixed |= {f"c{k}": bits for k, bits in enumerate(lowered.number_bits())}
-        self._results = Results(lowered.outputs, device)
-        self._temporaries = Results(lowered.temporaries, device)
-        self._is_trusted = False
+    def __init__(self, lowered: Lowered, device: torch.device, *others: Lowered) -> None:
+        self._kernels, self.device = (lowered, *others), device
+        self._plans = [Plan(k, own, device) for k, own in enumerate(self._kernels)]
+        self._grids, self._is_trusted = grids(self._plans), False
+        self._key = tuple(own.kernel for own in self._kernels), device
 
     def iterations(self, most: int) -> int:
         return 1
@@ -45,7 +42,7 @@ class Launch:
     ) -> list[Tensor]:
         if self.device in devices.FAULTS:
             return self._by_torch(operands)
-        self._is_trusted = self._is_trusted or (self.lowered.kernel, self.device) in _trusted
+        self._is_trusted = self._is_trusted or self._key in _trusted
         is_gpu = self.device.type == "cuda"
         with torch.cuda.device(self.device) if is_gpu else nullcontext():
             # While a CUDA graph is captured, nothing can be read.
@@ -67,43 +64,19 @@ class Launch:
         if not all(_agree(*pair, given) for pair in pairs):
             devices.distrust(self.device, "a kernel's result differed from torch's")
             return self._by_torch(operands)
-        _trusted.add((self.lowered.kernel, self.device))
+        _trusted.add(self._key)
         return results
 
     def _run(self, operands: Sequence[Tensor], memory: Memory | None) -> list[Tensor]:
-        device, arguments = self.device, dict(self._fixed)
-        results, temporaries = self._results(memory), self._temporaries(None)
-        buffers = [*(x.resolve_neg().resolve_conj() for x in operands), *results, *temporaries]
-        for k, x in enumerate(buffers):
-            x = torch.view_as_real(x.detach())[..., 0] if x.is_complex() else x
-            arguments[f"b{k}"] = x.view(torch.uint8) if x.dtype == torch.bool else x
-            for axis, stride in enumerate(strides_of(x.shape, x.stride())):
-                arguments[f"b{k}_{axis}"] = stride
-        for source, (programs, shares) in zip(self._sources, self._grids, strict=True):
-            if source.totals:
-                shape = (len(source.totals), shares)
-                arguments["partials"] = torch.empty(shape, dtype=torch.float64, device=device)
-            compiler.function(source)[(programs,)](*(arguments[name] for name in source.signature))
-            for row, (op, access) in enumerate(source.totals):
-                self._gather(op, arguments["partials"][row], access, buffers[access.buffer])
-        return results
+        pairs = zip(self._plans, self._of_each(operands), strict=True)
+        arguments, results = zip(*(plan.arguments(own, memory) for plan, own in pairs), strict=True)
+        for grid in self._grids:
+            compiler.function(grid.source)[(grid.programs,)](*grid.arguments(arguments))
+        return list(itertools.chain(*results))
 
-    def _gather(self, op: str, partials: Tensor, access: Access, total: Tensor) -> None:
-        """By a reduction of torch's, not by atomic additions, whose order would vary."""
-        outer = self.lowered.sizes[: self.lowered.kernel.outer]
-        kept = {i.loop for i, size in zip(access.indices, total.shape, strict=True) if size > 1}
-        axes = [axis for axis in range(len(outer) + 1) if axis not in kept]
-        target = total[
-            tuple(slice(None) if i.loop is not None else i.offset for i in access.indices)
-        ]
-        target.copy_(getattr(partials.view(*outer, -1), op)(axes).view(target.shape))
-
-    def _grid(self, growths: Sequence[int]) -> tuple[int, int]:
-        """The number of a stage's programs, and of their shares of a total."""
-        (rows, columns), kernel = tile(self.lowered.kernel), self.lowered.kernel
-        extents = [size + growth for size, growth in zip(self.lowered.sizes, growths, strict=True)]
-        across = math.ceil((extents.pop() if kernel.inner else 1) / columns)
-        return math.ceil(math.prod(extents) / rows) * across, math.prod(extents) * across
+    def _of_each(self, operands: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+        rest = iter(operands)
+        return (list(itertools.islice(rest, len(own.inputs))) for own in self._kernels)
 
     def _by_torch(self, operands: Sequence[Tensor]) -> list[Tensor]:
         return [
@@ -113,7 +86,8 @@ class Launch:
 
     @torch.no_grad()
     def _evaluated(self, operands: Sequence[Tensor]) -> list[Tensor]:
-        return evaluate(self.lowered.inputs, self.lowered.outputs, operands, self.device)
+        pairs = zip(self._kernels, self._of_each(operands), strict=True)
+        return [y for k, own in pairs for y in evaluate(k.inputs, k.outputs, own, self.device)]
 
 
 def _part(x: Tensor) -> Tensor:
