@@ -1,5 +1,6 @@
 """Systems on which kernels cannot run, memory is short, or a terminal goes away."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -17,11 +18,11 @@ from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver, models
 from torchpd.cli.arguments import parser
-from torchpd.fusion import devices, engine, graph
+from torchpd.fusion import devices, engine, graph, recent
 from torchpd.fusion.cpu import fourier
 from torchpd.fusion.gpu import launch
 from torchpd.fusion.snapshot import Snapshot
-from torchpd.terms import Nuclear, Quadratic, SquaredL2
+from torchpd.terms import TV, Nuclear, Quadratic, SquaredL2
 
 DENOISE = """
 import ctypes, sys, torch
@@ -133,3 +134,15 @@ def test_a_hang_up_leaves_no_partial_file(tmp_path, monkeypatch):
     finally:
         signal.signal(signal.SIGHUP, previous)
     assert [path.name for path in Path().iterdir()] == ["a.npy"]
+
+
+def test_recordings_of_ever_new_sizes_are_dropped(monkeypatch):
+    monkeypatch.setattr(recent, "_MOST_NODES", 2000)
+    monkeypatch.setattr(engine, "_recent", recent.Recent())
+    programs, build = weakref.WeakSet(), engine.Program
+    monkeypatch.setattr(engine, "Program", lambda *a: programs.add(p := build(*a)) or p)
+    for width in range(8, 40):
+        models.TVLayer(2)(f := torch.rand(1, 2, 8, width))
+        PrimalDualSolver(3, None)(SquaredL2(u - f) + TV(u), f)
+    gc.collect()
+    assert 1000 < sum(program.nodes for program in programs) <= 2000

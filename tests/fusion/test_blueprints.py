@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver
 from torchpd.fusion import blueprint, fused, program
+from torchpd.fusion.recent import Recent
 from torchpd.models import OpticalFlow
 
 pytestmark = pytest.mark.usefixtures("emitter")
@@ -20,7 +21,7 @@ def reuses(monkeypatch):
     """For each graph, whether it was spared the cutting. If so, it is cut again and compared."""
     found, cuts, cut = [], [], blueprint.cut
     monkeypatch.setattr(blueprint, "cut", lambda *a: cuts.append(a) or cut(*a))
-    monkeypatch.setattr(blueprint, "_variants", functools.cache(blueprint._variants.__wrapped__))
+    monkeypatch.setattr(blueprint, "_variants", Recent())
 
     def checked(*graph):
         cuts.clear()
@@ -28,7 +29,7 @@ def reuses(monkeypatch):
         found.append(not cuts)
         if not cuts:
             with monkeypatch.context() as patch:
-                patch.setattr(blueprint, "_variants", blueprint._variants.__wrapped__)
+                patch.setattr(blueprint, "_variants", Recent())
                 assert taken.parts == blueprint.blueprint(*graph).parts
         return taken
 

@@ -6,8 +6,6 @@ the new graph is an earlier one with longer or shorter loops.
 
 from __future__ import annotations
 
-import functools
-from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,8 +13,9 @@ from torchpd.fusion.axes import Axes
 from torchpd.fusion.cutting import Group, cut
 from torchpd.fusion.graph import Node, ancestry
 from torchpd.fusion.lowering import Lowered, lower
+from torchpd.fusion.recent import Recent
 
-_MOST_STRUCTURES, _MOST_VARIANTS = 512, 8
+_MOST_VARIANTS = 8
 
 
 class Original(NamedTuple):
@@ -34,6 +33,9 @@ class Blueprint(NamedTuple):
     parts: list[Node | Lowered]
 
 
+_variants = Recent[list[Blueprint]]()
+
+
 def blueprint(
     inputs: Sequence[Node], outputs: Sequence[Node], repeats: bool, original: Original | None
 ) -> Blueprint:
@@ -44,13 +46,13 @@ def blueprint(
     alike = original.alike if original else list(feeds.items())
     is_iterated = repeats or (original is not None and original.is_iterated)
     positions = {node: position for position, node in enumerate(order)}
-    variants = _variants(
+    structure = (
         tuple(_without_sizes(node, positions, node in leaves) for node in order),
         tuple(tuple(map(positions.get, nodes)) for nodes in (inputs, outputs, *alike)),
         tuple(map(original.axes.unrolled_axes, order)) if original else (),
         (repeats, is_iterated),
     )
-    for earlier in tuple(variants):
+    for earlier in (variants := _variants.get(structure) or []):
         twins = dict(zip(earlier.order, order, strict=True))
         if axes := earlier.axes.resized(twins):
             steps = (twins[x] if isinstance(x, Node) else x.moved(twins) for x in earlier.parts)
@@ -59,8 +61,9 @@ def blueprint(
     groups = cut(order, leaves, outputs, axes)
     feeds = feeds if len(groups) == 1 else {}
     parts = [lower(x, axes, feeds, is_iterated) if isinstance(x, Group) else x for x in groups]
-    variants.appendleft(found := Blueprint(order, axes, parts))
-    return found
+    variants = [Blueprint(order, axes, parts), *variants][:_MOST_VARIANTS]
+    _variants.put(structure, variants, len(order) * len(variants))
+    return variants[0]
 
 
 def _without_sizes(node: Node, positions: Mapping[Node, int], is_leaf: bool) -> tuple[object, ...]:
@@ -70,8 +73,3 @@ def _without_sizes(node: Node, positions: Mapping[Node, int], is_leaf: bool) -> 
     )
     operands = None if is_leaf else tuple(map(positions.get, node.operands))
     return node.op, detail, node.dtype, len(node.shape), operands
-
-
-@functools.lru_cache(maxsize=_MOST_STRUCTURES)
-def _variants(*structure: object) -> deque[Blueprint]:
-    return deque(maxlen=_MOST_VARIANTS)

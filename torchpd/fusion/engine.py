@@ -17,6 +17,7 @@ from torchpd.fusion.graph import COMPLEX_DTYPES, DTYPES, Node, entrywise
 from torchpd.fusion.inventory import Inventory
 from torchpd.fusion.memory import Memory
 from torchpd.fusion.program import Program
+from torchpd.fusion.recent import Recent
 
 Tensors = dict[str, Tensor]
 #: A dict or a named tuple of tensors.
@@ -37,6 +38,9 @@ class Recorded(NamedTuple):
     is_tuple: bool
     #: The further inputs: positions in the inventory, or else the things themselves.
     captured: list[Any]
+
+
+_recent = Recent[Recorded]()
 
 
 class Engine:
@@ -146,7 +150,7 @@ class Engine:
         self._inventory, self._backend = Inventory(self.root), devices.backend(self._device)
         self._own: dict[object, Recorded] = {}
         key = (self._backend, torch.get_default_dtype(), *self._inventory.structure)
-        self._shared = _recordings(key) if self._inventory.is_complete else {}
+        self._shared = _recordings(key) if self._inventory.is_complete else None
 
     def _inputs(self, recorded: Recorded, arguments: Sequence[Record]) -> list[Any]:
         things = self._inventory.things
@@ -158,12 +162,13 @@ class Engine:
             self._take_inventory()
         forms = [(name, x.shape, x.dtype) for a in arguments for name, x in _entries(a).items()]
         key = (function, repeats, torch.is_grad_enabled(), *map(len, arguments), *forms)
-        recorded = self._shared.get(key) or self._own.get(key)
-        if recorded is None:
+        if recorded := self._own.get(key):
+            return recorded
+        if not (recorded := _recent.get((self._shared, key))):
             recorded = self._record(function, arguments, repeats)
-            is_general = all(type(k) is int for k in recorded.captured)
-            (self._shared if is_general else self._own)[key] = recorded
-        return recorded
+            if self._shared and all(type(k) is int for k in recorded.captured):
+                _recent.put((self._shared, key), recorded, recorded.program.nodes)
+        return self._own.setdefault(key, recorded)
 
     @collector_paused()
     def _record(self, function: Function, arguments: Sequence[Record], repeats: bool) -> Recorded:
@@ -213,5 +218,6 @@ def _repeat_transposed(
 
 
 @functools.lru_cache(maxsize=_MOST_STRUCTURES)
-def _recordings(structure: tuple[object, ...]) -> dict[object, Recorded]:
-    return {}
+def _recordings(structure: tuple[object, ...]) -> object:
+    """What stands for this structure in `_recent`, and is quicker to look up."""
+    return object()

@@ -57,12 +57,13 @@ class Results:
     def __init__(self, nodes: Sequence[Node], device: torch.device) -> None:
         self._blanks = [blank(node.shape, node.dtype, device) for node in nodes]
         self._is_small = all(x.nbytes < _LARGE_BYTES for x in self._blanks)
-        if self._is_small:
-            self._blanks = list(map(allocate, self._blanks))
 
     def __call__(self, memory: Memory | None) -> list[Tensor]:
-        make = torch.empty_like if self._is_small else memory.take if memory else allocate
-        return list(map(make, self._blanks))  # type: ignore[arg-type]
+        if self._is_small:
+            return [
+                torch.empty_like(x, memory_format=torch.contiguous_format) for x in self._blanks
+            ]
+        return list(map(memory.take if memory else allocate, self._blanks))
 
 
 def scratch_like(like: Tensor, memory: Memory | None) -> Tensor:
