@@ -1,4 +1,4 @@
-"""Solves a few energies on every device, and prints a report. It exits with 1 on any fault."""
+"""Solves energies and runs models on every device, and prints a report. Any fault exits with 1."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import argparse
 import platform
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib import metadata
 
 import torch
@@ -17,11 +18,14 @@ from torchpd.fusion import devices
 from torchpd.operators import Blur, Gradient
 from torchpd.terms import L1, TV, NonNegative, Nuclear, SquaredL2
 from torchpd.terms.base import Objective
+from torchpd.testing import workloads
 
 Energy = Callable[[Tensor], Objective]
+#: It gives its figures, and a fault if there is one.
+Trial = Callable[[torch.device], tuple[list[str], str | None]]
 
 _LIBRARIES = ("torch", "numpy", "llvmlite", "triton")
-_COLUMNS = ("device", "energy", "plain", "fused", "gradient", "first s", "fused ms", "plain ms", "")
+_COLUMNS = ("energy", "plain", "fused", "gradient", "first s", "fused ms", "plain ms")
 _ITERATIONS, _TOLERANCE = 5, 1e-3
 
 u = Variable("u")
@@ -35,21 +39,21 @@ ENERGIES: dict[str, Energy] = {
 
 
 def main(argv: list[str] | None = None) -> int:
-    argparse.ArgumentParser("python -m torchpd.testing", description=__doc__).parse_args(argv)
+    parser = argparse.ArgumentParser("python -m torchpd.testing", description=__doc__)
+    parser.add_argument("--size", type=int, default=512, help="of the timed images; default: 512")
+    if (size := parser.parse_args(argv).size) < workloads.CHECKED_SIZE:
+        parser.error(f"--size must be at least {workloads.CHECKED_SIZE}")
     present = _devices()
     print(f"torchpd {__version__}, Python {platform.python_version()}, {platform.platform()}\n")
     print(", ".join(f"{name} {_version(name)}" for name in _LIBRARIES), end="\n\n")
     for device, name in present.items():
         print(f"- {device}: {name}; {devices.missing(device) or 'fused'}")
     print("\nErrors are relative to plain float64 on the CPU.\n")
-    _row(*_COLUMNS)
-    _row(*["---"] * len(_COLUMNS))
-    faults = []
-    for device in present:
-        for name in (*ENERGIES, "ROF to tol"):
-            figures, fault = _tried(name, device)
-            _row(str(device), name, *figures, "FAILED" if fault else "ok")
-            faults += [f"- {device}, {name}: {fault}"] * bool(fault)
+    energies = {name: partial(_compared, energy) for name, energy in ENERGIES.items()}
+    faults = _table(_COLUMNS, energies | {"ROF to tol": _converged}, present)
+    print(f"\nErrors are relative to the CPU, on a small image. Times are at {size}x{size}.\n")
+    models = {name: partial(workloads.measured, name, size) for name in workloads.WORKLOADS}
+    faults += _table(workloads.COLUMNS, models, present)
     print("", *faults or ["All checks passed."], sep="\n")
     return int(bool(faults))
 
@@ -75,18 +79,34 @@ def _version(name: str) -> str:
         return "missing"
 
 
+def _table(
+    columns: tuple[str, ...], trials: Mapping[str, Trial], present: Iterable[torch.device]
+) -> list[str]:
+    """It gives the faults."""
+    _row("device", *columns, "")
+    _row(*["---"] * (len(columns) + 2))
+    faults = []
+    for device in present:
+        for name, trial in trials.items():
+            figures, fault = _tried(trial, device)
+            figures = figures or [""] * (len(columns) - 1)
+            _row(str(device), name, *figures, "FAILED" if fault else "ok")
+            faults += [f"- {device}, {name}: {fault}"] * bool(fault)
+    return faults
+
+
 def _row(*cells: str) -> None:
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def _tried(name: str, device: torch.device) -> tuple[list[str], str | None]:
+def _tried(trial: Trial, device: torch.device) -> tuple[list[str], str | None]:
     """Whatever goes wrong belongs in the report. So does a kernel that had to be given up."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*goes on with plain torch calls")
-            return _compared(ENERGIES[name], device) if name in ENERGIES else _converged(device)
+            return trial(device)
     except Exception as error:
-        return [""] * 6, f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+        return [], f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
 
 
 def _image() -> Tensor:
