@@ -55,3 +55,13 @@ def test_texture_under_a_mild_blur_is_no_noise(kernel):
     weights = (3e-5, 1e-4, 3e-4, 1e-3)
     best = max(psnr(models.Deconvolve(w, boundary="reflect")(f, kernel), gravel) for w in weights)
     assert psnr(model(f, kernel), gravel) > best - 1.5
+
+
+def test_noise_that_a_camera_has_smoothed_is_not_taken_for_texture():
+    gravel = torch.tensor(skimage.data.gravel()[None, None, :128, :128] / np.float32(255))
+    shake, line = torch.eye(7) / 7, torch.tensor([0.2, 0.6, 0.2])
+    f = Blur(line.outer(line))(noisy(Blur(shake)(gravel), 0.01))
+    model = models.Deconvolve(boundary="reflect")
+    weights = (1e-4, 3e-4, 1e-3, 3e-3)
+    best = max(psnr(models.Deconvolve(w, boundary="reflect")(f, shake), gravel) for w in weights)
+    assert psnr(model(f, shake), gravel) > best - 0.3

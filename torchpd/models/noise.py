@@ -37,6 +37,9 @@ _MOST_CORRELATION = 8
 _SKEWED = 0.15, 0.3
 # What is left of its fine band at the highest frequency, as a power of the fall so far.
 _FALLING = 1.5
+# The middle band over the fine one, before the blur. Most sharp scenes have less than the first,
+# and Levin's recorded shakes more than the second.
+_SOFTENED = 4, 10
 # Two measures of the same noise agree more closely than this.
 _CLEARLY_LESS = 0.8
 # The most that the logarithm of the variance departs from its mean.
@@ -125,9 +128,11 @@ def measure_noise(
     is_structure = ramp(skewness(tiles, level, weights * complete), *_SKEWED)
     # White noise is as strong in the finest cosines as in all fine ones. A scene goes on falling.
     fall = safe_divide((weights * finest).sum((1, 2)), powers[2], 1.0).clamp(_TINY, 1)
+    whole_band = white
     hidden, white = hidden * (1 - is_structure), white * fall ** (_FALLING * is_structure)
     if kernel is not None and f.ndim == 4:
-        white, hidden = _without_scene(white, hidden, powers, fall, passed_by(kernel))
+        white, hidden = _without_scene(white, hidden, powers, fall, passed := passed_by(kernel))
+        white = white.lerp(whole_band, _is_softened(powers, passed))
     _, calm_middle, calm_fine = safe_divide((calm * bands).sum((2, 3)), calm.sum((1, 2)))
     # Of what a sharp scene has in the middle band, up to a third reaches the fine one.
     least = (calm_fine - (calm_middle - calm_fine).relu() / 3).relu().minimum(white)
@@ -259,6 +264,15 @@ def _without_scene(
     texture = (coarse - fine).relu() * passed[1] / (passed[0] + _TINY)
     share = ramp(texture / ((middle - fine).relu() + _TINY), 0.7, 1)
     return white * fall ** (_FALLING * share * ramp(middle / fine, 1.2, 2)), hidden * (1 - share)
+
+
+def _is_softened(powers: Tensor, passed: Tensor) -> Tensor:
+    """Whether the fine band is emptier than the kernel leaves that of a sharp scene.
+
+    Then the camera has smoothed the noise too, so a fall within the band is no sign of texture.
+    """
+    _, middle, fine = powers + _TINY
+    return ramp(middle / fine * passed[2] / (passed[1] + _TINY), *_SOFTENED)
 
 
 def _is_lit(level: Tensor, darkest: Tensor, brightest: Tensor, white: Tensor) -> Tensor:
