@@ -146,3 +146,9 @@ def test_recordings_of_ever_new_sizes_are_dropped(monkeypatch):
         PrimalDualSolver(3, None)(SquaredL2(u - f) + TV(u), f)
     gc.collect()
     assert 1000 < sum(program.nodes for program in programs) <= 2000
+
+
+def test_an_explanation_suits_any_encoding():
+    f = torch.rand(1, 1, 8, 8)
+    for weight in (0.1, 5):
+        assert PrimalDualSolver().explain(SquaredL2(u - f) + TV(u, weight), f).isascii()

@@ -204,7 +204,7 @@ class KernelStep:
         kernel = self.lowered.kernel
         lengths = " + ".join(str(len(stage.code)) for stage in kernel.stages)
         kind = f"{len(kernel.stages)} stage{'s' * (len(kernel.stages) > 1)}"
-        over = f"over {'×'.join(map(str, self.lowered.sizes))}" if kernel.inner else "per sample"
+        over = f"over {'x'.join(map(str, self.lowered.sizes))}" if kernel.inner else "per sample"
         repeats = ", several iterations per sweep" if kernel.feeds and self.launch.repeats else ""
         return f"kernel: {kind} of {lengths} instructions {over}{repeats}"
 

@@ -194,6 +194,7 @@ class Driver:
         """These samples leave the run."""
         self.codes = torch.where(samples, codes, self.codes)
         self._spent = self._spent.add(samples, alpha=run.count)
+        # As `& ~`, in one launch.
         run.keep_only(run.running > samples, left)
 
     def _close(self, run: Run, samples: Tensor, is_last: bool) -> None:

@@ -31,7 +31,7 @@ class Run:
         self.running = torch.ones_like(zeros, dtype=torch.bool)
         #: The host's copies: the iterations of this call, the samples that run, and the clock at
         #: which the first of those is due.
-        self.count, self.left, self.next_clock = int(state is None), zeros.shape[0], 0
+        self.count, self.left, self.next_clock = int(state is None), zeros.shape[0], 0.0
         #: What the method carries along with the point, or None until that is computed.
         self._carried: Tensors | None = None
         if state is not None:

@@ -20,7 +20,7 @@ class Tally(NamedTuple):
     #: Whether any would rather go on in another phase.
     wishing: bool
     #: The clock at which the first running sample is due again.
-    next_clock: int
+    next_clock: float
 
 
 def tally(run: Run, verdict: Verdict | None, wishes: list[Wish]) -> Tally:
@@ -30,7 +30,7 @@ def tally(run: Run, verdict: Verdict | None, wishes: list[Wish]) -> Tally:
     clocks, *rows = run.engine.call_minor(_table, flags, given)["table"].tolist()
     counts = {name: int(sum(row)) for name, row in zip(flags, rows, strict=True)}
     converged, doubtful = counts.pop("converged", 0), counts.pop("doubtful", 0)
-    return Tally(converged, doubtful, any(counts.values()), int(min(clocks)))
+    return Tally(converged, doubtful, any(counts.values()), min(clocks))
 
 
 def _table(stepper: Stepper, flags: Tensors, given: Tensors) -> Tensors:
