@@ -72,3 +72,24 @@ def test_the_core_imports_no_extra():
     assert not {"cvxpy", "scipy", "matplotlib", "kornia", "torchvision", "torch._inductor"} & set(
         loaded
     )
+
+
+FIRST_CALLS = """
+import sys, torch
+from model_table import MODELS
+from torchpd import PrimalDualSolver, models
+for name, (build, shapes) in MODELS.items():
+    build(solver=PrimalDualSolver(2, None, compile=False))(*map(torch.rand, shapes))
+    assert "sympy" not in sys.modules, name
+for options in ({}, {"regularizer": "learned"}, {"fidelity": "poisson"}):
+    models.Deconvolve(**options)(torch.rand(24, 24), torch.ones(7, 7) / 49)
+    assert "sympy" not in sys.modules, options
+"""
+
+
+def test_a_first_call_does_not_wait_for_sympy():
+    """Some of torch's functions import it, for half a second."""
+    done = subprocess.run(
+        [sys.executable, "-c", FIRST_CALLS], capture_output=True, text=True, cwd=ROOT / "tests"
+    )
+    assert done.returncode == 0, done.stderr

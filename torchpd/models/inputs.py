@@ -126,7 +126,8 @@ def as_kernel(value: Any, name: str, ndim: int, may_wait: bool = True) -> Tensor
 def has_origin_in_corner(kernel: Tensor, ndim: int) -> bool:
     """Whether along each long axis its light lies at both ends, and has its peak at one."""
     taps = kernel.detach().float().reshape(-1, *kernel.shape[-ndim:]).sum(0)
-    peak, verdicts = torch.unravel_index(taps.argmax(), taps.shape), []
+    # torch's unravel_index imports SymPy, which takes longer than a solve.
+    peak, verdicts = np.unravel_index(int(taps.argmax()), taps.shape), []
     for axis, size in enumerate(taps.shape):
         if size >= _FEWEST_TAPS:
             line = taps.movedim(axis, -1)[peak[:axis] + peak[axis + 1 :]]
