@@ -9,11 +9,13 @@ DEVICE ?= cpu
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
+# The tests start many processes, which compileall spares reading the source anew.
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build
+	$(BIN)/python -m compileall -q torchpd
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The same tests, with each dependency at its lower bound.

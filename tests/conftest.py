@@ -24,6 +24,13 @@ def _own_cache(tmp_path_factory, worker_id):
     os.environ["TORCHPD_CACHE"] = str((base if worker_id == "master" else base.parent) / "kernels")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """A collection walks only what this file has made, and not all that earlier ones keep."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

@@ -67,13 +67,14 @@ def energies():
     }
 
 
-@pytest.mark.parametrize("compile", [True, False])
 @pytest.mark.parametrize("name", list(energies()))
-def test_it_starts_there_and_finds_the_minimum(name, compile):
+def test_it_starts_there_and_finds_the_minimum(name):
     energy, truth = energies()[name]
-    solver, start = PrimalDualSolver(compile=compile), torch.full_like(truth, truth.mean())
-    assert "circulant" in first_steps(solver, energy, start)
-    assert_solved(solver.solve(energy, start), ConicSolver().solve(energy, start).energy.item())
+    start = torch.full_like(truth, truth.mean())
+    best = ConicSolver().solve(energy, start).energy.item()
+    for solver in (PrimalDualSolver(compile=True), PrimalDualSolver(compile=False)):
+        assert "circulant" in first_steps(solver, energy, start)
+        assert_solved(solver.solve(energy, start), best)
 
 
 def test_against_matrices_that_scipy_has_built():
