@@ -6,6 +6,7 @@ import functools
 import math
 import typing
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -182,6 +183,12 @@ def noise(like: Tensor, seed: int = 0) -> Tensor:
 def is_in_torch_func() -> bool:
     # torch has no public way to ask this.
     return torch._C._are_functorch_transforms_active()
+
+
+def outside_transforms(x: Tensor) -> AbstractContextManager[Any]:
+    """Leaves the transforms of `torch.func` for work on `x` alone, unless they concern it."""
+    is_apart = is_in_torch_func() and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return torch._C._DisableFuncTorch() if is_apart else nullcontext()
 
 
 def is_transformed() -> bool:

@@ -11,7 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, Shape, as_data, cast, has_values, hold, safe_divide, safe_sqrt
+from torchpd._tensors import (
+    Scalar,
+    Shape,
+    as_data,
+    cast,
+    has_values,
+    hold,
+    outside_transforms,
+    safe_divide,
+    safe_sqrt,
+)
 from torchpd.fusion import Product
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, absolute_power
 from torchpd.operators.norms import estimate_norm
@@ -104,10 +114,14 @@ class Matrix(PlannedOperator):
         return sparse.csr_array(sparse.block_diag([matrix] * x.shape[0]))
 
     def _entries(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        entries = self.matrix.to_sparse_coo().coalesce()
-        # Views into a sparse tensor cannot be traced.
-        rows, columns = (index.clone() for index in entries.indices())
-        return rows, columns, cast(entries.values().clone(), x, "matrix")
+        # Under a transform, torch 2.9 takes a sparse tensor for a dense one.
+        with outside_transforms(self.matrix):
+            entries = self.matrix.to_sparse_coo().coalesce()
+            # Views into a sparse tensor cannot be traced.
+            rows, columns, values = (
+                part.clone() for part in (*entries.indices(), entries.values())
+            )
+        return rows, columns, cast(values, x, "matrix")
 
     def _sums(self, x: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
         height, width = self.matrix.shape
