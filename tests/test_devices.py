@@ -66,7 +66,7 @@ def test_terms_and_operators_on_fake_cuda(build, name):
         energy, f = build(name, on_cuda)
         with OnlyCuda():
             # The sixth iteration ends in a check, which is the same for all energies.
-            solution = PrimalDualSolver(6 if name in ("TGV", "KL") else 1, None).solve(energy, f)
+            solution = PrimalDualSolver(6 if name in ("TGV", "KL") else 2, None).solve(energy, f)
     assert solution.x.is_cuda
     assert solution.gap.is_cuda
 

@@ -43,6 +43,19 @@ def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
     assert (site / "torchpd/py.typed").exists()
     for name in ("prior", "regularizer"):
         assert (site / f"torchpd/models/{name}/weights.pt").exists()
+    np.save(tmp_path / "edge.npy", np.tile([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1], (8, 1)))
+    (tmp_path / "k.txt").write_text("1 1 1")
+    call(
+        site / "bin/torchpd",
+        "deconvolve",
+        "edge.npy",
+        "--kernel",
+        "k.txt",
+        "-o",
+        "sharp.npy",
+        **there,
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "sharp.npy")[4], [0] * 4 + [1] * 4, atol=0.01)
     sharp = skimage.data.camera()[100:180, 180:260]
     Image.fromarray(soft := ndimage.uniform_filter(sharp, 7)).save(tmp_path / "soft.png")
     call(site / "bin/torchpd", "deconvolve", "soft.png", "-o", "blind.png", **there)

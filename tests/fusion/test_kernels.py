@@ -292,7 +292,7 @@ def test_a_gpu_finishes_totals_of_any_length_side_by_side(room, emitter, guards,
     monkeypatch.setattr("torchpd.fusion.gpu.totals._LANES", 8)
     monkeypatch.setattr("torchpd.fusion.gpu.plan._MOST_ARGUMENTS", room)
     monkeypatch.setattr("torchpd.fusion.gpu.launch.Launch._first_run", lambda s, x: s._run(x, None))
-    given = {"a": torch.rand(2, 11, 3, 35) + 1, "b": torch.rand(2, 19, 7)}
+    given = {"a": torch.rand(3, 40, 5, 35) + 1, "b": torch.rand(2, 19, 7)}
     given["b"][1, 11, 3] = -1
     given = {name: x.double().to(emitter) for name, x in given.items()}
     with np.errstate(all="ignore"):
