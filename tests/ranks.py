@@ -3,6 +3,10 @@
 import pytest
 import torch
 import torch.distributed as dist
+
+# DDP would import it later, and its default arguments would then keep the group's threads alive
+# until the interpreter exits, where they can abort the process.
+import torch.distributed.nn
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver, Variable
