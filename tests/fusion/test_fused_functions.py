@@ -165,6 +165,22 @@ def test_totals_and_flags_along_rows_of_up_to_six_vectors(dtype):
         assert_close(Engine(None, x).call(function, given), function(None, given), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_complex_rows_of_any_length_keep_apart_in_scratch_memory(dtype):
+    """A mask sends the rows through trays, and several iterations send them through rings."""
+
+    def step(root, point, fixed):
+        a, b = point["a"], point["b"]
+        return {"a": torch.where(fixed["mask"], b, a - b), "b": a + F.pad(b, (0, 0, 1, -1))}
+
+    for width in range(1, 36):
+        point = dict(zip("ab", torch.randn(2, 2, 5, width, dtype=dtype), strict=True))
+        fixed = {"mask": torch.rand(5, width) > 0.5}
+        with torch.no_grad():
+            engines = (Engine(None, point["a"], fuse) for fuse in (True, False))
+            assert_close(*(e.iterate(step, point, fixed, 4) for e in engines), rtol=0, atol=0)
+
+
 def test_unknown_calls_stay_in_torch_between_the_kernels():
     def function(root, v):
         sorted_rows = (2 * v["x"]).sort(-1).values

@@ -15,6 +15,7 @@ from torchpd.fusion.cpu import arguments as word
 from torchpd.fusion.cpu import compiler, target, threads
 from torchpd.fusion.cpu.arguments import arguments_of
 from torchpd.fusion.cpu.emitter import emit
+from torchpd.fusion.graph import Node
 from torchpd.fusion.kernel import Kernel
 from torchpd.fusion.lowering import Lowered, strides_of
 from torchpd.fusion.memory import Memory, Results, blank, scratch_like
@@ -52,11 +53,10 @@ class Launch:
             self._put(first + 1, strides_of(nodes[buffer].shape))
         self._ring_bytes, self._words[word.PACE] = 0, _pace(lowered)
         for buffer, first in layout.rings.items():
-            self._lay_ring(buffer, nodes[buffer].shape, nodes[buffer].dtype.itemsize, first)
+            self._lay_ring(buffer, nodes[buffer], first)
         self._words[word.ITERATION_BYTES] = self._ring_bytes
         trayed = (nodes[row.first.buffer] for rows in layout.trays for row in rows or ())
-        widest = max((x.shape[-1] * x.dtype.itemsize for x in trayed), default=0)
-        self._words[word.TRAY_BYTES] = _staggered(widest)
+        self._words[word.TRAY_BYTES] = max(map(_row_bytes, trayed), default=0)
         self._across = [
             layout.vector_axes.get(layout.tensors[k], x.ndim) < x.ndim - 1
             for k, x in enumerate(lowered.inputs)
@@ -141,12 +141,12 @@ class Launch:
         size = words[word.PARTIALS] + 8 * words[word.TASKS] * len(self.arguments.totals)
         return _Setting(words, count, blank((size,), torch.uint8, self.device) if size else None)
 
-    def _lay_ring(self, buffer: int, shape: Sequence[int], itemsize: int, first: int) -> None:
-        kernel = self.lowered.kernel
+    def _lay_ring(self, buffer: int, node: Node, first: int) -> None:
+        kernel, shape, itemsize = self.lowered.kernel, node.shape, node.dtype.itemsize
         loops = self.arguments.stored_along[buffer]
         depth = self.arguments.wavefront.depth(buffer, self._words[word.PACE])
         strides = [0] * (len(shape) - 1) + [1]
-        length = _staggered(shape[-1] * itemsize) // itemsize
+        length = _row_bytes(node) // itemsize
         for axis, loop in reversed(list(enumerate(loops[:-1]))):
             if loop is None or loop >= kernel.outer:
                 is_ring = loop == kernel.outer
@@ -157,6 +157,12 @@ class Launch:
 
     def _put(self, first: int, values: Sequence[int]) -> None:
         self._words[first : first + len(values)] = array("q", values)
+
+
+def _row_bytes(node: Node) -> int:
+    """Rows in scratch memory take whole vectors, and a complex vector spans two cache lines."""
+    vector = _LINE * (1 + node.dtype.is_complex)
+    return _staggered(math.ceil(node.shape[-1] * node.dtype.itemsize / vector) * vector)
 
 
 def _staggered(size: int) -> int:
