@@ -85,11 +85,12 @@ def suits_loops(*tensors: Tensor) -> bool:
 
 def distrust(device: torch.device, fault: str) -> None:
     FAULTS[device] = fault
-    warnings.warn(
-        f"on {device}, {fault}; torchpd goes on with plain torch calls, which are slower",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+    warn_of_plain_calls(f"on {device}, {fault}")
+
+
+def warn_of_plain_calls(cause: str) -> None:
+    message = f"{cause}; torchpd goes on with plain torch calls, which are slower"
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 @functools.cache

@@ -47,18 +47,19 @@ class Engine:
     """`root` is the first argument of the functions, and holds all other tensors that they read.
 
     `like` is on their device. A function is recorded once for each structure and set of shapes.
-    On a device without kernels, `fuse=True` is an error, and `"auto"` runs as written.
+    Where the device has no kernels or a function cannot be recorded, `fuse=True` is an error, and
+    `"auto"` runs the functions as they are written.
     """
 
     def __init__(self, root: object, like: Tensor, fuse: bool | str = "auto") -> None:
         self.root, self._device, self._memory = root, like.device, Memory()
+        self._insists = fuse is True
         #: Why the functions run as they are written, if they do.
-        self.obstacle = self._obstacle(like, fuse is True) if fuse else "fusing is switched off"
+        self.obstacle = self._obstacle(like) if fuse else "fusing is switched off"
 
     def call(self, function: Callable[..., Results], *arguments: Record) -> Results:
-        if self.obstacle:
+        if not (recorded := self._recorded(function, arguments, False)):
             return function(self.root, *arguments)
-        recorded = self._recorded(function, arguments, False)
         memory = None if torch.is_grad_enabled() else self._memory
         tensors = iter(recorded.program(self._inputs(recorded, arguments), memory))
         results: Any = tuple(_filled(kind, names, tensors) for kind, names in recorded.layouts)
@@ -72,34 +73,33 @@ class Engine:
 
     def iterate(self, function: Function, point: Tensors, fixed: Tensors, count: int) -> Tensors:
         """Applies `point = function(root, point, fixed)` `count` times."""
-        if self.obstacle:
-            for _ in range(count):
-                point = function(self.root, point, fixed)
-            return point
         first, recorded = point, None
         while count:
             if recorded is None or self._inventory.is_stale():
-                recorded = self._recorded(function, (point, fixed), True)
+                if not (recorded := self._recorded(function, (point, fixed), True)):
+                    break
                 others = self._inputs(recorded, (fixed,))
             results, done = recorded.program.repeat([*point.values(), *others], count, self._memory)
             if point is not first:
                 self.release(point)
             point, count = dict(zip(point, results, strict=True)), count - done
+        for _ in range(count):
+            point = function(self.root, point, fixed)
         return point
 
     def transposed(self, function: Function, point: Tensors, fixed: Tensors) -> Transposed:
         """For the Jacobian `J` of one iteration at this point. All else is constant."""
-        if not self.obstacle:
-            # Without autograd, a function may take shortcuts that have no derivative.
-            with torch.enable_grad():
-                recorded = self._recorded(function, (point, fixed), True)
+        # Without autograd, a function may take shortcuts that have no derivative.
+        with torch.enable_grad():
+            recorded = self._recorded(function, (point, fixed), True)
+        if recorded:
             inputs = self._inputs(recorded, (point, fixed))
             inputs = [x.detach() if isinstance(x, Tensor) else x for x in inputs]
             if whole := recorded.program.transposed(inputs):
                 return functools.partial(_repeat_transposed, *whole)
         with torch.enable_grad():
             leaves = [x.detach().requires_grad_() for x in point.values()]
-            if self.obstacle:
+            if not recorded:
                 stepped = function(self.root, dict(zip(point, leaves, strict=True)), fixed)
                 outputs = [stepped[key] for key in point]
             else:
@@ -129,15 +129,14 @@ class Engine:
 
     def describe(self, function: Function, point: Tensors, fixed: Tensors) -> list[str]:
         """One line for each kernel and torch call of an iteration."""
-        return self._recorded(function, (point, fixed), True).program.describe()
+        recorded = self._recorded(function, (point, fixed), True)
+        return recorded.program.describe() if recorded else []
 
-    def _obstacle(self, like: Tensor, insists: bool) -> str | None:
+    def _obstacle(self, like: Tensor) -> str | None:
         if recording.active() or not has_values(like) or torch.jit.is_tracing():
             return "the caller traces or transforms it"
         if missing := devices.missing(like.device):
-            if insists:
-                raise RuntimeError(f"compile=True, but {missing}; compile='auto' runs without")
-            return missing
+            return self._tolerated(missing)
         self._take_inventory()
         tensors = [x for x in (like, *self._inventory.things) if isinstance(x, Tensor)]
         if any(type(x) not in (Tensor, nn.Parameter) for x in tensors):
@@ -145,6 +144,11 @@ class Engine:
         if any(unpack_dual(x).tangent is not None for x in tensors):
             return "kernels have no forward-mode derivative"
         return None
+
+    def _tolerated(self, obstacle: str) -> str:
+        if self._insists:
+            raise RuntimeError(f"compile=True, but {obstacle}; compile='auto' runs without")
+        return obstacle
 
     def _take_inventory(self) -> None:
         self._inventory, self._backend = Inventory(self.root), devices.backend(self._device)
@@ -157,7 +161,12 @@ class Engine:
         inputs: list[Any] = [x for argument in arguments for x in _entries(argument).values()]
         return inputs + [things[k] if type(k) is int else k for k in recorded.captured]
 
-    def _recorded(self, function: Function, arguments: Sequence[Record], repeats: bool) -> Recorded:
+    def _recorded(
+        self, function: Function, arguments: Sequence[Record], repeats: bool
+    ) -> Recorded | None:
+        """Find or make the function's recording. None means that it has to run as written."""
+        if self.obstacle:
+            return None
         if self._inventory.is_stale():
             self._take_inventory()
         forms = [(name, x.shape, x.dtype) for a in arguments for name, x in _entries(a).items()]
@@ -165,7 +174,12 @@ class Engine:
         if recorded := self._own.get(key):
             return recorded
         if not (recorded := _recent.get((self._shared, key))):
-            recorded = self._record(function, arguments, repeats)
+            try:
+                recorded = self._record(function, arguments, repeats)
+            except recording.Unrecordable as error:
+                self.obstacle = self._tolerated(f"{function.__name__} cannot be fused ({error})")
+                devices.warn_of_plain_calls(self.obstacle)
+                return None
             if self._shared and all(type(k) is int for k in recorded.captured):
                 _recent.put((self._shared, key), recorded, recorded.program.nodes)
         return self._own.setdefault(key, recorded)

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torchpd.fusion.graph import VIEWS, Node, Unknown, entrywise
 from torchpd.fusion.vocabulary import COMPLEX, IN_PLACE, VOCABULARY
 
-_PROPERTIES = ("shape", "ndim", "dtype", "device", "layout", "is_cpu", "is_cuda")
+_PROPERTIES = ("shape", "ndim", "dtype", "device", "layout", "is_cpu", "is_cuda", "is_mps")
 _METHODS = ("size", "dim", "numel", "__len__", "is_complex", "is_floating_point")
 _QUESTIONS = {
     *(getattr(Tensor, name).__get__ for name in _PROPERTIES),
@@ -173,7 +173,7 @@ class Recorder(TorchFunctionMode):
                 first.shape,
                 first.dtype,
             ):
-                raise Unrecordable
+                raise Unrecordable(f"{function.__name__} writes to a tensor that others can see")
             self._nodes[id(first)] = result
             return first
         if result is nodes[0]:
