@@ -42,17 +42,6 @@ _BLUR_COPIES = 24
 _MOST_TRUST = 2
 
 
-class _Gate(Multiply):
-    """A mask that, where it is empty, leaves the other steps as if it were not there.
-
-    So a sample gets one answer, whatever its neighbours hold and whether or not the host may look.
-    """
-
-    def absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        size = self._factor(x).abs().clamp(min=1e-6)
-        return size, size
-
-
 class Deconvolve(Restoration):
     """`fidelity(Blur(kernel) @ u + background, f) + weight * regularizer(u)`.
 
@@ -220,7 +209,7 @@ class Deconvolve(Restoration):
             if clipped is not None:
                 rules.append(Box(u, clipping.least_scene(light, clipped, grid.blur, shape)))
         elif clipped is not None:
-            prediction = prediction + _Gate(-grid.like_blurred(clipped)) @ excess
+            prediction = prediction + Multiply(-grid.like_blurred(clipped)) @ excess
             rules.append(NonNegative(excess))
             start["excess"] = grid.like_blurred(torch.zeros_like(f))
             trust = (1 - clipped) * (1 if trust is None else trust)

@@ -56,7 +56,7 @@ def estimate(image: Image, size: int | None = None) -> Estimate:
     if min(sizes := tuple(image.pixels.shape[2:])) < _LEAST_SIDE:
         raise ValueError(f"finding a blur needs {_LEAST_SIDE} pixels a side, but there are {sizes}")
     f, is_valid, noise = _prepared(image)
-    if f.min() == f.max():
+    if not f.min() < f.max():
         return Estimate(support.point(f), 1.0, 0.0)
     found = _searched(f, is_valid, noise, size, 1)
     if found.agreement >= _SURE or found.excess > 0 or support.spread(found.kernel) < _WIDE:

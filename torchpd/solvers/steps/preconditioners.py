@@ -20,6 +20,7 @@ from torchpd._tensors import (
     sample_sum,
 )
 from torchpd.fusion import Opaque
+from torchpd.operators import Multiply
 from torchpd.solvers.methods.base import Method
 from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.circulant import Circulant, circulant_axes, largest
@@ -53,6 +54,10 @@ def suitable(method: Method, name: str, allows_dense: bool) -> type[Precondition
     if problem.domain.is_split or not any(b.name == name for s in method.duals for b in s.blocks):
         return None
     own = {block: s for s in problem.summands for block in s.blocks if block.name == name}
+    is_entrywise = all(isinstance(block.operator, Multiply) for block in own)
+    if is_entrywise and any(len(summand.blocks) > 1 for summand in own.values()):
+        # A slack variable has a diagonal matrix, so diagonal steps suit it at any size.
+        return None
     circulant = [block for block in own if circulant_axes(block, x)]
     others = [b for b in own if b not in circulant and not b.operator.identity_factor()]
     is_small = x[0].numel() <= _DENSE_OR_CIRCULANT or not circulant

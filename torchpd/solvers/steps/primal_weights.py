@@ -9,7 +9,7 @@ are convergent steps.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from torchpd._tensors import (
     Scalar,
     Shape,
     cast,
+    chosen,
     per_sample,
     safe_divide,
     sample_max,
@@ -44,6 +45,8 @@ class BoundedBlock:
     columns: Tensor
     #: Where the rows along a blur's border have larger bounds, those of the others.
     inner_rows: Tensor | None = None
+    #: Per sample, whether the block is zero while its term has others, as under an empty mask.
+    is_idle: Tensor | None = None
 
     @property
     def name(self) -> str:
@@ -54,16 +57,25 @@ class BoundedBlock:
         """Per sample, the largest of the rows that are not set apart."""
         return sample_max(self.rows if self.inner_rows is None else self.inner_rows)
 
+    def unless_idle(self, values: Tensor) -> Tensor:
+        """Return the `(B,)` values, with zeros for the samples in which the block is idle."""
+        return values if self.is_idle is None else torch.where(self.is_idle, 0, values)
+
 
 def bounded_blocks(summands: list[Summand], x0: Tensors, alpha: float = 1) -> list[BoundedBlock]:
-    found = []
-    for summand in summands:
-        for block in summand.blocks:
-            x = x0[block.name]
-            rows, columns = block.operator.step_bounds(x.detach(), alpha)
-            bounds = _positive(rows, summand.like), _positive(columns, x)
-            found.append(BoundedBlock(summand, block, *bounds))
-    return found
+    return [_bounded(s, block, x0[block.name], alpha) for s in summands for block in s.blocks]
+
+
+def _bounded(summand: Summand, block: OperatorBlock, x: Tensor, alpha: float) -> BoundedBlock:
+    rows, columns = block.operator.step_bounds(x.detach(), alpha)
+    bounded = BoundedBlock(summand, block, _positive(rows, summand.like), _positive(columns, x))
+    if not (len(summand.blocks) > 1 and block.has_map and isinstance(rows, Tensor)):
+        return bounded
+    # An idle block must leave the term's step as it would be without it. A batch may have the block
+    # for the sake of one sample, and the others' answers must not depend on that.
+    is_idle = sample_max(with_rank(rows, summand.like.ndim)) == 0
+    rows = chosen(is_idle, bounded.rows * torch.finfo(x.dtype).eps ** 2, bounded.rows)
+    return replace(bounded, rows=rows, is_idle=is_idle)
 
 
 class Lengths(NamedTuple):

@@ -31,7 +31,10 @@ class _Parabola(NamedTuple):
 
 def secant_weights(weights: PrimalWeights, arguments: dict[Summand, Tensor]) -> StepState:
     zeros, blocks = weights.problem.zeros, weights.blocks
-    norms = {b.summand: b.usual_rows * weights.columns[k] for k, b in enumerate(blocks)}
+    norms = {
+        s: total(blocks[k].usual_rows * weights.columns[k] for k in weights.of(s))
+        for s in arguments
+    }
     parabolas = {s: _parabola(s, z) for s, z in arguments.items() if _has_minimum(s)}
     height = sum((own.height for own in parabolas.values()), zeros)
     width = sum((own.width / norms[s] for s, own in parabolas.items()), zeros)
@@ -46,7 +49,9 @@ def secant_weights(weights: PrimalWeights, arguments: dict[Summand, Tensor]) -> 
             most = limit / norms[summand]
             curvature = safe_divide(2 * own.height, own.width, most).minimum(most)
         penalties[summand] = PENALTY * curvature
-    omega = torch.stack([penalties.get(b.summand, zeros) * b.usual_rows for b in blocks])
+    omega = torch.stack(
+        [b.unless_idle(penalties.get(b.summand, zeros) * b.usual_rows) for b in blocks]
+    )
     whole = total((omega * weights.columns).unbind())
     whole = torch.where(whole > 0, whole, 1)
     return StepState(torch.where(omega > 0, omega, FIRST_SHARE * whole / weights.columns), whole)
