@@ -132,5 +132,5 @@ def test_what_cannot_be_recorded_runs_as_written(kind, monkeypatch):
     with pytest.warns(RuntimeWarning, match="cannot be fused .is_contiguous gives no tensor"):
         found = solved()
     assert_close(found, solved(compile=False))
-    with pytest.raises(RuntimeError, match="compile=True, but .* cannot be fused"):
+    with pytest.raises(RuntimeError, match=r"compile=True, but .* cannot be fused"):
         solved(compile=True)
