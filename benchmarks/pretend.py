@@ -55,6 +55,7 @@ class Device(TorchFunctionMode):
         self.device, self.counts, self.calls = torch.device(kind, 0), Counter(), Counter()
         #: The bytes of its tensors: now, and at most.
         self.held = self.peak = 0
+        self.is_capturing = False
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -134,28 +135,48 @@ class Device(TorchFunctionMode):
                 self._hold(held := home(x).nbytes() if x.layout == torch.strided else 0)
                 weakref.finalize(home(x), self._hold, -held)
 
+    @contextmanager
+    def capturing(self):
+        """As in the capture of a CUDA graph, where a wait is an error."""
+        before, self.is_capturing = self.counts["waits"], True
+        try:
+            yield
+        finally:
+            self.is_capturing = False
+        if self.counts["waits"] > before:
+            raise RuntimeError("operation not permitted when stream is capturing")
+
     def _hold(self, change):
         self.held += change
         self.peak = max(self.peak, self.held)
 
-    def run(self, launch, operands, memory):
-        """It takes the memory that a launch would. What torch does to fill that is not counted."""
+    def run(self, compute, operands, results, moved):
+        """One launch for each list of bytes in `moved`. What `compute` takes is not counted."""
         if not all(map(is_there, operands)):
             raise ValueError("a kernel got a pointer to the CPU's memory")
-        parts = list(launch._of_each(operands))
-        found = [
-            plan.arguments(own, memory) for plan, own in zip(launch._plans, parts, strict=True)
-        ]
-        arguments, results = [own for own, _ in found], [y for _, own in found for y in own]
         with torch._C.DisableTorchFunction(), torch.no_grad():
-            pairs = zip(launch._kernels, parts, strict=True)
-            values = [y for k, own in pairs for y in evaluate(k.inputs, k.outputs, own, CPU)]
-            for result, value in zip(results, values, strict=True):
+            for result, value in zip(results, compute(operands), strict=True):
                 result.copy_(value)
-        for grid in launch._grids:
-            moved = sum(map(size, tensors_in(grid.arguments(arguments))))
-            self.counts.update(launches=1, bytes=moved)
-        return results
+        for sizes in moved:
+            self.calls["kernel"] += 1
+            self.counts.update(launches=1, bytes=sum(sizes))
+
+    def launch(self, source, programs, tensors, sizes, by_torch):
+        """Stands in for the launch of a hand-written kernel."""
+        self.run(lambda xs: [by_torch(*xs)], tensors[:-1], tensors[-1:], [map(size, tensors)])
+
+    def bound(self, plan, tensors, scratch):
+        """Stands in for `Plan.bound`."""
+        count = sum(len(own.inputs) for own in plan.kernels)
+
+        def compute(operands):
+            rest = iter(operands)
+            for own in plan.kernels:
+                yield from evaluate(own.inputs, own.outputs, [next(rest) for _ in own.inputs], CPU)
+
+        sizes = [*map(size, tensors), *plan.parts]
+        moved = [[sizes[slot] for slot in grid.slots] for grid in plan.grids]
+        return [lambda: self.run(compute, tensors[:count], tensors[count:], moved)]
 
 
 class Everything:
@@ -170,10 +191,11 @@ def pretended(kind, is_first_call=False):
     patches = {
         "torch.cuda.is_available": lambda: kind == "cuda",
         "torch.cuda.is_initialized": lambda: kind == "cuda",
-        "torch.cuda.is_current_stream_capturing": lambda: False,
+        "torch.cuda.is_current_stream_capturing": lambda: device.is_capturing,
         "torch.backends.mps.is_available": lambda: kind == "mps",
         "torch.cuda.device": lambda device: nullcontext(),
-        "torchpd.fusion.gpu.launch.Launch._run": lambda *given: device.run(*given),
+        "torchpd.fusion.gpu.plan.Plan.bound": lambda *given: device.bound(*given),
+        "torchpd.fusion.gpu.launch._launch": device.launch,
         "torchpd.fusion.gpu.launch._trusted": set() if is_first_call else Everything(),
     }
     with ExitStack() as stack:

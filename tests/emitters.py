@@ -10,6 +10,24 @@ from torchpd.fusion.cpu import compiler, launch, target
 
 AVX2 = target.Target("", "haswell", "+avx,+avx2,+fma")
 GUARD_BYTES, GUARD = 256, 0x5A
+#: The functions of Triton whose instructions take a subnormal float32 for zero.
+FLUSHING = ("sqrt", "rsqrt", "floor")
+
+
+def flush_as_ptx_does(monkeypatch):
+    """Triton's interpreter computes in NumPy, which would keep those numbers."""
+    from triton.runtime import interpreter
+
+    def flushing(method):
+        def flushed(builder, x):
+            is_lost = (x.data.dtype == "float32") & (abs(x.data) < torch.finfo(torch.float32).tiny)
+            return method(builder, interpreter.TensorHandle(x.data * ~is_lost, x.dtype))
+
+        return flushed
+
+    for name in FLUSHING:
+        method = getattr(interpreter.InterpreterBuilder, f"create_{name}")
+        monkeypatch.setattr(interpreter.InterpreterBuilder, f"create_{name}", flushing(method))
 
 
 @pytest.fixture
@@ -28,12 +46,9 @@ def emitter(request, monkeypatch):
         if torch.cuda.is_available():
             yield torch.device("cuda")
             return
-        from torchpd.fusion.gpu import emitter
-
         monkeypatch.setitem(devices.EMITTERS, "cpu", devices.EMITTERS["cuda"])
         monkeypatch.setattr(devices, "FAULTS", {})
-        # The interpreter's time goes by the number of programs.
-        monkeypatch.setattr(emitter, "TILES", ((16, 1), (8, 32), (64, 32)))
+        flush_as_ptx_does(monkeypatch)
     engine._recordings.cache_clear()
     resizing._first_recording.cache_clear()
     yield torch.device("cpu")

@@ -16,12 +16,14 @@ from model_table import MODELS, make, photo
 from PIL import Image
 from pretend import pretended
 from reference import rand
+from torch.overrides import _get_current_function_mode_stack
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver, models
 from torchpd.cli.jobs import choose_device
+from torchpd.fusion.gpu import launch
 from torchpd.models import filters, inputs
-from torchpd.operators import Blur, Convolution, LinearMap, Matrix
+from torchpd.operators import Blur, Convolution, LinearMap, Matrix, Radon, Warp
 from torchpd.terms import L1, TV, Nuclear, Quadratic, SquaredL2
 
 COMMANDS = [
@@ -213,6 +215,68 @@ def test_fused_checks_end_each_sample_where_the_cpu_does(weight):
     assert iterations == expected.iterations.tolist()
     assert len(set(iterations)) > 1
     assert_close(x, expected.x)
+
+
+def test_no_kernel_is_launched_under_the_mode_against_tf32_but_a_users_map_is():
+    def is_watched():
+        return any(type(mode).__name__ == "_Exactly" for mode in _get_current_function_mode_stack())
+
+    def users(x):
+        seen["map"].add(is_watched())
+        return x.flip(-1)
+
+    seen = {"kernel": set(), "map": set()}
+    with pretended("cuda") as device, torch.no_grad():
+        f, flow, run = torch.rand(1, 1, 8, 8).cuda(), torch.rand(1, 2, 8, 8).cuda(), device.run
+        device.run = lambda *given: seen["kernel"].add(is_watched()) or run(*given)
+        energy = L1(LinearMap(users, users, 1.0) @ u) + SquaredL2(Warp(flow) @ u - f)
+        for _ in range(2):
+            # The first solve records, for which it calls the map on zeros.
+            seen["map"].clear()
+            PrimalDualSolver(7, None)(energy, f)
+    assert seen == {"kernel": {False}, "map": {True}}
+
+
+def test_the_check_of_a_new_kernel_synchronises_once():
+    f, waits = photo(size=24), []
+    with pretended("cuda", is_first_call=True) as device, torch.no_grad():
+        f = f.cuda()
+        for _ in range(2):
+            device.counts.clear()
+            PrimalDualSolver()(SquaredL2(u - f) + TV(u, 0.1), f)
+            waits.append(device.counts["waits"])
+        assert waits[0] - waits[1] == len(launch._trusted) > 3
+
+
+def test_an_iteration_of_an_enlargement_takes_four_launches():
+    counts = []
+    with pretended("cuda") as device, torch.no_grad():
+        f = photo(size=12).cuda()
+        for count in (2, 2, 5):
+            device.counts.clear()
+            models.SuperResolve(2, solver=PrimalDualSolver(count, None))(f)
+            counts.append(device.counts["launches"])
+    assert counts[2] - counts[1] == 3 * 4
+
+
+def test_a_projection_stores_no_samples():
+    with pretended("cuda") as device, torch.no_grad():
+        x, radon = torch.rand(1, 1, 64, 64).cuda(), Radon(torch.arange(90.0) * 2).cuda()
+        y = radon(x)
+        assert_close(radon.adjoint(y, x.shape).sum(), (y * radon(torch.ones_like(x))).sum())
+    assert device.peak < 20 * (x.nbytes + y.nbytes)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fixed_count_can_be_captured_in_a_cuda_graph(name):
+    """As torch's manual says: a call to warm up, and then one in which any wait is an error."""
+    model, given = make(name, PrimalDualSolver(2, None))
+    with pretended("cuda") as device, torch.no_grad():
+        model, given = model.cuda(), [x.cuda() for x in given]
+        expected = model(*given)
+        with device.capturing():
+            found = model(*given)
+        assert torch.equal(found, expected)
 
 
 def test_deterministic_algorithms_are_honoured():

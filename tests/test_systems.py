@@ -54,7 +54,7 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "FAULTS", {})
     monkeypatch.setattr(launch, "_trusted", set())
     engine._recordings.cache_clear()
-    yield lambda run: monkeypatch.setattr(launch.Launch, "_run", run)
+    yield lambda run: monkeypatch.setattr(launch.Launch, "_launched", run)
     engine._recordings.cache_clear()
 
 
@@ -66,7 +66,7 @@ def test_the_check_of_a_kernel_frees_its_values(as_on_a_gpu, monkeypatch):
         sizes.append(sum(storage.nbytes() for storage in alive))
         return x
 
-    as_on_a_gpu(lambda own, operands, _: own._by_torch(operands))
+    as_on_a_gpu(lambda own, plan, operands, _: own._by_torch(operands))
     monkeypatch.setattr(graph, "by_torch", counting)
     models.Denoise(0.1)(f)
     assert max(sizes) < 20 * f.nbytes

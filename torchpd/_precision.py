@@ -6,14 +6,14 @@ are only read here, and each product that they would round takes another way.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 _CONVOLUTIONS = {f"conv{kind}{ndim}d" for kind in ("", "_transpose") for ndim in (1, 2, 3)}
 _PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "addmm", "baddbmm", "addbmm"}
@@ -24,6 +24,11 @@ _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 #: The kinds of device on which it is on, each with its dtype.
 Autocast = tuple[tuple[str, torch.dtype], ...]
 _suspended = ContextVar[Autocast]("suspended", default=())
+#: The modes against TF32 that are on torch's stack, and the one that `unwatched` has taken off.
+_modes = ContextVar[tuple["_Exactly", ...]]("modes", default=())
+_lifted = ContextVar["_Exactly | None"]("lifted", default=None)
+
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -36,8 +41,44 @@ def full_precision() -> Iterator[None]:
         for device in devices:
             stack.enter_context(torch.autocast(device, enabled=False))
         if not torch.compiler.is_compiling() and (rounded := _rounded()):
-            stack.enter_context(_Exactly(rounded))
+            stack.enter_context(_under(_Exactly(rounded)))
         yield
+
+
+def unwatched(action: Callable[..., Result], *args: Any) -> Result:
+    """Call `action` outside the mode against TF32, which slows even `x.shape` down tenfold.
+
+    Whatever may convolve or multiply matrices in there must do so under `watched`.
+    """
+    if not ((modes := _modes.get()) and has_torch_function((action,))):
+        return action(*args)
+    tokens = _modes.set(modes[:-1]), _lifted.set(modes[-1])
+    try:
+        # torch takes the innermost mode off its stack while that handles a call.
+        return handle_torch_function(cast(Any, unwatched), (), action, *args)
+    finally:
+        _modes.reset(tokens[0])
+        _lifted.reset(tokens[1])
+
+
+def watched() -> AbstractContextManager[object]:
+    """Put back the mode that `unwatched` has taken off."""
+    return _under(mode) if (mode := _lifted.get()) else nullcontext()
+
+
+@contextmanager
+def _under(mode: _Exactly) -> Iterator[None]:
+    token = _modes.set((*_modes.get(), mode))
+    try:
+        with mode:
+            yield
+    finally:
+        _modes.reset(token)
+
+
+def may_round(function: object) -> bool:
+    """Whether TF32 can concern this function of torch's."""
+    return getattr(function, "__name__", "") in _CONVOLUTIONS | _PRODUCTS
 
 
 def callers_autocast() -> Autocast:

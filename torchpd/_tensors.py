@@ -216,6 +216,16 @@ def has_values(x: Tensor) -> bool:
     return is_plain or x.untyped_storage().device.type != "meta"
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being captured, during which no value can be read."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def can_read(x: Tensor, may_wait: bool) -> bool:
+    """Whether to look at the values of `x`. On a GPU that synchronises, so it needs `may_wait`."""
+    return has_values(x) and (x.is_cpu or (may_wait and not is_capturing(x.device)))
+
+
 def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
@@ -234,7 +244,7 @@ def is_users(thing: object) -> bool:
 def refuse(fault: Tensor | bool, message: str, *, wait: bool = False) -> None:
     """Raise `ValueError` if `fault` holds anywhere. A GPU is only asked if we may `wait`."""
     if isinstance(fault, Tensor):
-        fault = has_values(fault) and (wait or fault.device.type == "cpu") and bool(fault.any())
+        fault = can_read(fault, wait) and bool(fault.any())
     if fault:
         raise ValueError(message)
 

@@ -2,14 +2,11 @@
 
 import gc
 import os
-import pickle
-import re
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import torch
 from cases import u
@@ -235,84 +232,3 @@ def test_kernels_build_for_neon(solve, emitter, monkeypatch):
     for kernel in kernels_of(solve, monkeypatch):
         header = compiler.build(emit(kernel, neon, "kernel"), neon, 0)[:20]
         assert (header[:4], header[18]) == (b"\x7fELF", 183)
-
-
-BUILD_FOR_SM_80 = """
-import pickle, sys, triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from torchpd.fusion.gpu import compiler
-
-for source in pickle.load(open(sys.argv[1], "rb")):
-    function = ASTSource(compiler.function(source), source.signature)
-    assert triton.compile(function, target=GPUTarget("cuda", 80, 32)).asm["cubin"]
-print("built")
-"""
-
-
-def with_every_kind_of_line(sources):
-    """The shortest sources that between them have each line, up to its numbers and names."""
-    seen = set()
-    for source in sorted(sources, key=lambda source: len(source.text)):
-        lines = source.text.splitlines()[1:]
-        kinds = {frozenset(re.findall(r"tl\.\w+|[^\w\s]+", line)) for line in lines}
-        if kinds - seen or os.environ.get("TORCHPD_BUILD_ALL"):
-            seen |= kinds
-            yield source
-
-
-@EXPECTS_NAN
-def test_kernels_build_for_sm_80(emitter, monkeypatch, tmp_path):
-    pytest.importorskip("triton")
-    from torchpd.fusion.gpu import totals
-    from torchpd.fusion.gpu.emitter import emit
-    from torchpd.fusion.gpu.plan import side_by_side
-
-    kernels = kernels_of(lambda: (steps_of(CASES)(), whole_solves()), monkeypatch)
-    sources = []
-    for kernel in kernels:
-        stages = [emit(kernel, stage) for stage in kernel.stages]
-        sources += filter(None, [*stages, totals.emit(kernel, stages)])
-    chosen = list(with_every_kind_of_line({s.text: s for s in sources}.values()))
-    loops = [source for source in chosen if "while" in source.text]
-    chosen.append(side_by_side([*chosen[:3], loops[0], loops[-1]]))
-    (tmp_path / "sources").write_bytes(pickle.dumps(chosen))
-    environment = {"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": str(tmp_path)}
-    assert "built" in python(BUILD_FOR_SM_80, tmp_path / "sources", **environment)
-
-
-@pytest.mark.parametrize("emitter", ["triton"], indirect=True)
-@pytest.mark.parametrize("room", [500, 20])
-def test_a_gpu_finishes_totals_of_any_length_side_by_side(room, emitter, guards, monkeypatch):
-    def totals(root, given):
-        a, b = given["a"], given["b"]
-        sums = {"all": a.sum(), "samples": a.exp().sum((1, 2, 3)), "channels": a.sum((0, 2, 3))}
-        return sums | {"peaks": (-a).amax((2, 3)), "b": b.sum((1, 2)), "nan": b.log().amax((1, 2))}
-
-    monkeypatch.setattr("torchpd.fusion.gpu.totals._LANES", 8)
-    monkeypatch.setattr("torchpd.fusion.gpu.plan._MOST_ARGUMENTS", room)
-    monkeypatch.setattr("torchpd.fusion.gpu.launch.Launch._first_run", lambda s, x: s._run(x, None))
-    given = {"a": torch.rand(3, 40, 5, 35) + 1, "b": torch.rand(2, 19, 7)}
-    given["b"][1, 11, 3] = -1
-    given = {name: x.double().to(emitter) for name, x in given.items()}
-    with np.errstate(all="ignore"):
-        found = engine.Engine(None, given["a"]).call(totals, given)
-    assert_close(found, totals(None, given), equal_nan=True)
-
-
-@pytest.mark.parametrize("emitter", ["triton"], indirect=True)
-@pytest.mark.parametrize(("formula", "fault"), [("{} + {}", "differed"), ("{} @@ {}", "failed")])
-def test_a_wrong_gpu_kernel_is_noticed_and_the_solve_runs_plain(
-    formula, fault, emitter, monkeypatch
-):
-    from torchpd.fusion.gpu import emitter as gpu_emitter
-    from torchpd.fusion.gpu import launch
-
-    monkeypatch.setitem(gpu_emitter._FORMULAS, "sub", formula)
-    monkeypatch.setattr(launch, "_trusted", set())
-    monkeypatch.setattr(devices, "FAULTS", {})
-    f = torch.rand(1, 1, 8, 8, device=emitter)
-    with pytest.warns(RuntimeWarning, match=fault) as warned:
-        assert_close(rof(f, max_iter=7, tol=None), rof(f, max_iter=7, tol=None, compile=False))
-    assert len(warned) == 1
-    assert "compiled: no" in PrimalDualSolver().explain(TV(u), f)

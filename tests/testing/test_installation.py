@@ -1,5 +1,6 @@
 import re
 
+import pytest
 import torch
 from pretend import pretended
 
@@ -8,7 +9,7 @@ from torchpd.testing import installation, workloads
 
 
 def test_the_report_passes_here(capsys):
-    assert installation.main(["--size", "96"]) == 0
+    assert installation.main(["--size", "96", "--device", "cpu"]) == 0
     report = capsys.readouterr().out
     assert report.count("| cpu |") == 4 + len(workloads.WORKLOADS)
     assert re.search(r"\| cpu \| BlindDeconvolve \|  \| [\d.]+ \| [\d.]+ \|", report)
@@ -28,6 +29,12 @@ def test_a_wrong_answer_and_an_exception_are_reported(capsys, monkeypatch):
     assert "cpu, ROF: ZeroDivisionError" in report
     assert "cpu, wrong: an error is above" in report
     assert "cpu, NaN: its error is not below" in report
+
+
+def test_a_device_that_is_not_there_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        installation.main(["--device", "cuda:99"])
+    assert "no device 'cuda:99', only cpu" in capsys.readouterr().err
 
 
 def test_a_gpu_is_held_against_the_cpu(monkeypatch):

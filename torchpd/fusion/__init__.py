@@ -5,10 +5,11 @@ docs/architecture.md follows a function through these modules.
 
 from torchpd.fusion.banks import Bank
 from torchpd.fusion.calls import Correlation, Foreign, Opaque, Product
+from torchpd.fusion.devices import has_triton
 from torchpd.fusion.engine import Engine
-from torchpd.fusion.functions import fused, fused_as, fused_filter, plain
+from torchpd.fusion.functions import fused, fused_as, fused_filter, fused_on_gpu, plain
 from torchpd.fusion.lines import Lines, linear_pair, transposed_pair
-from torchpd.fusion.resampling import Pooling, warped
+from torchpd.fusion.resampling import Interpolation, Pooling, gpu_warp, warped
 from torchpd.fusion.transforms import FourierFilter, Transform
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Engine",
     "Foreign",
     "FourierFilter",
+    "Interpolation",
     "Lines",
     "Opaque",
     "Pooling",
@@ -25,6 +27,9 @@ __all__ = [
     "fused",
     "fused_as",
     "fused_filter",
+    "fused_on_gpu",
+    "gpu_warp",
+    "has_triton",
     "linear_pair",
     "plain",
     "transposed_pair",

@@ -17,7 +17,6 @@ from torchpd._precision import full_precision
 from torchpd.fusion import devices
 from torchpd.fusion.calls import Opaque
 from torchpd.fusion.graph import Shape
-from torchpd.fusion.program import has_memory
 
 _X, _WEIGHT, _Y = range(3)
 # With more channels on both sides, or longer filters, `conv2d` is as fast.
@@ -63,7 +62,7 @@ class _Partial(torch.autograd.Function):
         places = (k for k in range(3) if k != ctx.missing)
         for k, is_needed in zip(places, ctx.needs_input_grad[2:], strict=True):
             given = k, ctx.margins, *three[:k], *three[k + 1 :]
-            way: Any = _Partial.apply if has_memory(gradient) else _partial
+            way: Any = _Partial.apply if devices.has_memory(gradient) else _partial
             found.append(way(*given) if is_needed else None)
         return None, None, *found
 

@@ -24,6 +24,7 @@ class Opaque:
     It really runs each time, so it may do anything. To learn the result's shape and dtype, a
     recording runs it on zeros, unless it is given a tensor `like` the result. Calls that
     look alike share a recording, so `sizes` are whatever decides that shape besides the input's.
+    Unless it `may_round`, it must not convolve or multiply matrices, for which a GPU takes TF32.
     """
 
     def __init__(
@@ -32,8 +33,10 @@ class Opaque:
         label: str,
         like: Tensor | None = None,
         sizes: Sequence[int] = (),
+        may_round: bool = True,
     ) -> None:
         self.function, self.label, self.sizes = function, label, tuple(sizes)
+        self.may_round = may_round
         self.form = None if like is None else (like.shape, like.dtype)
 
     def __call__(self, *tensors: Tensor, like: Tensor | None = None) -> Tensor:
@@ -51,8 +54,9 @@ class Opaque:
                 form = result.shape, result.dtype
             operands = [recorder.node(x) for x in (self, *tensors)]
             keywords = {"shape": torch.Size(form[0]), "dtype": form[1]}
+            like = Node("input", (), *form)
             return recorder.call(
-                Opaque._conformed, operands, keywords, Node("input", (), *form), self.label
+                Opaque._conformed, operands, keywords, like, self.label, self.may_round
             )
 
         return recording.unrecorded(record, tensors[0])

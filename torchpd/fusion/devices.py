@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
+from torchpd._tensors import has_values
 from torchpd.fusion.lowering import Lowered
 from torchpd.fusion.memory import Memory
 
@@ -73,14 +74,38 @@ def missing(device: torch.device) -> str | None:
 
 def suits_loops(*tensors: Tensor) -> bool:
     """Whether the CPU's hand-written kernels, which have no derivatives, can take these."""
+    return all(x.is_cpu for x in tensors) and _suits_kernels(tensors)
+
+
+def suits_triton(*tensors: Tensor) -> bool:
+    """Whether a GPU's hand-written kernels, which have no derivatives, can take these."""
+    # Their indices within a plane have 32 bits.
+    is_narrow = has_triton(tensors[0]) and all(x.shape[-2:].numel() < 2**30 for x in tensors)
+    return is_narrow and _suits_kernels(tensors)
+
+
+def has_triton(x: Tensor) -> bool:
+    """Whether `x` has values, on a device whose kernels are Triton's."""
+    return x.device.type in EMITTERS and backend(x.device).emitter == "gpu" and has_values(x)
+
+
+def _suits_kernels(tensors: Sequence[Tensor]) -> bool:
     return all(
         type(x) in (Tensor, nn.Parameter)
-        and x.is_cpu
         and x.dtype in (torch.float32, torch.float64)
         and not (x.requires_grad and torch.is_grad_enabled())
         and unpack_dual(x).tangent is None
+        and has_memory(x)
         for x in tensors
     ) and not missing(tensors[0].device)
+
+
+def has_memory(x: Tensor) -> bool:
+    """A batch of gradients under `vmap` has none."""
+    try:
+        return x.data_ptr() != 0
+    except RuntimeError:
+        return False
 
 
 def distrust(device: torch.device, fault: str) -> None:

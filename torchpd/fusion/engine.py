@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
+from torchpd._precision import unwatched
 from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
 from torchpd.fusion.collector import collector_paused
@@ -73,6 +74,16 @@ class Engine:
 
     def iterate(self, function: Function, point: Tensors, fixed: Tensors, count: int) -> Tensors:
         """Applies `point = function(root, point, fixed)` `count` times."""
+        if not self.obstacle:
+            point, count = unwatched(self._iterate_fused, function, point, fixed, count)
+        for _ in range(count):
+            point = function(self.root, point, fixed)
+        return point
+
+    def _iterate_fused(
+        self, function: Function, point: Tensors, fixed: Tensors, count: int
+    ) -> tuple[Tensors, int]:
+        """Return the last point, and the iterations that are left if a recording has failed."""
         first, recorded = point, None
         while count:
             if recorded is None or self._inventory.is_stale():
@@ -83,9 +94,7 @@ class Engine:
             if point is not first:
                 self.release(point)
             point, count = dict(zip(point, results, strict=True)), count - done
-        for _ in range(count):
-            point = function(self.root, point, fixed)
-        return point
+        return point, count
 
     def transposed(self, function: Function, point: Tensors, fixed: Tensors) -> Transposed:
         """For the Jacobian `J` of one iteration at this point. All else is constant."""

@@ -30,6 +30,17 @@ def fused_filter(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     return _run_by(FilterEngine, function)
 
 
+def fused_on_gpu(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """As `fused`, for work too small to repay a CPU's compiler. A GPU saves launches."""
+    by_kernels = fused(function)
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Tensor:
+        return (function if args[0].is_cpu else by_kernels)(*args, **kwargs)
+
+    return run
+
+
 def _run_by(kind: type[Engine], function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     def unpacked(given: tuple[Any, Any]) -> Tensors:
         return {"result": function(*given[0], **given[1])}

@@ -82,7 +82,7 @@ class Inventory:
             note(Form(item.shape, item.dtype, item.device))
             return []
         if isinstance(item, Opaque):
-            note((item.label, item.form, item.sizes))
+            note((item.label, item.form, item.sizes, item.may_round))
             return self._foreign(item) if isinstance(item, Foreign) else []
         if isinstance(item, types.MethodType):
             return [item.__self__, item.__func__]

@@ -51,6 +51,10 @@ class Stage(NamedTuple):
     def accesses(self, *ops: str) -> Iterator[Access]:
         return (line.detail for line in self.code if line.op in ops)
 
+    @property
+    def totals(self) -> list[Instruction]:
+        return [line for line in self.code if line.op in ("sum", "amax")]
+
 
 class Buffer(NamedTuple):
     """`role` is `input`, `output`, `total` for an accumulated output, or `temporary`."""

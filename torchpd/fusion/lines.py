@@ -15,7 +15,7 @@ from torchpd.fusion.functions import is_plain
 
 Map = Callable[[Tensor], Tensor]
 # The samples that torch takes at once: few enough for a CPU's cache, and enough to fill a GPU.
-_CPU_SAMPLES, _GPU_SAMPLES = 2**17, 2**24
+_CPU_SAMPLES, _GPU_SAMPLES = 2**17, 2**21
 
 
 class Lines(NamedTuple):
@@ -35,17 +35,26 @@ class Lines(NamedTuple):
             return torch.complex(self.apply(x.real, may_fuse), self.apply(x.imag, may_fuse))
         # Places are clamped to the line's ends, beyond which they meet these zeros.
         padded = F.pad(x.reshape(-1, *x.shape[-2:]), (1, 2))
-        if may_fuse and x.dtype == self.table.dtype and devices.suits_loops(x):
-            from torchpd.fusion.cpu import lines
+        given = padded, self.table, self.first
+        may_fuse = may_fuse and x.dtype == self.table.dtype
+        if may_fuse and devices.suits_triton(x):
+            from torchpd.fusion.gpu import lines as gpu
 
-            sums = lines.sums(padded, self.table, self.first, self.length)
+            sums = gpu.sums(*given, self.length, self._by_torch)
+        elif may_fuse and devices.suits_loops(x):
+            from torchpd.fusion.cpu import lines as cpu
+
+            sums = cpu.sums(*given, self.length)
         else:
-            # An exported batch has no one size.
-            size = (1 if is_transformed() else len(padded)) * self.table.shape[1] * self.length
-            rows = max(1, (_CPU_SAMPLES if x.is_cpu else _GPU_SAMPLES) // size)
-            chunks = zip(self.table.split(rows), self.first.split(rows), strict=True)
-            sums = torch.cat([_sums(padded, *chunk, self.length) for chunk in chunks], 1)
+            sums = self._by_torch(*given)
         return sums.reshape(*x.shape[:-2], *sums.shape[1:])
+
+    def _by_torch(self, padded: Tensor, table: Tensor, first: Tensor) -> Tensor:
+        # An exported batch has no one size.
+        size = (1 if is_transformed() else len(padded)) * table.shape[1] * self.length
+        rows = max(1, (_CPU_SAMPLES if padded.is_cpu else _GPU_SAMPLES) // size)
+        chunks = zip(table.split(rows), first.split(rows), strict=True)
+        return torch.cat([_sums(padded, *chunk, self.length) for chunk in chunks], 1)
 
 
 def _sums(padded: Tensor, table: Tensor, first: Tensor, length: int) -> Tensor:

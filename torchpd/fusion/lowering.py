@@ -18,8 +18,8 @@ from torchpd.fusion.kernel import Access, Buffer, Index, Kernel, Stage
 from torchpd.fusion.scalars import Code
 from torchpd.fusion.staging import Place, place
 
-_TYPES = {torch.bool: "i1", torch.float32: "f32", torch.float64: "f64"}
-_TYPES |= {torch.complex64: "c32", torch.complex128: "c64"}
+TYPES = {torch.bool: "i1", torch.float32: "f32", torch.float64: "f64"}
+TYPES |= {torch.complex64: "c32", torch.complex128: "c64"}
 
 #: Per axis, the loop that it follows or None, and an offset.
 Position = tuple[tuple[int | None, int], ...]
@@ -103,7 +103,7 @@ class _Lowering:
             **{r: "total" if self.axes.accumulates(r) else "output" for r in self.results},
             **dict.fromkeys(self.temporaries, "temporary"),
         }
-        buffers = tuple(Buffer(role, _TYPES[x.dtype], x.ndim) for x, role in roles.items())
+        buffers = tuple(Buffer(role, TYPES[x.dtype], x.ndim) for x, role in roles.items())
         kernel = Kernel(self.outer, self.inner, buffers, len(self.numbers), stages, (), is_iterated)
         if feeds and self.is_field and "total" not in roles.values():
             kernel = kernel._replace(feeds=self._feeds(feeds, stages))
@@ -143,7 +143,7 @@ class _Lowering:
             extent - size for extent, size in zip(place[1], self.sizes[self.outer :], strict=False)
         )
         for node in own:
-            grid, dtype = domain(node, self.axes), _TYPES[node.dtype]
+            grid, dtype = domain(node, self.axes), TYPES[node.dtype]
             if grid is node:
                 for at in self._positions(node):
                     value = self._value((node, at))
@@ -168,7 +168,7 @@ class _Lowering:
                 continue
             elif self._is_loaded(*entry):
                 access = self._access(*entry)
-                self.values[entry] = self.code.add("load", _TYPES[entry[0].dtype], detail=access)
+                self.values[entry] = self.code.add("load", TYPES[entry[0].dtype], detail=access)
             else:
                 pending.append((entry, needs := self._needs(*entry)))
                 pending += ((need, None) for need in reversed(needs))
@@ -207,7 +207,7 @@ class _Lowering:
         return [(operand, self._broadcast(operand, node, at)) for operand in node.operands]
 
     def _compute(self, node: Node, at: Position, operands: list[int]) -> int:
-        code, dtype = self.code, _TYPES[node.dtype]
+        code, dtype = self.code, TYPES[node.dtype]
         if node.op == "number":
             return code.number(node.detail, dtype)
         if node.op == "shift":
@@ -219,7 +219,7 @@ class _Lowering:
         return code.apply(node.op, dtype, *operands)
 
     def _shifted(self, node: Node, at: Position, operands: list[int]) -> int:
-        code, dtype, (axis, offset) = self.code, _TYPES[node.dtype], node.detail
+        code, dtype, (axis, offset) = self.code, TYPES[node.dtype], node.detail
         if not operands:
             return code.number(0.0, dtype)
         size, loop = node.operands[0].shape[axis], at[axis][0]
@@ -234,7 +234,7 @@ class _Lowering:
     def _fold(self, reduction: Node, values: list[int]) -> int:
         op = "add" if reduction.op == "sum" else "maximum"
         return functools.reduce(
-            functools.partial(self.code.apply, op, _TYPES[reduction.dtype]), values
+            functools.partial(self.code.apply, op, TYPES[reduction.dtype]), values
         )
 
     def _broadcast(self, operand: Node, node: Node, at: Position, always: bool = False) -> Position:

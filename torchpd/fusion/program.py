@@ -5,16 +5,18 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpd._precision import unwatched, watched
 from torchpd.fusion import derivative
 from torchpd.fusion.axes import Axes
 from torchpd.fusion.blueprint import Original, blueprint
 from torchpd.fusion.collector import collector_paused
-from torchpd.fusion.devices import Backend
+from torchpd.fusion.devices import Backend, has_memory
 from torchpd.fusion.graph import VIEWS, Node, ancestry, by_torch, entrywise, evaluate
 from torchpd.fusion.lowering import Lowered
 from torchpd.fusion.memory import Memory
@@ -64,6 +66,9 @@ class Program:
             needed.update(reads)
 
     def __call__(self, inputs: Sequence[Any], memory: Memory | None = None) -> list[Tensor]:
+        return unwatched(self._run, inputs, memory)
+
+    def _run(self, inputs: Sequence[Any], memory: Memory | None) -> list[Tensor]:
         values: list[Any] = [*inputs, *self._blanks]
         for run, reads, writes, frees in self.steps:
             for slot, x in zip(writes, run([values[k] for k in reads], memory), strict=True):
@@ -82,9 +87,8 @@ class Program:
         ):
             return self(inputs, memory), 1
         count = run.launch.iterations(most)
-        results = dict(
-            zip(writes, run.launch([inputs[k] for k in reads], memory, count), strict=True)
-        )
+        found = unwatched(run.launch, [inputs[k] for k in reads], memory, count)
+        results = dict(zip(writes, found, strict=True))
         return [results[slot] for slot in self._outputs], count
 
     def transposed(self, inputs: Sequence[Any]) -> tuple[Program, list[Tensor]] | None:
@@ -127,7 +131,8 @@ class TorchStep:
         if self._overwriting and not torch.is_grad_enabled():
             result: Any = self._overwriting(*operands)
         elif node.op == "call":
-            result = node.detail(operands)
+            with watched() if node.detail.may_round else nullcontext():
+                result = node.detail(operands)
         elif node.op == "item":
             result = operands[0][node.detail]
         else:
@@ -284,11 +289,3 @@ class _Differentiable(torch.autograd.Function):
 
 def _chosen(nodes: Sequence[Node], flags: Sequence[bool]) -> list[Node]:
     return [node for node, flag in zip(nodes, flags, strict=True) if flag]
-
-
-def has_memory(x: Tensor) -> bool:
-    """A batch of gradients under `vmap` has none."""
-    try:
-        return x.data_ptr() != 0
-    except RuntimeError:
-        return False

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchpd import _precision
 from torchpd.fusion.graph import VIEWS, Node, Unknown, entrywise
 from torchpd.fusion.vocabulary import COMPLEX, IN_PLACE, VOCABULARY
 
@@ -42,6 +43,8 @@ class Call(NamedTuple):
     label: str
     #: Whether the arguments are just the operands, as they mostly are.
     is_flat: bool
+    #: Whether it may convolve or multiply matrices, which TF32 would round.
+    may_round: bool
 
     def __call__(self, operands: Sequence[Any]) -> Any:
         if self.is_flat:
@@ -101,7 +104,13 @@ class Recorder(TorchFunctionMode):
         return self._nodes[id(thing)]
 
     def call(
-        self, function: Callable[..., Any], args: Any, kwargs: Any, like: Any, label: str
+        self,
+        function: Callable[..., Any],
+        args: Any,
+        kwargs: Any,
+        like: Any,
+        label: str,
+        may_round: bool,
     ) -> Any:
         """Leaves a function to torch. `like` has the shapes and dtypes of what it returns."""
         operands: list[Node] = []
@@ -112,7 +121,7 @@ class Recorder(TorchFunctionMode):
 
         arguments, keywords = _replaced((args, kwargs), Node, hole)
         is_flat = len(args) == len(operands) and all(type(x) is Hole for x in arguments)
-        call = Call(function, arguments, keywords, label, is_flat)
+        call = Call(function, arguments, keywords, label, is_flat, may_round)
         if isinstance(like, (Tensor, Node)):
             return self.placeholder(Node("call", operands, like.shape, like.dtype, call))
         if not (isinstance(like, (tuple, list)) and all(isinstance(x, Tensor) for x in like)):
@@ -149,7 +158,7 @@ class Recorder(TorchFunctionMode):
         like, name = self.on_zeros(function, args, kwargs), function.__name__
         label = function.__self__.__name__ if name == "__get__" else name.strip("_")
         nodes, keywords = _replaced((args, kwargs), Tensor, self._read)
-        return self.call(function, nodes, keywords, like, label)
+        return self.call(function, nodes, keywords, like, label, _precision.may_round(function))
 
     def _read(self, x: Tensor) -> Node:
         node = self.node(x)

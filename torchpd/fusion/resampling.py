@@ -1,8 +1,10 @@
-"""Resampling for which a CPU has kernels of its own, as it is no stencil."""
+"""Resampling that has kernels of its own, as it is no stencil."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch import Tensor
 from torchpd.fusion import devices, memory, recording
 from torchpd.fusion.calls import Opaque
 from torchpd.fusion.functions import is_plain
+from torchpd.fusion.lines import Map, linear_pair
 
 # A larger block would be a long kernel, and torch's reductions do well on it.
 _LARGEST_BLOCK = 16
@@ -44,11 +47,43 @@ class Pooling(Opaque):
         return pooling.pooled(x, self._blank(x), self._factor, self._is_transposed)
 
 
-def warped(x: Tensor, flow: Tensor, taps: tuple[tuple[float, ...], ...]) -> Tensor | None:
-    """See `cpu/warp.py`. None if it is up to torch."""
-    is_watched = recording.active() or torch.jit.is_tracing()
-    if is_plain() or is_watched or not devices.suits_loops(x, flow):
+class Interpolation(NamedTuple):
+    """How a warp weights the pixels around a position, along each axis."""
+
+    #: For each tap, its weight as a polynomial in the position's fraction, highest power first.
+    polynomials: tuple[tuple[float, ...], ...]
+    #: Whether the weights lose their signs, as for a bound on the operator.
+    is_absolute: bool = False
+
+
+def warped(x: Tensor, flow: Tensor, interpolation: Interpolation) -> Tensor | None:
+    """Warp with the kernel of `cpu/warp.py`. None means that it is up to torch."""
+    if not (_may_take_kernels() and devices.suits_loops(x, flow)):
         return None
     from torchpd.fusion.cpu import warp
 
-    return warp.warped(x, flow, taps)
+    return warp.warped(x, flow, interpolation.polynomials)
+
+
+def gpu_warp(
+    flow: Tensor, interpolation: Interpolation, forward: Map, adjoint: Map
+) -> tuple[Map, Map] | None:
+    """Return a GPU's kernels for the warp that torch computes by `forward` and `adjoint`.
+
+    None means that it is up to torch. The adjoint adds in any order, so it is not repeatable.
+    """
+    is_free = _may_take_kernels() and not torch.are_deterministic_algorithms_enabled()
+    if not (is_free and devices.suits_triton(flow)):
+        return None
+    from torchpd.fusion.gpu import warp
+
+    def one_way(by_torch: Map, is_transposed: bool, x: Tensor) -> Tensor:
+        if x.dtype != flow.dtype or not devices.suits_triton(x):
+            return by_torch(x)
+        return warp.warped(x, flow, interpolation, is_transposed, by_torch)
+
+    return linear_pair(partial(one_way, forward, False), partial(one_way, adjoint, True))
+
+
+def _may_take_kernels() -> bool:
+    return not (is_plain() or recording.active() or torch.jit.is_tracing())

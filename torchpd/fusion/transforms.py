@@ -45,7 +45,7 @@ class _Planned(Opaque):
     def __init__(
         self, function: Callable[..., Tensor], label: str, grid: Shape, sizes: Shape, is_real: bool
     ) -> None:
-        super().__init__(function, label, sizes=sizes)
+        super().__init__(function, label, sizes=sizes, may_round=False)
         self._grid, self._has_plans = grid, is_real and min(grid) > 1
         self._planned: dict[object, Callable[..., Tensor]] = {}
 

@@ -12,7 +12,17 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import Shape, cast, hold, refuse, safe_divide, safe_sqrt, untraced, with_rank
+from torchpd._tensors import (
+    Shape,
+    can_read,
+    cast,
+    hold,
+    refuse,
+    safe_divide,
+    safe_sqrt,
+    untraced,
+    with_rank,
+)
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
 from torchpd.models import clipping, jpeg, lucy, tiles
@@ -22,7 +32,7 @@ from torchpd.models.degradation import holes_of
 from torchpd.models.dives import warn_of_dive
 from torchpd.models.flux import Flux
 from torchpd.models.grid import Grid, open_grid, varying_grid
-from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor, can_read
+from torchpd.models.inputs import Image, as_image, as_kernel, as_tensor
 from torchpd.models.noise import Noise, measure_noise
 from torchpd.models.picture_solver import PictureSolver
 from torchpd.models.regularizer import situations

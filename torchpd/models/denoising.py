@@ -10,13 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from torchpd._progress import counted
-from torchpd._tensors import safe_divide, untraced
+from torchpd._tensors import can_read, safe_divide, untraced
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
 from torchpd.models.counts import roughness_weight, shot_noise
 from torchpd.models.degradation import holes_of
 from torchpd.models.flux import Flux, Sums
-from torchpd.models.inputs import Image, as_image, can_read
+from torchpd.models.inputs import Image, as_image
 from torchpd.models.noise import Noise, checked_in_time
 from torchpd.models.prior import LearnedPrior
 from torchpd.models.restoration import Balance, Restoration, Rule, is_inlier_of

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpd._precision import full_precision
 from torchpd._tensors import per_sample
-from torchpd.fusion import fused_filter
+from torchpd.fusion import fused_filter, fused_on_gpu
 from torchpd.models.inputs import as_image
 from torchpd.models.statistics import levels
 from torchpd.operators import Gradient
@@ -34,22 +34,16 @@ def grey(image: Tensor) -> Tensor:
     return rgb_to_grayscale(image)
 
 
-def smooth(image: Tensor, sigma: float) -> Tensor:
-    return _separable(image, _gaussian(sigma, math.ceil(2.5 * sigma), image))
-
-
 @fused_filter
-def _separable(image: Tensor, taps: Tensor) -> Tensor:
+def smooth(image: Tensor, sigma: float) -> Tensor:
+    """Blur with a Gaussian of this standard deviation. Past the border, the edge repeats."""
+    radius = math.ceil(2.5 * sigma)
+    taps = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-radius, radius + 1)]
+    image = _padded(image, radius)
     for axis in (-1, -2):
-        products = map(torch.mul, taps.unbind(), _neighbours(image, axis, len(taps) // 2))
-        image = functools.reduce(torch.add, products)
+        pairs = zip(_neighbours(image, axis, radius), taps, strict=True)
+        image = functools.reduce(torch.add, (x * (tap / sum(taps)) for x, tap in pairs))
     return image
-
-
-def _gaussian(sigma: float, radius: int, like: Tensor) -> Tensor:
-    """As a column."""
-    offsets = torch.arange(-radius, radius + 1, dtype=like.dtype, device=like.device)
-    return torch.softmax(-0.5 * (offsets / sigma) ** 2, 0)[:, None]
 
 
 def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -59,18 +53,22 @@ def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
         return F.interpolate(image, size, mode="bilinear", antialias=True)
     # Rows and then columns, with the same weights, so that the answer is the same.
     with full_precision():
-        down, across = (_tents(*pair, image) for pair in zip(image.shape[-2:], size, strict=True))
+        down, across = (_tents(image, *pair) for pair in zip(image.shape[-2:], size, strict=True))
         return down @ image @ across.T
 
 
-def _tents(before: int, after: int, like: Tensor) -> Tensor:
+@fused_on_gpu
+def _tents(like: Tensor, before: int, after: int) -> Tensor:
     """`(after, before)`: the weights of bilinear shrinking."""
     old, new = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (before, after))
     weights = (1 - ((old + 0.5) * (after / before) - (new[:, None] + 0.5)).abs()).clamp(min=0)
     return weights / weights.sum(1, keepdim=True)
 
 
+@fused_on_gpu
 def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
+    if flow.shape[-2:] == size:
+        return flow
     across, down = F.interpolate(flow, size, mode="bilinear").unbind(1)
     return torch.stack([across * (size[1] / flow.shape[3]), down * (size[0] / flow.shape[2])], 1)
 
@@ -78,6 +76,7 @@ def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
 @fused_filter
 def median(x: Tensor) -> Tensor:
     """The median of five along rows, then along columns."""
+    x = _padded(x, 2)
     for axis in (-1, -2):
         a, b, c, d, e = _neighbours(x, axis, 2)
         low = torch.maximum(torch.minimum(a, b), torch.minimum(c, d))
@@ -95,13 +94,14 @@ def standardised(*images: Tensor) -> list[Tensor]:
 
 def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
     """`exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight for TV that is low at edges."""
-    squares = (
-        Gradient()(as_image(image, "image", may_wait=False).pixels)
-        .square()
-        .sum(2)
-        .mean(1, keepdim=True)
-    )
-    return torch.exp(-sharpness * (squares + 1e-12).sqrt())
+    return edge_weights_of(as_image(image, "image", may_wait=False).pixels, sharpness)
+
+
+@fused_on_gpu
+def edge_weights_of(pixels: Tensor, sharpness: float, least: float = 0.0) -> Tensor:
+    """As `edge_weights`, for pixels `(B, C, H, W)`, and no lower than `least`."""
+    squares = Gradient().plan(pixels).forward(pixels).square().sum(2).mean(1, keepdim=True)
+    return torch.exp(-sharpness * (squares + 1e-12).sqrt()).clamp(min=least)
 
 
 def gaussian_kernel(sigma: float) -> Tensor:
@@ -135,15 +135,17 @@ def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
 
     Neighbours count by their `trust`, and by how much they resemble the centre in `guide`.
     """
+    x, guide, trust = (_padded(t, 6) for t in (x, guide, trust))
     for axis in (-1, -2):
         values, guides, trusts = (_neighbours(t, axis, 3, 2) for t in (x, guide, trust))
+        guide, trust = guides[3], trusts[3]
         with torch.no_grad():
             weights = [
                 share * (_resemblance(other, guide) + 1e-3)
                 for other, share in zip(guides, trusts, strict=True)
             ]
             # The median is the value with the least weighted distance to all the others.
-            costs = [torch.zeros_like(x) for _ in values]
+            costs = [torch.zeros_like(value) for value in values]
             for i, j in itertools.combinations(range(len(values)), 2):
                 distance = (values[i] - values[j]).abs()
                 costs[i] = costs[i] + weights[j] * distance
@@ -159,7 +161,13 @@ def _resemblance(a: Tensor, b: Tensor) -> Tensor:
     return torch.exp((-200 * (a - b).square().mean(1, keepdim=True)).clamp(min=-50))
 
 
-def _neighbours(x: Tensor, axis: int, radius: int, spacing: int = 1) -> list[Tensor]:
-    width = radius * spacing
-    padded = F.pad(x, (width, width, 0, 0) if axis == -1 else (0, 0, width, width), "replicate")
-    return [padded.narrow(axis, start, x.shape[axis]) for start in range(0, 2 * width + 1, spacing)]
+def _padded(x: Tensor, width: int) -> Tensor:
+    """One margin serves a filter along rows and then columns, which is then a single kernel."""
+    return F.pad(x, [width] * 4, "replicate")
+
+
+def _neighbours(padded: Tensor, axis: int, radius: int, spacing: int = 1) -> list[Tensor]:
+    """Return the shifted windows, which no longer have the margin along this axis."""
+    reach = 2 * radius * spacing
+    size = padded.shape[axis] - reach
+    return [padded.narrow(axis, start, size) for start in range(0, reach + 1, spacing)]

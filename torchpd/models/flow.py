@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchpd._progress import counted
 from torchpd._tensors import per_sample
 from torchpd.expressions import Variable
+from torchpd.fusion import fused_on_gpu
 from torchpd.models import filters, legacy
 from torchpd.models.base import Model, Weight
 from torchpd.models.inputs import as_pair
@@ -73,17 +75,25 @@ class OpticalFlow(Model):
         gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
         sizes = _pyramid(tuple(f1.shape[-2:]))
         v, flow = Variable("v"), f1.new_zeros(len(f1), 2, *sizes[0])
+        # Both frames go through the filters as one batch.
+        frames, weights = torch.cat([f1, f2]), gain * weights
         for size in counted(sizes, "level"):
-            first, second = filters.shrink(f1, size), filters.shrink(f2, size)
-            features = _features(first), _features(second)
-            edges = filters.edge_weights(first, 5.0).clamp(min=0.05)
-            smoothness = TV(v, edges * (gain * _at_level(weights, f1, size)))
+            shrunk = filters.shrink(frames, size)
+            grey, first = filters.grey(shrunk), _halves(shrunk)[0]
+            features = _halves(image_gradient(filters.smooth(grey, 0.6))[:, 0])
+            edges = filters.edge_weights_of(first, 5.0, 0.05)
+            smoothness = TV(v, edges * _at_level(weights, f1, size))
             flow = filters.resize_flow(flow, size)
             for _ in range(self.warps):
                 data = BrightnessConstancy(v, *features, gain, flow, self.penalty, blend=0.5)
                 flow = filters.median(self.solver(data + smoothness, flow))
-            flow = filters.guided_median(flow, first, _visibility(flow, first, second))
+            flow = filters.guided_median(flow, first, _visibility(flow.detach(), *_halves(grey)))
         return flow
+
+
+def _halves(batch: Tensor) -> tuple[Tensor, Tensor]:
+    first, second = batch.unflatten(0, (2, -1))
+    return first, second
 
 
 def _at_level(weights: Tensor, frame: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -92,17 +102,15 @@ def _at_level(weights: Tensor, frame: Tensor, size: tuple[int, ...]) -> Tensor:
     return filters.shrink(weights * frame.new_ones(frame.shape[2:]), size)
 
 
-def _features(image: Tensor) -> Tensor:
-    return image_gradient(filters.smooth(filters.grey(image), 0.6))[:, 0]
-
-
 def _visibility(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Low where the flow converges or the frames disagree, as they do at an occlusion."""
-    flow = flow.detach()
-    error = Warp(flow)(filters.grey(second)) - filters.grey(first)
-    slopes = image_gradient(flow)
+    """Low where the flow converges or the grey frames disagree, as they do at an occlusion."""
+    return _agreement(image_gradient(flow), first, Warp(flow)(second))
+
+
+@fused_on_gpu
+def _agreement(slopes: Tensor, first: Tensor, warped: Tensor) -> Tensor:
     squeeze = (slopes[:, :1, 0] + slopes[:, 1:, 1]).clamp(max=0)
-    return (1 + (squeeze / 0.3) ** 2 + (error / 0.05) ** 2) ** -2
+    return (1 + (squeeze / 0.3) ** 2 + ((warped - first) / 0.05) ** 2) ** -2
 
 
 def _pyramid(size: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import fits, has_values, per_sample
+from torchpd._tensors import can_read, fits, per_sample
 
 # Such arrays come from lists and from arithmetic: nobody means them as shares of 2**63.
 _AT_FACE_VALUE = (torch.bool, torch.int64, torch.uint64)
@@ -135,13 +135,6 @@ def has_origin_in_corner(kernel: Tensor, ndim: int) -> bool:
             ends = line[[1, -1]].min() > line[size // 2] + 0.02 * line.max()
             verdicts.append(bool(ends and peak[axis] in (0, size - 1)))
     return bool(verdicts) and all(verdicts)
-
-
-def can_read(x: Tensor, may_wait: bool) -> bool:
-    """Whether to look at values, for which the host must wait unless they are its own."""
-    if not has_values(x):
-        return False
-    return x.is_cpu or (may_wait and not (x.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
 def _ends_in_colours(shape: tuple[int, ...], ndim: int) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchpd._tensors import per_sample
+from torchpd._tensors import can_read, per_sample
 from torchpd.distributed import Slab
 from torchpd.expressions import Expression, Variable
 from torchpd.models import legacy, tiles
@@ -24,7 +24,7 @@ from torchpd.models.base import (
 )
 from torchpd.models.counts import SHARE_OF_TV, read_noise_shift, shot_noise
 from torchpd.models.degradation import Degradation
-from torchpd.models.inputs import Image, can_read
+from torchpd.models.inputs import Image
 from torchpd.models.noise import Noise, count_precision, measure_noise
 from torchpd.models.regularizer import LearnedRegularizer, situations
 from torchpd.models.statistics import Levels, levels

@@ -78,7 +78,7 @@ class Stereo(Model):
     def forward(self, left: Any, right: Any) -> Tensor:
         left, right, image = as_pair(left, right, ("left", "right"), self._may_wait)
         left, right = (legacy if self._is_legacy else filters).standardised(left, right)
-        edges = filters.edge_weights(left, 8.0).clamp(min=0.1)
+        edges = filters.edge_weights_of(left, 8.0, 0.1)
         disparities = range(self.min_disparity, self.max_disparity + 1)
         costs = _matching_costs(left, right, disparities)
         smoothed = filters.smooth(costs.detach(), 1.0)

@@ -53,6 +53,8 @@ class Multiply(PlannedOperator):
         return Multiply(abs(self.factor) ** power)
 
     def absolute_sums(self, x: Tensor) -> Bounds | None:
+        if isinstance(self.factor, (int, float)):
+            return abs(self.factor), abs(self.factor)
         size = self._factor(x).abs()
         return (size, size) if fits(size.shape, x.shape) else super().absolute_sums(x)
 

@@ -220,8 +220,8 @@ def _window(x: Tensor, offset: Shape, shape: Shape) -> Tensor:
 
 
 def fast_length(size: int) -> int:
-    """The next length with only small prime factors, most of them 2."""
-    step = max(4, 2 ** (size.bit_length() - 5))
+    """The next length with only small prime factors, which is a multiple of 4, 8 or 16."""
+    step = min(max(4, 2 ** (size.bit_length() - 5)), 16)
     length = -(-size // step) * step
     while (2**32 * 3**20 * 5**12 * 7) % length:
         length += step

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import Shape
-from torchpd.fusion import Pooling
+from torchpd.fusion import Opaque, Pooling, has_triton
 from torchpd.operators.base import (
     Bounds,
     Operator,
@@ -50,6 +50,8 @@ class Downsample(PlannedOperator):
         axes = [self._along(x, axis) for axis in range(-self.ndim, 0)]
         if self.mode != "average":
             return in_turn(axes)
+        if has_triton(x):
+            return _block_plan(self.ndim, self.factor)
         if self.ndim == 1:
             return axes[0].opaque("Downsample", self.factor)
         plane = in_turn(axes[-2:])
@@ -126,6 +128,31 @@ def _average_plan(axis: int, factor: int) -> Plan:
         return torch.stack([y / factor] * factor, axis).flatten(axis - 1, axis)
 
     return Plan(average, repeat)
+
+
+def _block_plan(ndim: int, factor: int) -> Plan:
+    """Block averages for a GPU, where launches count.
+
+    The average is a short sum over a view, so it becomes a part of the kernel that reads it.
+    """
+    within = tuple(range(-2 * ndim, -ndim))
+
+    def blocks(x: Tensor) -> Tensor:
+        sizes = [size for n in x.shape[-ndim:] for size in (n // factor, factor)]
+        split = x.reshape(*x.shape[:-ndim], *sizes)
+        return split.movedim(tuple(range(1 - 2 * ndim, 0, 2)), within)
+
+    def repeat(y: Tensor) -> Tensor:
+        leading, sizes = y.shape[:-ndim], y.shape[-ndim:]
+        spaced = y.reshape(*leading, *(size for n in sizes for size in (n, 1)))
+        spread = spaced.expand(*leading, *(size for n in sizes for size in (n, factor)))
+        return (spread * factor**-ndim).reshape(*leading, *(n * factor for n in sizes))
+
+    view, adjoint = (
+        Opaque(function, label, sizes=(ndim, factor), may_round=False)
+        for function, label in ((blocks, "view of blocks"), (repeat, "adjoint of Downsample"))
+    )
+    return Plan(lambda x: view(x).mean(within), adjoint)
 
 
 def cubic(distance: Tensor, a: float) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Shape, as_data, cast, hold, is_differentiated
-from torchpd.fusion import warped
+from torchpd._tensors import Shape, as_data, cast, hold, is_differentiated, working_dtype
+from torchpd.fusion import Interpolation, fused_on_gpu, gpu_warp, has_triton, warped
 from torchpd.operators.base import Operator, Plan, PlannedOperator, require_spatial
 from torchpd.operators.downsample import cubic
 
@@ -37,6 +37,7 @@ class Warp(PlannedOperator):
 
     flow: Tensor
     mode: str
+    _is_absolute = False
 
     def __init__(self, flow: Tensor, mode: str = "bilinear") -> None:
         super().__init__()
@@ -49,8 +50,7 @@ class Warp(PlannedOperator):
     @property
     def outside(self) -> Tensor:
         """`(B, 1, H, W)`: True where `p + flow(p)` has left the frame."""
-        (across, down), (height, width) = _positions(self.flow), self.flow.shape[-2:]
-        return ((across < 0) | (across > width - 1) | (down < 0) | (down > height - 1))[:, None]
+        return _is_outside(self.flow)
 
     def forward(self, x: Tensor) -> Tensor:
         flow = self._flow(x)
@@ -61,11 +61,12 @@ class Warp(PlannedOperator):
             or x.is_mps
             or is_differentiated(x, flow)
             or torch.compiler.is_exporting()
+            or (has_triton(x) and self._kernels(x))
         ):
             return super().forward(x)
         height, width = x.shape[-2:]
         planes = x.reshape(x.shape[0], -1, height, width)
-        if (found := warped(planes, flow, _POLYNOMIALS[self.mode])) is not None:
+        if (found := warped(planes, flow, Interpolation(_POLYNOMIALS[self.mode]))) is not None:
             return found.reshape(x.shape)
         across, down = _positions(flow)
         grid = torch.stack([(2 * across + 1) / width - 1, (2 * down + 1) / height - 1], -1)
@@ -80,6 +81,16 @@ class Warp(PlannedOperator):
         return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 
     def plan(self, x: Tensor) -> Plan:
+        return (self._kernels(x) or self._by_tables(x)).opaque("Warp")
+
+    def _kernels(self, x: Tensor) -> Plan | None:
+        """A GPU's need no tables. Those are made only where torch has to check them."""
+        interpolation = Interpolation(_POLYNOMIALS[self.mode], self._is_absolute)
+        by_torch = lambda x: self._by_tables(x).forward(x), lambda y: self._by_tables(y).adjoint(y)
+        pair = None if x.is_complex() else gpu_warp(self._flow(x), interpolation, *by_torch)
+        return Plan(*pair) if pair else None
+
+    def _by_tables(self, x: Tensor) -> Plan:
         shape, (sources, weights) = x.shape, self._taps(x)
         fields = (x.shape[0], shape[1:-2].numel(), shape[-2:].numel())
         taps, sources = weights.shape[2], sources.flatten(2).expand(*fields[:2], -1)
@@ -92,7 +103,7 @@ class Warp(PlannedOperator):
             spread = (y.reshape(fields)[:, :, None] * weights).flatten(2)
             return y.new_zeros(fields).scatter_add(2, sources, spread).reshape(shape)
 
-        return Plan(forward, adjoint).opaque("Warp")
+        return Plan(forward, adjoint)
 
     def _output_shape(self, x: Tensor) -> Shape:
         self._flow(x)
@@ -126,6 +137,7 @@ class Warp(PlannedOperator):
         rows, row_weights = self._axis_taps(down.flatten(1), height)
         sources = rows[:, :, None] * width + columns[:, None]
         weights = row_weights[:, :, None] * column_weights[:, None]
+        weights = weights.abs() if self._is_absolute else weights
         return sources.flatten(1, 2)[:, None], weights.flatten(1, 2)[:, None]
 
     def _axis_taps(self, position: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -141,9 +153,7 @@ class Warp(PlannedOperator):
 
 
 class _AbsoluteWarp(Warp):
-    def _taps(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        sources, weights = super()._taps(x)
-        return sources, weights.abs()
+    _is_absolute = True
 
     def forward(self, x: Tensor) -> Tensor:
         return self.plan(x).forward(x)
@@ -151,5 +161,12 @@ class _AbsoluteWarp(Warp):
 
 def _positions(flow: Tensor) -> tuple[Tensor, Tensor]:
     height, width = flow.shape[-2:]
-    across = torch.arange(width, device=flow.device) + flow[:, 0]
-    return across, torch.arange(height, device=flow.device)[:, None] + flow[:, 1]
+    dtype = working_dtype(flow.dtype)
+    columns, rows = (torch.arange(n, dtype=dtype, device=flow.device) for n in (width, height))
+    return columns + flow[:, 0], rows[:, None] + flow[:, 1]
+
+
+@fused_on_gpu
+def _is_outside(flow: Tensor) -> Tensor:
+    (across, down), (height, width) = _positions(flow), flow.shape[-2:]
+    return ((across < 0) | (across > width - 1) | (down < 0) | (down > height - 1))[:, None]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchpd._settings import Configured
-from torchpd._tensors import Scalar, Shape, hold, is_users, refuse
+from torchpd._tensors import Scalar, Shape, can_read, hold, is_users, refuse
 from torchpd.expressions import Expression, Values
 
 if TYPE_CHECKING:
@@ -232,4 +232,5 @@ def check_weight(weight: Scalar, name: str, wait: bool = False) -> None:
         raise TypeError(f"{name} must be a real number or tensor, not {weight!r}")
     if not isinstance(weight, Tensor) and not math.isfinite(weight):
         raise ValueError(f"{name} must be finite, not {weight}")
-    refuse(weight < 0, f"{name} must not be negative", wait=wait)
+    if not isinstance(weight, Tensor) or can_read(weight, wait):
+        refuse(weight < 0, f"{name} must not be negative", wait=wait)

@@ -18,7 +18,7 @@ from torchpd._tensors import (
     working_dtype,
 )
 from torchpd.expressions import Expression
-from torchpd.fusion import fused_filter
+from torchpd.fusion import fused_filter, fused_on_gpu
 from torchpd.operators import Warp
 from torchpd.terms.base import Part, Term
 from torchpd.terms.cone import Cone
@@ -106,6 +106,15 @@ def image_gradient(image: Tensor) -> Tensor:
     return torch.stack(slopes, 2)
 
 
+@fused_on_gpu
+def _steepness_and_flatness(slope: Tensor) -> Tensor:
+    """Return the squared norm of a slope and its reciprocal, as two channels."""
+    steepness = squared_norm(slope, (1,))
+    # The floor keeps the derivatives of the reciprocal finite.
+    floor = torch.finfo(slope.dtype).tiny ** 0.4
+    return torch.cat([steepness, steepness.clamp(min=floor).reciprocal()], 1)
+
+
 class _Residual(Term):
     """A function of `slope · v + offset`, whose prox moves `v` along the slope alone."""
 
@@ -119,10 +128,7 @@ class _Residual(Term):
     def prepare(self, z: Tensor, wait: bool) -> None:
         if z.shape[1:] != self.slope.shape[1:]:
             raise ValueError(f"the flow must have shape (B, 2, H, W), not {tuple(z.shape)}")
-        self.steepness = squared_norm(self.slope, (1,))
-        # The floor keeps the derivatives of the reciprocal finite.
-        floor = torch.finfo(z.dtype).tiny ** 0.4
-        self.flatness = self.steepness.clamp(min=floor).reciprocal()
+        self.steepness, self.flatness = _steepness_and_flatness(self.slope).split(1, 1)
 
     def residual(self, z: Tensor) -> Tensor:
         return self.along(z) + self.offset

@@ -41,9 +41,15 @@ ENERGIES: dict[str, Energy] = {
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m torchpd.testing", description=__doc__)
     parser.add_argument("--size", type=int, default=512, help="of the timed images; default: 512")
-    if (size := parser.parse_args(argv).size) < workloads.CHECKED_SIZE:
+    parser.add_argument("--device", help="such as cpu, cuda or cuda:1; default: all that there are")
+    arguments, present = parser.parse_args(argv), available_devices()
+    if (size := arguments.size) < workloads.CHECKED_SIZE:
         parser.error(f"--size must be at least {workloads.CHECKED_SIZE}")
-    present = _devices()
+    if arguments.device:
+        names = ", ".join(map(str, present))
+        present = {k: v for k, v in present.items() if arguments.device in (k.type, str(k))}
+        if not present:
+            parser.error(f"there is no device {arguments.device!r}, only {names}")
     print(f"torchpd {__version__}, Python {platform.python_version()}, {platform.platform()}\n")
     print(", ".join(f"{name} {_version(name)}" for name in _LIBRARIES), end="\n\n")
     for device, name in present.items():
@@ -58,7 +64,8 @@ def main(argv: list[str] | None = None) -> int:
     return int(bool(faults))
 
 
-def _devices() -> dict[torch.device, str]:
+def available_devices() -> dict[torch.device, str]:
+    """Return each device with a description."""
     kind = torch.backends.cpu.get_cpu_capability()
     found = {
         torch.device("cpu"): f"{platform.machine()}, {kind}, {torch.get_num_threads()} threads"

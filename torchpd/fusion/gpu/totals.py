@@ -1,29 +1,34 @@
-"""The last launch of a kernel, which finishes all of its totals from their shares in `partials`.
+"""The second level of a kernel's totals, which adds up the programs' shares in `partials`.
 
 A program adds up one entry of one total, in a fixed order. Atomic additions would vary theirs.
 """
 
 from __future__ import annotations
 
-from torchpd.fusion.gpu.emitter import Source, as_source, pointer_type
+import functools
+
+from torchpd.fusion.gpu.source import Source, as_source, pointer
 from torchpd.fusion.kernel import Access, Kernel
 
 _LANES = 1024
 
 
-def emit(kernel: Kernel, stages: list[Source]) -> Source | None:
-    """It takes a program for each total and each position of the outer loops.
+@functools.lru_cache(maxsize=1024)
+def emit(kernel: Kernel, is_wide: bool) -> Source:
+    """Write the source, which takes a program for each total and each position of the outer loops.
 
     Stage `s` has left `shares{s}` shares for each such position, from `start{s}` on.
     """
-    totals = [(s, row, *total) for s, x in enumerate(stages) for row, total in enumerate(x.totals)]
-    if not totals:
-        return None
-    loops = range(kernel.outer)
-    signature = {"partials": "*fp64"} | {f"n{loop}": "i64" for loop in loops}
+    totals = [
+        (s, row, line.op, line.detail)
+        for s, stage in enumerate(kernel.stages)
+        for row, line in enumerate(stage.totals)
+    ]
+    loops, count = range(kernel.outer), "i64" if is_wide else "i32"
+    signature = {"partials": "i64"} | {f"n{loop}": count for loop in loops}
     lines = [
         f"total = tl.program_id(0) % {len(totals)}",
-        f"rest = (tl.program_id(0) // {len(totals)}).to(tl.int64)",
+        f"rest = (tl.program_id(0) // {len(totals)}).to(tl.int{count[1:]})",
         f"tasks = {' * '.join(f'n{loop}' for loop in loops) or '1'}",
         "first = rest * 0",
         "shares = first",
@@ -32,7 +37,7 @@ def emit(kernel: Kernel, stages: list[Source]) -> Source | None:
         # `m` is how much of this loop goes into one entry: all of it, or one position.
         lines += [f"i{loop} = rest % n{loop}", f"rest = rest // n{loop}", f"m{loop} = n{loop}"]
     for number, (stage, row, _, access) in enumerate(totals):
-        signature |= {f"start{stage}": "i64", f"shares{stage}": "i64"}
+        signature |= {f"start{stage}": count, f"shares{stage}": count}
         start = f"start{stage} + {row} * tasks * shares{stage}"
         lines.append(f"first = tl.where(total == {number}, {start}, first)")
         lines.append(f"shares = tl.where(total == {number}, shares{stage}, shares)")
@@ -44,7 +49,7 @@ def emit(kernel: Kernel, stages: list[Source]) -> Source | None:
     for number, (*_, op, access) in enumerate(totals):
         address = _address(kernel, access, signature)
         lines.append(f"tl.store({address}, found_{op}, (total == {number}) & (count > 0))")
-    return as_source(signature, lines, [])
+    return as_source(signature, lines)
 
 
 def _added_up(loops: range) -> list[str]:
@@ -64,7 +69,7 @@ def _added_up(loops: range) -> list[str]:
             f"pitch = pitch * n{k}",
         ]
     body += [
-        "share = tl.load(partials + place, lane < count, 0.0)",
+        f"share = tl.load({pointer('partials', 'f64')} + place, lane < count, 0.0)",
         "sums += share",
         # A NaN gets in, and then stays.
         "peaks = tl.where((lane < count) & ((share > peaks) | (share != share)), share, peaks)",
@@ -83,8 +88,8 @@ def _added_up(loops: range) -> list[str]:
 
 
 def _address(kernel: Kernel, access: Access, signature: dict[str, str]) -> str:
-    parts = [name := f"b{access.buffer}"]
-    signature[name] = pointer_type(kernel, access.buffer)
+    signature[name := f"b{access.buffer}"] = "i64"
+    parts = [pointer(name, kernel.buffers[access.buffer].dtype)]
     for axis, index in enumerate(access.indices):
         if index.loop is not None or index.offset:
             signature[f"{name}_{axis}"] = "i64"

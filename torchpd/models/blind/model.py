@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import untraced, with_rank
+from torchpd._tensors import can_read, untraced, with_rank
 from torchpd.distributed import Slab
 from torchpd.models.base import Weight
 from torchpd.models.blind import ripples, search, support
 from torchpd.models.deconvolution import Deconvolve
 from torchpd.models.grid import Grid
-from torchpd.models.inputs import Image, as_image, can_read
+from torchpd.models.inputs import Image, as_image
 from torchpd.models.noise import Noise
 from torchpd.models.restoration import Balance
 from torchpd.models.statistics import Levels

@@ -40,7 +40,8 @@ class Driver:
         self.codes, self._spent = none + Status.RUNNING.code, none
         if saved is None:
             start = policy.start(criterion.is_rough)
-            self.placement = Placement(none + start, none + start, first_phase=start.value)
+            phases = none + start
+            self.placement = Placement(phases, phases, first_phase=start.value)
             self.runs[start] = Run(self._stepper(start), fuse, None)
             return
         self.placement, states = state.unpack(saved, policy.first.method)
@@ -63,14 +64,15 @@ class Driver:
             if (run := self.runs.get(phase)) is None:
                 continue
             # Samples that have come here at different counts run out at different ones.
-            left = max_iter - self._spent
-            deadlines = sorted(set(left[run.running].tolist())) if is_later else [max_iter]
+            left = max_iter - self._spent if is_later else None
+            deadlines = [max_iter] if left is None else sorted(set(left[run.running].tolist()))
             for deadline in deadlines:
                 if self.iterate(phase, deadline, checkpointed, observer):
                     is_open = self.codes == Status.RUNNING.code
                     self.codes = torch.where(is_open, Status.STOPPED.code, self.codes)
                     return
-                self._close(run, left == deadline, deadline == deadlines[-1])
+                due = run.running if left is None else (left == deadline) & run.running
+                self._close(run, due, deadline == deadlines[-1])
             run.engine.forget()
 
     def iterate(
@@ -199,7 +201,7 @@ class Driver:
 
     def _close(self, run: Run, samples: Tensor, is_last: bool) -> None:
         """Their iterations are used up. The last ones stay in the run, which may be resumed."""
-        own, samples, code = run.state, samples & run.running, Status.FIXED_COUNT.code
+        own, code = run.state, Status.FIXED_COUNT.code
         if self.criterion.is_active and run.left and samples.any():
             at, code = run.between_checks(), Status.MAX_ITER.code
             verdict, history = self.judge(at, own.history, samples)

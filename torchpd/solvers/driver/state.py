@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpd._tensors import cast
@@ -41,7 +42,7 @@ class State:
     @classmethod
     def fresh(cls, point: Tensors, step_state: StepState, finished: Tensor) -> State:
         """A first point already holds the dual half of the first iteration."""
-        zeros = finished.to(step_state.curvature.dtype) * 0
+        zeros = torch.zeros_like(finished, dtype=step_state.curvature.dtype)
         blanks = Displacement.unknown(zeros), History.blank(zeros)
         return cls(1, finished, point, point, step_state, *blanks)
 

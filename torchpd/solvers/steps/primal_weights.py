@@ -175,7 +175,8 @@ class PrimalWeights:
         return x
 
     def _largest(self, bounds: list[Tensor]) -> Tensor:
-        largest = [sample_max(bound).expand_as(self.problem.zeros) for bound in bounds]
+        largest = [bound.flatten() if bound.numel() == 1 else sample_max(bound) for bound in bounds]
+        largest = [bound.expand_as(self.problem.zeros) for bound in largest]
         return self.problem.domain.combine_max(self._stack(largest))
 
     def _stack(self, rows: list[Tensor]) -> Tensor:
