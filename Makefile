@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest docs bench prior regularizer
+.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior regularizer
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,13 @@ test: .venv/.dev
 # The same tests, with each dependency at its lower bound.
 test-oldest: .venv-oldest/.dev
 	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
+
+# These two take the Python that is there, as a GPU's machine may have no network.
+test-gpu:
+	$(PYTHON) -m pytest -q -n 4 -m cuda tests/fusion tests/test_devices.py tests/test_layer.py
+
+bench-gpu:
+	$(PYTHON) benchmarks/gpu.py
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build
@@ -41,6 +48,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/layer_peers.py
 	$(BIN)/python benchmarks/slabs.py
 	$(BIN)/python benchmarks/gpu_counts.py
+	$(BIN)/python benchmarks/gpu_code.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
 
 # These two train the shipped weights again, on two cores. They resume from out/.

@@ -3,7 +3,9 @@
 The method is that of Almeida and Figueiredo (2013): on a periodic grid, the frame is a mask.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +13,10 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from torchpd.operators.blur import fast_length
+
+# The penalties of the data that are tried, and that of the edges, in weights per contrast.
+PENALTIES, EDGES = (0.3, 0.1, 0.03), 4
+MOST_ITERATIONS = 100
 
 
 def _differences(u: Tensor) -> Tensor:
@@ -24,7 +30,8 @@ def _gathered(p: Tensor) -> Tensor:
 def _spectra(kernel: Tensor, grid: list[int]) -> tuple[Tensor, Tensor]:
     """Of the blur and of minus the Laplacian."""
     placed = F.pad(kernel, (0, grid[1] - kernel.shape[1], 0, grid[0] - kernel.shape[0]))
-    waves = torch.fft.fftfreq(grid[0])[:, None], torch.fft.rfftfreq(grid[1])
+    down = torch.fft.fftfreq(grid[0], device=kernel.device)
+    waves = down[:, None], torch.fft.rfftfreq(grid[1], device=kernel.device)
     blur = rfft2(placed.roll([-(taps // 2) for taps in kernel.shape], (0, 1)))
     return blur, sum((2 * (torch.pi * wave).sin()) ** 2 for wave in waves)
 
@@ -54,6 +61,23 @@ def unknown_border(
         blurred.add_(irfft2(blur * spectrum, grid) - fitted, alpha=1.7)
         slopes.add_(_differences(u) - sparse, alpha=1.7)
         yield u[..., margin : margin + height, margin : margin + width]
+
+
+def tuned(
+    f: Tensor, kernel: Tensor, weight: float, is_good: Callable[[Tensor], bool]
+) -> tuple[Callable[[], Tensor], bool]:
+    """Return the call with the best penalty and the least count, and whether it gets there."""
+    edges, count, best = (
+        EDGES * weight / (f.std().item() * f.shape[1] ** 0.5),
+        MOST_ITERATIONS,
+        None,
+    )
+    for data in PENALTIES:
+        run = partial(unknown_border, f, kernel, weight, data, edges)
+        steps = enumerate(itertools.islice(run(), count), 1)
+        if reached := next((k for k, u in steps if is_good(u)), None):
+            count, best = reached, run
+    return lambda: next(itertools.islice((best or run)(), count - 1, None)), best is not None
 
 
 def periodic(f: Tensor, kernel: Tensor, weight: float, edges: float, count: int) -> Tensor:

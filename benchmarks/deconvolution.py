@@ -21,8 +21,6 @@ from torchpd import ForwardBackwardSolver
 from torchpd.models import Deconvolve
 
 IMAGES, NOISES = ("camera", "astronaut"), (0.005, 0.01, 0.03)
-# Of the data; that of the edges is in weights per contrast.
-PENALTIES, EDGES, MOST = (0.3, 0.1, 0.03), 4, 100
 
 
 class Telling(Deconvolve):
@@ -55,14 +53,10 @@ def resonate() -> list[list[float]]:
 
 def by_admm(f, kernel, truth, weight: float, goal: float) -> tuple[float, bool]:
     """Its seconds to within 0.05 dB of the goal, and whether it gets there."""
-    edges, count, best = EDGES * weight / (f.std().item() * f.shape[1] ** 0.5), MOST, None
-    for data in PENALTIES:
-        run = partial(admm.unknown_border, f, kernel, weight, data, edges)
-        steps = enumerate(itertools.islice(run(), count), 1)
-        if reached := next((k for k, u in steps if blurred.psnr(u, truth) >= goal - 0.05), None):
-            count, best = reached, run
-    seconds = best_time(lambda: next(itertools.islice((best or run)(), count - 1, None)), 0.3)
-    return seconds, best is not None
+    call, gets_there = admm.tuned(
+        f, kernel, weight, lambda u: blurred.psnr(u, truth) >= goal - 0.05
+    )
+    return best_time(call, 0.3), gets_there
 
 
 def main() -> None:

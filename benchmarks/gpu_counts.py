@@ -3,6 +3,7 @@
 import gc
 from collections import Counter, defaultdict
 from contextlib import ExitStack
+from functools import partial
 from unittest import mock
 
 import skimage.data
@@ -10,10 +11,12 @@ import torch
 from pretend import pretended
 
 from torchpd import PrimalDualSolver, Variable
+from torchpd.models import OpticalFlow
 from torchpd.operators import Blur, Gradient
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.run import Run
 from torchpd.terms import L1, TGV, TV, Linear, Nuclear, Simplex, SquaredL2
+from torchpd.testing.workloads import WORKLOADS
 
 u = Variable("u")
 # name: (channels, energy)
@@ -71,12 +74,35 @@ def peaks(energy, f: torch.Tensor) -> list[float]:
     return found
 
 
+def whole_calls(size: int) -> dict[str, Counter]:
+    """Of the models at their defaults, in grey, once their kernels are recorded."""
+
+    def flow(sharp: torch.Tensor):
+        return partial(OpticalFlow(), sharp, sharp.roll(2, -1))
+
+    names, found = ("Denoise", "Deconvolve", "SuperResolve", "burst of four"), {}
+    for name, workload in (
+        {name: WORKLOADS[name] for name in names} | {"OpticalFlow": flow}
+    ).items():
+        with pretended("cuda") as device, torch.no_grad():
+            call = workload(photograph(size)[:, :1].cuda())
+            for _ in range(2):
+                device.counts.clear()
+                call()
+            found[name] = device.counts
+    return found
+
+
+def photograph(size: int) -> torch.Tensor:
+    return torch.tensor(skimage.data.astronaut()[:size, -size:]).permute(2, 0, 1)[None] / 255
+
+
 if __name__ == "__main__":
     # Not above: the tests import this file, and the examples have a `common` too.
     from common import table
 
     torch.manual_seed(0)
-    photo = torch.tensor(skimage.data.astronaut()[:256, 128:384]).permute(2, 0, 1)[None] / 255
+    photo = photograph(512)[..., :256, 128:384]
     rows = []
     for name, (channels, energy) in PROBLEMS.items():
         f = photo[:, :channels] + 0.1 * torch.randn(1, channels, 256, 256)
@@ -92,3 +118,5 @@ if __name__ == "__main__":
     kinds = ("launches", "MB", "waits")
     header = [f"{what}: {kind}" for what in ("iteration", "check") for kind in kinds]
     table(["256²", *header, "checks' share of the launches", "first peak", "later peak"], rows)
+    rows = [[name, f"{c['launches']:,}", c["waits"]] for name, c in whole_calls(512).items()]
+    table(["a whole call, 512²", "launches", "waits"], rows)

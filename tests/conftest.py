@@ -36,9 +36,22 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+@pytest.fixture(
+    params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)]
+    if torch.cuda.is_available()
+    else ["cpu"]
+)
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m cuda` selects the tests that use a GPU if there is one."""
+    for item in items:
+        given = getattr(item, "callspec", None)
+        if given and given.params.get("emitter") == "triton":
+            item.add_marker(pytest.mark.cuda)
 
 
 def pytest_sessionfinish():

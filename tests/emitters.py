@@ -41,17 +41,16 @@ def emitter(request, monkeypatch):
         # Between them, the host and this one store in both ways at the end of a row.
         monkeypatch.setattr(target.Target, "has_cheap_masks", not target.host().has_cheap_masks)
         monkeypatch.setattr(target, "host", lambda: restricted)
+    device = torch.device("cuda" if name == "triton" and torch.cuda.is_available() else "cpu")
     if name == "triton":
         pytest.importorskip("triton")
-        if torch.cuda.is_available():
-            yield torch.device("cuda")
-            return
-        monkeypatch.setitem(devices.EMITTERS, "cpu", devices.EMITTERS["cuda"])
         monkeypatch.setattr(devices, "FAULTS", {})
+    if name == "triton" and device.type == "cpu":
+        monkeypatch.setitem(devices.EMITTERS, "cpu", devices.EMITTERS["cuda"])
         flush_as_ptx_does(monkeypatch)
     engine._recordings.cache_clear()
     resizing._first_recording.cache_clear()
-    yield torch.device("cpu")
+    yield device
     engine._recordings.cache_clear()
 
 

@@ -1,10 +1,15 @@
 """Explicit matrices and cvxpy statements that share no code with the library."""
 
-import cvxpy as cp
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 import skimage.data
 import torch
+
+# A machine that runs only the GPU's tests need not have it.
+with suppress(ModuleNotFoundError):
+    import cvxpy as cp
 
 
 def rand(*shape):

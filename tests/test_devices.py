@@ -117,6 +117,7 @@ def test_autograd_adjoints_take_tensors_from_inference_mode(mode):
     assert_close(found, expected)
 
 
+@pytest.mark.cuda
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize(("build", "name"), CASES)
 def test_a_real_gpu_agrees_with_the_cpu(build, name):
@@ -124,3 +125,18 @@ def test_a_real_gpu_agrees_with_the_cpu(build, name):
     solver = PrimalDualSolver(20, None)
     expected = solver(energy, f)
     assert_close(solver(energy.cuda(), f.cuda()).cpu(), expected)
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_real_gpu_replays_a_fixed_count_on_new_data():
+    def solve():
+        return PrimalDualSolver(30, None)(SquaredL2(u - f) + TV(u, 0.1), f)
+
+    f, graph = on_cuda(2, 1, 40, 48), torch.cuda.CUDAGraph()
+    solve()
+    with torch.cuda.graph(graph):
+        x = solve()
+    f.copy_(torch.rand_like(f))
+    graph.replay()
+    assert_close(x, solve())

@@ -29,7 +29,7 @@ FAULTS: dict[torch.device, str] = {}
 class Launch(Protocol):
     """A kernel for one set of shapes. It is compiled when it first runs."""
 
-    #: Whether one launch can hold several iterations.
+    #: Whether several iterations share one sweep over memory.
     repeats: bool
 
     def iterations(self, most: int) -> int:

@@ -22,19 +22,19 @@ Workload = Callable[[Tensor], Callable[[], Tensor]]
 COLUMNS = ("model", "error", "first s", "later s", "first MB", "later MB")
 CHECKED_SIZE = 96
 # Another device rounds its own way, and so may stop at another check.
-_TOLERANCE = 0.02
+TOLERANCE = 0.02
 
 u = Variable("u")
 
 
-def _noisy(x: Tensor, sigma: float) -> Tensor:
+def noisy(x: Tensor, sigma: float) -> Tensor:
     noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
     return x + sigma * noise.to(x.device)
 
 
 def _denoising(regularizer: str) -> Workload:
     def workload(sharp: Tensor) -> Callable[[], Tensor]:
-        model, f = models.Denoise(regularizer=regularizer).to(sharp.device), _noisy(sharp, 0.1)
+        model, f = models.Denoise(regularizer=regularizer).to(sharp.device), noisy(sharp, 0.1)
         return lambda: model(f)
 
     return workload
@@ -45,29 +45,41 @@ def _deblurring(regularizer: str, is_blind: bool = False) -> Workload:
         kernel = torch.eye(9, device=sharp.device) / 9
         kind = models.BlindDeconvolve if is_blind else models.Deconvolve
         model = kind(regularizer=regularizer).to(sharp.device)
-        f = _noisy(Blur(kernel)(sharp), 0.005)
+        f = noisy(Blur(kernel)(sharp), 0.005)
         return lambda: model(f) if is_blind else model(f, kernel)
 
     return workload
 
 
-def _enlarging(sharp: Tensor) -> Callable[[], Tensor]:
-    model, f = models.SuperResolve(2).to(sharp.device), nn.functional.avg_pool2d(sharp, 2)
-    return lambda: model(f)
+def _enlarging(regularizer: str | None) -> Workload:
+    def workload(sharp: Tensor) -> Callable[[], Tensor]:
+        model = models.SuperResolve(2, regularizer=regularizer).to(sharp.device)
+        f = nn.functional.avg_pool2d(sharp, 2)
+        return lambda: model(f)
+
+    return workload
+
+
+def _burst(sharp: Tensor) -> Callable[[], Tensor]:
+    """Four frames, each with its own phase of the pixel grid."""
+    shifted = [sharp.roll(shift, (2, 3)) for shift in ((0, 1), (1, 0), (0, 0), (1, 1))]
+    frames = torch.stack([nn.functional.avg_pool2d(x, 2) for x in shifted], 1)
+    model = models.MultiFrameSuperResolve(2).to(sharp.device)
+    return lambda: model(frames)
 
 
 def _widefield(sharp: Tensor) -> Callable[[], Tensor]:
     """A stack of twelve slices, each a sixteenth of the image."""
     psf = models.microscope_psf((7, 9, 9), (0.3, 0.1, 0.1), 1.2, 0.52).to(sharp)
     stack = sharp[:, None, :, ::4, ::4].repeat_interleave(4, 2)
-    f = _noisy(200 * Blur(psf, ndim=3)(stack), 5).relu().round()
+    f = noisy(200 * Blur(psf, ndim=3)(stack), 5).relu().round()
     model = models.Deconvolve(ndim=3, fidelity="poisson").to(sharp.device)
     return lambda: model(f, psf)
 
 
 def _training(layer: Callable[[Tensor], Tensor], sharp: Tensor) -> Callable[[], Tensor]:
     """Forward and backward. It gives the gradient of the input."""
-    f = _noisy(sharp, 0.1).requires_grad_()
+    f = noisy(sharp, 0.1).requires_grad_()
 
     @torch.enable_grad()
     def step() -> Tensor:
@@ -98,9 +110,13 @@ WORKLOADS: dict[str, Workload] = {
     "Deconvolve": _deblurring("tv"),
     "Deconvolve, learned": _deblurring("learned"),
     "BlindDeconvolve": _deblurring("tv", is_blind=True),
-    "SuperResolve": _enlarging,
+    "SuperResolve": _enlarging(None),
+    "SuperResolve, learned": _enlarging("learned"),
+    "burst of four": _burst,
     "widefield stack": _widefield,
-    "TVLayer, training": lambda sharp: _training(models.TVLayer(3).to(sharp.device), sharp),
+    "TVLayer, training": lambda sharp: _training(
+        models.TVLayer(sharp.shape[1]).to(sharp.device), sharp
+    ),
     "FilterBank, training": _bank,
     "kornia blur, training": _kornia,
 }
@@ -109,22 +125,22 @@ WORKLOADS: dict[str, Workload] = {
 @torch.no_grad()
 def measured(name: str, size: int, device: torch.device) -> tuple[list[str], str | None]:
     """The figures under `COLUMNS`, and a fault if there is one."""
-    workload, small = WORKLOADS[name], _discs(CHECKED_SIZE)
+    workload, small = WORKLOADS[name], discs(CHECKED_SIZE)
     with warnings.catch_warnings():
         # What a model says of these made-up pictures is no fault of the installation.
         warnings.simplefilter("ignore", UserWarning)
-        call = workload(_discs(size).to(device))
+        call = workload(discs(size).to(device))
         seconds, peaks = zip(_cost(call, device), _cost(call, device), strict=True)
         found = workload(small.to(device))().cpu()
         expected = found if device.type == "cpu" else workload(small)()
     error = float((found - expected).norm() / expected.norm())
-    fault = None if error <= _TOLERANCE else f"its error is not below {_TOLERANCE}"
+    fault = None if error <= TOLERANCE else f"its error is not below {TOLERANCE}"
     figures = [f"{x:.3f}" for x in seconds] + ["" if x is None else f"{x / 1e6:.0f}" for x in peaks]
     return ["" if device.type == "cpu" else f"{error:.1e}", *figures], fault
 
 
-def _discs(size: int) -> Tensor:
-    """They overlap, so there are edges of all directions and contrasts."""
+def discs(size: int) -> Tensor:
+    """Draw a colour image of discs that overlap, with edges of all directions and contrasts."""
     generator, at = torch.Generator().manual_seed(0), torch.arange(size)
     image = torch.full((1, 3, size, size), 0.5)
     for y, x, radius, *colour in torch.rand(60, 6, generator=generator).tolist():
