@@ -1,13 +1,14 @@
 """What users stored with each release, and the programs that stored it.
 
-`PYTHONPATH=<checkout of a release> python tests/releases.py <its commit>` wrote the files in
-`stored/`. They are never written again.
+At each release, `python tests/releases.py <its commit>` writes its files into `stored/`. They are
+never written again.
 """
 
 import gzip
 import io
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -25,7 +26,7 @@ def scrambled(*shape):
     return (torch.arange(torch.Size(shape).numel()).double() ** 2).sin().reshape(shape).float()
 
 
-def solves():
+def solves(release):
     """By name: a solver, an energy and a start. Together they pass through every phase."""
     f, y = scrambled(1, 1, 8, 8), scrambled(1, 12)
     mixed = scrambled(3, 1, 10, 10) / 4 + torch.tensor([0, 0, 1.5e3]).view(3, 1, 1, 1)
@@ -33,7 +34,7 @@ def solves():
     columns = Matrix(scrambled(12, 5) * torch.logspace(-2, 2, 5))
     blur, zeros = Blur(torch.ones(3, 3) / 9, "valid"), torch.zeros(1, 5)
     blurred = L1(blur @ u - f[..., 1:-1, 1:-1]) + TV(u, 0.003)
-    return {
+    found = {
         "three paths": (PrimalDualSolver(), rof, mixed),
         "fixed count": (PrimalDualSolver(100, None), rof, mixed),
         "deblurring": (PrimalDualSolver(tol=1e-6), blurred, f),
@@ -48,6 +49,11 @@ def solves():
             zeros,
         ),
     }
+    if release == "67ae3d6":
+        wide = Blur(scrambled(6, 6).abs() / 23, "valid") @ u - f[..., :3, :3]
+        found["conjugate"] = PrimalDualSolver(), SquaredL2(columns @ u - y), zeros
+        found["circulant"] = PrimalDualSolver(), SquaredL2(wide) + TV(u, 0.01), f
+    return found
 
 
 def networks(release):
@@ -63,7 +69,47 @@ def networks(release):
     }
     if release != "5d81d12":
         found["regulariser"] = models.Denoise(regularizer="learned", learnable=True), [f]
-    return found
+    return found | (_every_model(f, kernel) if release == "67ae3d6" else {})
+
+
+def _every_model(f, kernel):
+    """Each has a given weight and `LearnedSteps`, or is a network of its own."""
+    pair, known = [f, f.roll(1, -1)], scrambled(12, 12) > -0.5
+    table = {
+        "Denoise": (partial(models.Denoise, 0.1), [f]),
+        "Denoise poisson tgv": (partial(models.Denoise, 0.1, "poisson", "tgv"), [f + 1]),
+        "Deconvolve": (partial(models.Deconvolve, 0.01, background=f / 9), [f, torch.eye(7) / 7]),
+        "BlindDeconvolve": (partial(models.BlindDeconvolve, 0.01), [f, kernel]),
+        "Inpaint": (partial(models.Inpaint, 0.5, "tgv"), [f, known]),
+        "SuperResolve": (partial(models.SuperResolve, 2, 0.05, blur=0.5), [f]),
+        "MultiFrameSuperResolve": (
+            partial(models.MultiFrameSuperResolve, 2, weight=0.05),
+            [torch.stack([f, f], 1), torch.zeros(1, 2, 2, 12, 12)],
+        ),
+        "OpticalFlow": (partial(models.OpticalFlow, 0.02), pair),
+        "Segment": (partial(models.Segment, 0.1), [torch.cat([f, 1 - f], 1)]),
+        "Stereo": (partial(models.Stereo, 3, 0.1), pair),
+    }
+    found = {
+        name: (build(solver=PrimalDualSolver(6, None, LearnedSteps(6)), learnable=True), inputs)
+        for name, (build, inputs) in table.items()
+    }
+    bank, steps = models.FilterBank(4, 3), LearnedSteps(6, terms=2)
+    return found | {
+        "LearnedPrior": (models.Inpaint(regularizer="learned", learnable=True), [f, known]),
+        "FilterBank": (_Layer(bank, ForwardBackwardSolver(6, None, steps=steps)), [f]),
+        "TVLayer": (models.TVLayer(1), [f]),
+        "LearnedPrimalDual": (models.LearnedPrimalDual(Blur(kernel), 1, 2, 2, 4), [f]),
+    }
+
+
+class _Layer(torch.nn.Module):
+    def __init__(self, regularizer, solver):
+        super().__init__()
+        self.regularizer, self.solver = regularizer, solver
+
+    def forward(self, f):
+        return self.solver(SquaredL2(u - f) + self.regularizer(u), f)
 
 
 def stored(name):
@@ -80,6 +126,10 @@ def _trained(model, inputs):
     for parameter in model.parameters():
         parameter.data *= 1 + scrambled(parameter.numel() + 1)[1:].view_as(parameter) / 20
         parameter.data += 0.1 * (not parameter.any())
+        if parameter.numel() > 20_000:
+            # A pattern that repeats keeps the file small.
+            pattern = scrambled(251)[torch.arange(parameter.numel()) % 251]
+            parameter.data = parameter.data.std() * pattern.view_as(parameter)
     return {"state_dict": model.state_dict(), "answer": model(*inputs).detach()}
 
 
@@ -88,8 +138,7 @@ def _states(solver, energy, start):
     first, last = {}, {}
 
     def keep(solution):
-        relay = solution.state["relay"]
-        placement = (*relay["place"].tolist(), *relay["bound_for"].tolist())
+        placement = (*solution.state["phase"].tolist(), *solution.state["next_phase"].tolist())
         first.setdefault(placement, solution.state)
         last[placement] = solution.state
 
@@ -107,6 +156,4 @@ if __name__ == "__main__":
     release = sys.argv[1]
     trained = {name: _trained(*network) for name, network in networks(release).items()}
     _store(f"networks_{release}", trained)
-    if release != "5d81d12":
-        states = {name: _states(*solve) for name, solve in solves().items()}
-        _store(f"states_{release}", states)
+    _store(f"states_{release}", {name: _states(*solve) for name, solve in solves(release).items()})

@@ -2,11 +2,16 @@
 
 import pytest
 import torch
+from model_table import plain
 from releases import STORED, networks, solves, stored, u
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver
 from torchpd.terms import TGV, SquaredL2
+
+RELEASES = "5d81d12", "84fd55e", "67ae3d6"
+SOLVES = [(release, name) for release in RELEASES[1:] for name in solves(release)]
+NETWORKS = [(release, name) for release in RELEASES for name in networks(release)]
 
 
 def test_a_state_of_the_first_release_opens():
@@ -18,11 +23,11 @@ def test_a_state_of_the_first_release_opens():
     assert_close(resumed.energy, PrimalDualSolver().solve(energy, f).energy, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("name", solves())
-def test_a_state_from_any_phase_goes_on_to_its_answer(name):
-    solver, energy, start = solves()[name]
+@pytest.mark.parametrize(("release", "name"), SOLVES)
+def test_a_state_from_any_phase_goes_on_to_its_answer(release, name):
+    solver, energy, start = solves(release)[name]
     wide = torch.promote_types(start.dtype, torch.float64)
-    for saved in stored("states_84fd55e")[name]:
+    for saved in stored(f"states_{release}")[name]:
         found = solver.solve(energy, start, saved["state"])
         if solver.tol is None:
             assert_close(found.x, saved["answer"], rtol=1e-6, atol=1e-5)
@@ -33,19 +38,18 @@ def test_a_state_from_any_phase_goes_on_to_its_answer(name):
         ).all()
 
 
-@pytest.mark.parametrize("name", [name for name, solve in solves().items() if solve[0].tol])
-def test_a_finished_state_stays_finished(name):
-    solver, energy, start = solves()[name]
-    saved = stored("states_84fd55e")[name][-2]
+@pytest.mark.parametrize(("release", "name"), [s for s in SOLVES if s[1] != "fixed count"])
+def test_a_finished_state_stays_finished(release, name):
+    solver, energy, start = solves(release)[name]
+    saved = stored(f"states_{release}")[name][-2]
     found = solver.solve(energy, start, saved["state"])
     assert_close(found.x, saved["answer"], rtol=1e-6, atol=1e-6)
     assert not found.iterations.any()
 
 
-@pytest.mark.parametrize(
-    ("release", "name"), [(r, name) for r in ("5d81d12", "84fd55e") for name in networks(r)]
-)
-def test_a_trained_network_keeps_its_answer(release, name):
+@pytest.mark.parametrize(("release", "name"), NETWORKS)
+def test_a_trained_network_opens_whole_and_keeps_its_answer(release, name):
     (model, inputs), saved = networks(release)[name], stored(f"networks_{release}")[name]
     model.load_state_dict(saved["state_dict"])
-    assert_close(model(*inputs), saved["answer"], rtol=0, atol=1e-5)
+    assert_close(model.state_dict(), saved["state_dict"], rtol=0, atol=0)
+    assert_close(plain(model)(*inputs), saved["answer"], rtol=0, atol=1e-5)

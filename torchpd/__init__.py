@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     )
     from torchpd.terms import Energy, Term
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConicSolver",
