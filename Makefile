@@ -56,11 +56,11 @@ TRAIN := $(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2
 
 prior: .venv/.examples
 	$(TRAIN) examples/train_prior.py
-	cp out/prior_weights.pt torchpd/models/prior/weights.pt
+	cp out/prior_weights.pt torchpd/models/learned/prior/weights.pt
 
 regularizer: .venv/.examples
 	$(TRAIN) examples/train_regularizer.py
-	cp out/weights.pt torchpd/models/regularizer/
+	cp out/weights.pt torchpd/models/learned/regularizer/
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

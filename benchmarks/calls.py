@@ -1,4 +1,4 @@
-"""Calls at their defaults, each in a new process, beside an earlier commit of torchpd.
+"""Calls at their defaults, each in a new process.
 
 The first call has an empty cache of kernels. The time of a call is the best of the later ones.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import imageio.v3 as iio
 import skimage.data
 import torch
-from common import ROOT, best_time, camera, in_new_process, noisy, table, timed, unpack
+from common import best_time, camera, in_new_process, noisy, table, timed
 from problems import colour_batch, deconvolution, labels
 
 from torchpd import PrimalDualSolver, Variable, models
@@ -62,9 +62,6 @@ CALLS: dict[str, Callable[[], Callable]] = {
     "`OpticalFlow`": lambda: partial(models.OpticalFlow(), *pair()),
     "`Denoise` of 32²": lambda: partial(models.Denoise(), noisy(camera(32))),
     "training step, 8 colour 64², 20 iterations": training_step,
-}
-# These count only for their first call.
-OTHERS: dict[str, Callable[[], Callable]] = {
     "`Stereo(16)`, 128²": lambda: partial(models.Stereo(16), *(x[..., ::4, ::4] for x in pair())),
     "`MultiFrameSuperResolve(2)`, three 64²": lambda: partial(
         models.MultiFrameSuperResolve(2),
@@ -74,57 +71,36 @@ OTHERS: dict[str, Callable[[], Callable]] = {
 
 
 def in_this_process(name: str) -> list[float]:
-    call = (CALLS | OTHERS)[name]()
+    call = CALLS[name]()
     return [timed(call)[0], best_time(call, 2.0)]
 
 
-def command(source: Path, folder: Path, cache: str) -> float:
+def command(folder: Path, cache: str) -> float:
     """Once the kernels are cached, as they are for every picture but a user's first."""
     line = ["-c", "from torchpd.cli import main; main(); print(0)"]
     times = []
     for size in ("small", "large"):
         files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png", "--regularizer=tv"]
-        environment = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "TORCHPD_CACHE": cache}
-        times.append(timed(partial(in_new_process, *line, *files, **environment))[0])
+        times.append(timed(partial(in_new_process, *line, *files, TORCHPD_CACHE=cache))[0])
     return times[-1]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="84fd55e", help="a commit")
     parser.add_argument("--only", default="", help="calls whose name contains this")
-    options = parser.parse_args()
-    rows, gains = [], []
+    options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as name:
-        earlier = Path(name)
-        unpack(options.against, earlier)
-        for index, call in enumerate(c for c in CALLS | OTHERS if options.only in c):
+        for index, call in enumerate(c for c in CALLS if options.only in c):
             run = partial(in_new_process, __file__, "call", call, TORCHPD_CACHE=f"{name}/{index}")
             (first, now), (cached, again) = run(), run()
             now = min(now, again)
-            cells = [f"{now:.3f}", f"{first - now:.2f}", f"{cached - now:.2f}"]
-            if call in CALLS:
-                before = run(PYTHONPATH=name)[1]
-                gains.append(before / now)
-            rows.append(
-                [
-                    call,
-                    *cells,
-                    *([f"{before:.3f}", f"{gains[-1]:.1f}"] if call in CALLS else ["", ""]),
-                ]
-            )
+            rows.append([call, f"{now:.3f}", f"{first - now:.2f}", f"{cached - now:.2f}"])
         if options.only in COMMAND:
             for size, tiles in (("small", (1, 1, 1)), ("large", (1, 6, 8))):
                 image = noisy(astronaut()[0].repeat(*tiles)[:, :3000, :4000]).clamp(0, 1)
-                iio.imwrite(earlier / f"{size}.png", (255 * image).byte().permute(1, 2, 0).numpy())
-            now, before = (command(source, earlier, f"{name}/cache") for source in (ROOT, earlier))
-            gains.append(before / now)
-            rows.append([COMMAND, f"{now:.1f}", "", "", f"{before:.1f}", f"{gains[-1]:.1f}"])
-    rows.append(
-        ["geometric mean", "", "", "", "", f"{statistics.geometric_mean(gains or [1]):.1f}"]
-    )
-    extras = ["first call, extra", "the same, cached"]
-    table(["seconds", "a call", *extras, f"at {options.against}", "gain"], rows)
+                iio.imwrite(f"{name}/{size}.png", (255 * image).byte().permute(1, 2, 0).numpy())
+            rows.append([COMMAND, f"{command(Path(name), f'{name}/cache'):.1f}", "", ""])
+    table(["seconds", "a call", "first call, extra", "the same, cached"], rows)
     clock = "import time; t = time.perf_counter(); import torch; print(time.perf_counter() - t)"
     print(f"import torch: {statistics.median(in_new_process('-c', clock) for _ in range(3)):.2f} s")
 

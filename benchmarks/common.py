@@ -67,12 +67,6 @@ def in_new_process(*arguments: object, **environment: str) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def unpack(commit: str, folder: Path) -> None:
-    """Puts the package as it was at this commit into the folder."""
-    archive = subprocess.check_output(["git", "archive", commit, "torchpd"], cwd=ROOT)
-    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-
-
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Prints, and returns, a Markdown table."""
     lines = [

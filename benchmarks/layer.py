@@ -1,12 +1,7 @@
 """Forward plus backward of the layers that networks use, each beside its yardstick."""
 
-import argparse
-import sys
-import tempfile
-from pathlib import Path
-
 import torch
-from common import ROOT, best_time, camera, in_new_process, noisy, table, unpack
+from common import best_time, camera, noisy, table
 from kornia.filters import gaussian_blur2d
 from torch import Tensor, nn
 
@@ -22,24 +17,15 @@ def step_time(layer) -> float:
     return best_time(lambda: layer().square().mean().backward(), 3)
 
 
-def bank_time(filters: str, size: str) -> float:
-    bank, solver = models.FilterBank(int(filters), int(size)), PrimalDualSolver(10, None)
-    return step_time(lambda: solver(SquaredL2(u - BATCH) + bank(u), BATCH))
+def bank(filters: int, size: int) -> list:
+    term = models.FilterBank(filters, size)
 
+    def seconds(compile: bool) -> float:
+        solver = PrimalDualSolver(10, None, compile=compile)
+        return step_time(lambda: solver(SquaredL2(u - BATCH) + term(u), BATCH))
 
-def banks(against: str) -> list[list]:
-    with tempfile.TemporaryDirectory() as earlier:
-        unpack(against, Path(earlier))
-        return [
-            [
-                f"ten iterations with {n} filters of {k}×{k}, beside {against}",
-                *(
-                    in_new_process(__file__, "bank", n, k, PYTHONPATH=str(path))
-                    for path in (ROOT, earlier)
-                ),
-            ]
-            for n, k in ((24, 5), (48, 7))
-        ]
+    name = f"ten iterations with {filters} filters of {size}×{size}, beside plain torch calls"
+    return [name, seconds(True), seconds(False)]
 
 
 def own_operator() -> list:
@@ -113,13 +99,11 @@ def implicit() -> list:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="84fd55e", help="a commit")
     torch.manual_seed(0)
-    rows = [*banks(parser.parse_args().against), own_operator(), tv_layer(), implicit()]
+    rows = [bank(24, 5), bank(48, 7), own_operator(), tv_layer(), implicit()]
     rows = [[name, f"{1e3 * a:.1f}", f"{1e3 * b:.1f}", f"{a / b:.2f}"] for name, a, b in rows]
     table(["forward and backward", "ms", "the yardstick's", "ratio"], rows)
 
 
 if __name__ == "__main__":
-    print(bank_time(*sys.argv[2:])) if sys.argv[1:2] == ["bank"] else main()
+    main()

@@ -1,20 +1,19 @@
-"""`regularizer="learned"` at its defaults, beside an earlier commit; and on CT and MRI."""
+"""`regularizer="learned"` at its defaults, and `LearnedPrior` on CT and MRI."""
 
 import argparse
 import itertools
 import statistics
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
+from unittest import mock
 
 import blurred
 import torch
 import torch.nn.functional as F
-from common import ROOT, best_time, in_new_process, noisy, table, timed, unpack
+from common import best_time, noisy, table, timed
 from torchvision.transforms.v2.functional import InterpolationMode, rotate
 
 from torchpd import PrimalDualSolver, Variable, models
+from torchpd.models.learned import regularizers
 from torchpd.operators import Fourier, Multiply, Radon
 from torchpd.terms import TV, SquaredL2
 
@@ -69,27 +68,45 @@ def fit() -> None:
     table(["σ", "degrees that the kernel is off", *(f"dB at {k}" for k in factors)], rows)
 
 
+def fit_plug_and_play() -> None:
+    """With a denoiser of the user's, no other value of a constant should be much better."""
+    denoiser, kernel, cases = (
+        models.LearnedPrior().denoise,
+        blurred.kernels(None)["shake, 19"],
+        [],
+    )
+    for name in ("coffee", "astronaut", "camera"):
+        x = blurred.photograph(name)[..., 60:188, 170:298]
+        for sigma in (0.001, 0.01, 0.03):
+            *given, truth = blurred.shot(x, kernel, sigma)
+            cases.append((models.Deconvolve, given, truth))
+        cases.append((models.Inpaint, [x, noisy(torch.zeros(128, 128)) > 0], x))
+        cases.append((partial(models.SuperResolve, 2), [F.avg_pool2d(x, 2)], x))
+
+    def score() -> float:
+        return statistics.mean(blurred.psnr(m(regularizer=denoiser)(*f), x) for m, f, x in cases)
+
+    rows, usual = [], score()
+    for name in ("_ROUNDS", "_LAST_PENALTY", "_LEAST_NOISE", "_FINEST_DETAIL"):
+        rows.append([name])
+        for other in ((value := getattr(regularizers, name)) / 2, 2 * value):
+            with mock.patch.object(regularizers, name, type(value)(other)):
+                rows[-1].append(f"{score() - usual:+.2f}")
+    table(["dB gained at", "half", "twice"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="84fd55e", help="a commit")
-    parser.add_argument("--fit", action="store_true", help="try other weights for deblurring")
-    if (options := parser.parse_args()).fit:
-        return fit()
-    against, rows, gains = options.against, [], []
-    with tempfile.TemporaryDirectory() as earlier:
-        unpack(against, Path(earlier))
-        for job in itertools.product(JOBS, IMAGES):
-            run = partial(in_new_process, __file__, "restored", *job)
-            (now, db), (before, old_db) = (run(PYTHONPATH=str(path)) for path in (ROOT, earlier))
-            gains.append(before / now)
-            rows.append(
-                [", ".join(job), *(f"{x:.2f}" for x in (now, before, gains[-1], db, old_db))]
-            )
-    table(["", "seconds", f"at {against}", "gain", "dB", f"at {against}"], rows)
-    print(f"gain {statistics.geometric_mean(gains):.1f}, at least {min(gains):.1f}\n")
+    parser.add_argument("--fit", action="store_true", help="try other weights and schedules")
+    if parser.parse_args().fit:
+        fit()
+        return fit_plug_and_play()
+    jobs = itertools.product(JOBS, IMAGES)
+    rows = [[", ".join(job), *(f"{x:.2f}" for x in restored(*job))] for job in jobs]
+    table(["", "seconds", "dB"], rows)
     scanners()
 
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    print(restored(*sys.argv[2:])) if sys.argv[1:2] == ["restored"] else main()
+    main()

@@ -11,7 +11,8 @@ from scipy import fft, ndimage
 from scoring import widefield
 
 from torchpd import models
-from torchpd.models import counts, lucy
+from torchpd.models.estimation import weights
+from torchpd.solvers import richardson_lucy
 
 SHAPE = 32, 64, 64
 #: The voxel, the aperture, the wavelength and the immersion's index.
@@ -47,7 +48,11 @@ def main() -> None:
     rows = []
     if parser.parse_args().fit:
         cases = list(itertools.chain(*scenes.values()))[::2]
-        for module, name in ((counts, "_FACTOR"), (counts, "_LEAST_WEIGHT"), (lucy, "_SHORT_MOVE")):
+        for module, name in (
+            (weights, "_FACTOR"),
+            (weights, "_LEAST_WEIGHT"),
+            (richardson_lucy, "_SHORT_MOVE"),
+        ):
             rows.append([name])
             for factor in (0.5, 1, 2):
                 with mock.patch.object(module, name, factor * getattr(module, name)):

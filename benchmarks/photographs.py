@@ -18,7 +18,7 @@ from scoring import grey, images
 from torch import Tensor
 
 from torchpd import models
-from torchpd.models.blind import lens
+from torchpd.models.kernels.blind import lens
 
 BORDER, MOST_SHIFT = 20, 8
 FITTED = {
@@ -123,7 +123,7 @@ def fit(data: Path | None) -> None:
     cases, rows = list(itertools.chain(*groups(data).values())), []
     usual = blind(cases, "learned").mean()
     for name, constants in FITTED.items():
-        module = importlib.import_module(f"torchpd.models.blind.{name}")
+        module = importlib.import_module(f"torchpd.models.kernels.blind.{name}")
         for constant in constants:
             rows.append([constant])
             for factor in (0.6, 1.6):

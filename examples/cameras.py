@@ -10,7 +10,7 @@ from chance import blurred, happens, log_uniform, pick, uniform
 from PIL import Image
 from torch import Tensor
 
-from torchpd.cli import psf
+from torchpd import models
 
 
 def shake(size: int) -> Tensor:
@@ -30,12 +30,12 @@ def kernel(size: int) -> Tensor:
         return shake(size)
     found = pick(
         [
-            lambda: psf.gaussian([uniform(0.6, size / 8)] * 2),
-            lambda: psf.disc(uniform(1, size / 3)),
-            lambda: psf.streak(uniform(3, size - 3), uniform(0, 180)),
+            lambda: models.gaussian_kernel(uniform(0.6, size / 8)),
+            lambda: models.disc_kernel(uniform(1, size / 3)),
+            lambda: models.streak_kernel(uniform(3, size - 3), uniform(0, 180)),
         ]
     )()
-    return centred(torch.tensor(found).float(), size)
+    return centred(found, size)
 
 
 def centred(taps: Tensor, size: int) -> Tensor:

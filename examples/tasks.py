@@ -12,13 +12,14 @@ from chance import blurred, happens, log_uniform, pick, uniform, waves
 from torch import Tensor
 
 from torchpd import Variable
-from torchpd.models import LearnedPrior
-from torchpd.models.clipping import trust_beside
-from torchpd.models.counts import shot_noise
-from torchpd.models.degradation import Degradation, holes_of
-from torchpd.models.inputs import as_image
-from torchpd.models.noise import count_precision, measure_noise
-from torchpd.models.statistics import levels
+from torchpd.models import LearnedPrior, gaussian_kernel
+from torchpd.models.estimation.clipping import trust_beside
+from torchpd.models.estimation.counts import shot_noise
+from torchpd.models.estimation.levels import levels
+from torchpd.models.estimation.noise import count_precision, measure_noise
+from torchpd.models.images.inputs import as_image
+from torchpd.models.kernels.grid import Grid
+from torchpd.models.learned.conditions import Conditions, holes_of
 from torchpd.operators import Blur, Downsample, Fourier, Multiply, Operator, Radon
 from torchpd.terms import Equal, SquaredL2
 
@@ -79,11 +80,11 @@ def white_noise(crops: Crops, is_colour: bool) -> Batch:
     clean, contrast = crops(8, 64, is_colour)
     sigma = each(clean, lambda: uniform(0.04, 0.22) if happens(0.7) else log_uniform(0.003, 0.4))
     f = with_noise(clean, sigma)
-    known = Degradation("noise", misjudged(sigma, 0.04), contrast.hypot(sigma), 1 + 0 * sigma)
+    conditions = Conditions("noise", misjudged(sigma, 0.04), contrast.hypot(sigma), 1 + 0 * sigma)
     if happens(0.04):
         image = as_image(f, "f", known=torch.stack([mask(64) | happens(0.2) for _ in f]))
-        f, known = image.pixels, known._replace(holes=holes_of(image.known, f))
-    return Batch(lambda prior: prior._denoised(f, known), clean, 0.04 * sigma**1.4)
+        f, conditions = image.pixels, conditions._replace(holes=holes_of(image.known, f))
+    return Batch(lambda prior: prior._denoised(f, conditions), clean, 0.04 * sigma**1.4)
 
 
 def _shot(scene: Tensor, is_counted: bool) -> tuple[Tensor, Tensor]:
@@ -123,8 +124,8 @@ def camera_noise(crops: Crops, is_colour: bool) -> Batch:
     # The picture around a scene may have more contrast than that.
     contrast = scene.contrast.maximum(each(sigma, lambda: uniform(0, 0.25)))
     given = (x.repeat(2) for x in (sigma, contrast, noise.correlation))
-    known = Degradation("noise", *given, None, precision.reciprocal().mean(1, True).sqrt())
-    return Batch(lambda prior: prior._denoised(f, known), clean, floor.repeat(2))
+    conditions = Conditions("noise", *given, None, precision.reciprocal().mean(1, True).sqrt())
+    return Batch(lambda prior: prior._denoised(f, conditions), clean, floor.repeat(2))
 
 
 def blur(crops: Crops, is_colour: bool, is_exact: bool = False) -> Batch:
@@ -149,7 +150,7 @@ def blur(crops: Crops, is_colour: bool, is_exact: bool = False) -> Batch:
     f = with_noise(f.clamp(max=1) if has_lamps else f, sigma)
     if has_lamps or 0.33 < fault < 0.42:
         f = torch.stack([cameras.saved(x, not has_lamps and int(uniform(70, 97))) for x in f])
-        trust = trust_beside(f, (f >= 0.99).float(), camera, scene.shape)
+        trust = trust_beside(f, (f >= 0.99).float(), Grid(camera, [margin] * 4))
     elif fault > 0.97:
         trust = torch.stack([mask(f.shape[-1]) for _ in f]).float()
     if fault < 0.42:
@@ -160,7 +161,7 @@ def blur(crops: Crops, is_colour: bool, is_exact: bool = False) -> Batch:
     trust = trust.expand_as(f)
     holes = F.pad(holes_of(trust > 0, f), (margin,) * 4, value=1.0)
     norms = kernels.flatten(1).norm(dim=1)
-    known = Degradation("blur", misjudged(sigma, 0.06), contrast, norms, holes)
+    conditions = Conditions("blur", misjudged(sigma, 0.06), contrast, norms, holes)
     data, start = SquaredL2(camera @ u - f, trust), F.pad(f, (margin,) * 4, "replicate")
 
     def shown(x: Tensor) -> Tensor:
@@ -168,7 +169,9 @@ def blur(crops: Crops, is_colour: bool, is_exact: bool = False) -> Batch:
         return x.clamp(max=1) if has_lamps else x
 
     return Batch(
-        lambda prior: shown(prior._solve(data, start, known)), shown(scene), 0.02 * sigma + 3e-5
+        lambda prior: shown(prior._solve(data, start, conditions)),
+        shown(scene),
+        0.02 * sigma + 3e-5,
     )
 
 
@@ -177,24 +180,26 @@ def holes(crops: Crops, is_colour: bool) -> Batch:
     image = as_image(clean, "clean", known=torch.stack([mask(56) for _ in clean]))
     missing = holes_of(image.known, clean)
     share = missing.mean((1, 2, 3))
-    known = Degradation("holes", 0 * share, contrast, misjudged(share, 0.2), missing)
+    conditions = Conditions("holes", 0 * share, contrast, misjudged(share, 0.2), missing)
     data = Equal(u, image.pixels, image.known)
-    return Batch(lambda prior: prior._solve(data, image.pixels, known), clean, 1e-3 * share + 1e-5)
+    return Batch(
+        lambda prior: prior._solve(data, image.pixels, conditions), clean, 1e-3 * share + 1e-5
+    )
 
 
 def _lens(scale: int, chance: float) -> Tensor:
     sigma = uniform(0.15, 0.6) * scale * happens(chance)
-    return torch.tensor(cameras.psf.gaussian([sigma] * 2)).float()
+    return gaussian_kernel(sigma)
 
 
 def _camera(scale: int, lens: Tensor) -> Operator:
     return Downsample(scale) @ Blur(lens) if len(lens) > 1 else Downsample(scale)
 
 
-def _enlarged(f: Tensor, camera: Operator, known: Degradation, prior: LearnedPrior) -> Tensor:
-    scale = int(known.severity[0])
+def _enlarged(f: Tensor, camera: Operator, conditions: Conditions, prior: LearnedPrior) -> Tensor:
+    scale = int(conditions.severity[0])
     start = F.interpolate(f, scale_factor=scale, mode="bicubic")
-    return prior._solve(SquaredL2(camera @ u - f, scale**2), start, known)
+    return prior._solve(SquaredL2(camera @ u - f, scale**2), start, conditions)
 
 
 def samples(crops: Crops, is_colour: bool) -> Batch:
@@ -211,8 +216,8 @@ def samples(crops: Crops, is_colour: bool) -> Batch:
         f = torch.stack([cameras.saved(x, int(uniform(75, 98))) for x in f])
     # Aliased texture may pass for noise.
     sigma = misjudged(sigma, 0.15).hypot(each(f, lambda: pick([0, uniform(0, 0.006)])))
-    known = Degradation("samples", sigma, contrast, scale + 0 * sigma)
-    return Batch(partial(_enlarged, f, camera, known), clean, 2e-4 * scale + 0.1 * sigma**2)
+    conditions = Conditions("samples", sigma, contrast, scale + 0 * sigma)
+    return Batch(partial(_enlarged, f, camera, conditions), clean, 2e-4 * scale + 0.1 * sigma**2)
 
 
 def burst(crops: Crops, is_colour: bool) -> Batch:
@@ -240,14 +245,14 @@ def burst(crops: Crops, is_colour: bool) -> Batch:
     noisy = (5 * sigma / contrast).clamp(max=1)
     count = 1 + (frames - 1) ** ((noisy + 1) / 2)
     noise = misjudged(sigma, 0.2).hypot(0.06 * contrast) / count.sqrt()
-    known = Degradation("burst", noise, contrast, scale + 0 * sigma)
+    conditions = Conditions("burst", noise, contrast, scale + 0 * sigma)
     data = SquaredL2(camera @ u - total / (counts + 1e-9), counts * scale**2 / frames)
-    alone, inside = known._replace(task="samples", noise=sigma), (-(72 - size) // 2,) * 4
+    alone, inside = conditions._replace(task="samples", noise=sigma), (-(72 - size) // 2,) * 4
 
     def restore(prior: LearnedPrior) -> Tensor:
         with torch.no_grad():
             start = _enlarged(middle, _camera(scale, lens), alone, prior)
-        return F.pad(prior._solve(data, start, known), inside)
+        return F.pad(prior._solve(data, start, conditions), inside)
 
     return Batch(restore, F.pad(clean, inside), 5e-5 * scale + 0.005 * sigma)
 

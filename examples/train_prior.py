@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchvision.utils import make_grid
 
 from torchpd.models import LearnedPrior
-from torchpd.models.prior.splitting import FIRST, ROUNDS
+from torchpd.models.learned.prior.splitting import FIRST, ROUNDS
 
 STEPS = 22_000
 # Then the tables of deblurring are tuned, with one step for so many.

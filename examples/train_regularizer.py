@@ -18,13 +18,12 @@ from torchvision.transforms import v2
 from torchvision.utils import make_grid
 
 from torchpd import Variable
-from torchpd.cli import psf
-from torchpd.models import LearnedRegularizer
-from torchpd.models.degradation import holes_of
-from torchpd.models.inputs import as_image
-from torchpd.models.noise import measure_noise
-from torchpd.models.regularizer import frame, situations
-from torchpd.models.statistics import levels
+from torchpd.models import LearnedRegularizer, gaussian_kernel
+from torchpd.models.estimation.levels import levels
+from torchpd.models.estimation.noise import measure_noise
+from torchpd.models.images.inputs import as_image
+from torchpd.models.learned.conditions import holes_of
+from torchpd.models.learned.regularizer import frame, situations
 from torchpd.operators import Blur, Downsample
 from torchpd.terms import Equal, SquaredL2
 
@@ -114,9 +113,7 @@ def samples(is_colour: bool) -> tuple:
     clean, contrast = crops(2 if scale > 2 else 3, 48 if scale > 2 else 36, is_colour)
     camera = Downsample(scale)
     if uniform(0, 1) < 0.15:
-        camera = camera @ Blur(
-            torch.tensor(psf.gaussian([uniform(0.2, 0.5) * scale] * 2)).to(clean)
-        )
+        camera = camera @ Blur(gaussian_kernel(uniform(0.2, 0.5) * scale).to(clean))
     sigma = draws(clean, lambda: pick([0, 0, log_uniform(0.003, 0.08)]))
     f = with_noise(camera(clean), sigma)
     start = F.interpolate(f, scale_factor=scale, mode="bicubic")

@@ -5,6 +5,7 @@ import os
 import pytest
 import torch
 from cases import OPERATORS, SMALL, TERMS, u
+from model_table import MODELS, make
 from reference import rand
 from torch import nn
 from torch.testing import assert_close
@@ -84,6 +85,28 @@ def test_a_bank_and_tv_export_past_their_first_check():
             return self.solver(SquaredL2(u - f) + self.term(u) + TV(u[:, :, 1:], 0.05), f)
 
     assert_exports(Network(models.FilterBank(2, 2), 5), (1, 5, 6))
+
+
+LEARNED = ["Denoise", "Deconvolve", "Inpaint", "SuperResolve"]
+MODELS_TO_EXPORT = [*((name, None) for name in MODELS), *((name, "learned") for name in LEARNED)]
+
+
+@pytest.mark.parametrize(
+    ("name", "regularizer"), MODELS_TO_EXPORT if IS_THOROUGH else [("Denoise", "learned")]
+)
+def test_a_model_exports_with_a_dynamic_batch(name, regularizer):
+    options = {"regularizer": regularizer} if regularizer else {}
+    model, inputs = make(name, PrimalDualSolver(2, None, compile=False), **options)
+    for solver in (x for x in model.modules() if isinstance(x, PrimalDualSolver)):
+        solver.max_iter = 2
+    few = tuple(x.float() if x.is_floating_point() else x for x in inputs)
+    many = [torch.cat([x, x.flip(-1)]) if x.ndim > 3 else x for x in few]
+    shapes = tuple(DYNAMIC[0] if x.ndim > 3 else None for x in few)
+    program = torch.onnx.export(
+        model.eval(), few, dynamic_shapes=shapes, dynamo=True, optimize=False, verbose=False
+    )
+    assert_close(program.exported_program.module()(*many), model(*many), rtol=0, atol=1e-4)
+    assert_close(program(*many)[0], model(*many), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", NOT_IN_ONNX)

@@ -22,7 +22,7 @@ from torch.testing import assert_close
 from torchpd import PrimalDualSolver, models
 from torchpd.cli.jobs import choose_device
 from torchpd.fusion.gpu import launch
-from torchpd.models import filters, inputs
+from torchpd.models.images import filters, inputs
 from torchpd.operators import Blur, Convolution, LinearMap, Matrix, Radon, Warp
 from torchpd.terms import L1, TV, Nuclear, Quadratic, SquaredL2
 
@@ -165,7 +165,7 @@ def test_tiles_fit_what_the_gpu_has_free():
     expected = models.Deconvolve(memory=0.7 * free)(f, kernel)
     with (
         pretended("cuda"),
-        mock.patch("torchpd.models.tiles._FITS_ANY_GPU", 0),
+        mock.patch("torchpd.models.images.tiles._FITS_ANY_GPU", 0),
         mock.patch.multiple(
             torch.cuda,
             mem_get_info=lambda device: (free / 2, 1e9),

@@ -12,6 +12,8 @@ from torchpd.terms import TGV, SquaredL2
 RELEASES = "5d81d12", "84fd55e", "67ae3d6"
 SOLVES = [(release, name) for release in RELEASES[1:] for name in solves(release)]
 NETWORKS = [(release, name) for release in RELEASES for name in networks(release)]
+# The changelog says why these have other answers: the automatic weight, and the costs of Stereo.
+CHANGED = "learned steps", "Stereo"
 
 
 def test_a_state_of_the_first_release_opens():
@@ -52,4 +54,5 @@ def test_a_trained_network_opens_whole_and_keeps_its_answer(release, name):
     (model, inputs), saved = networks(release)[name], stored(f"networks_{release}")[name]
     model.load_state_dict(saved["state_dict"])
     assert_close(model.state_dict(), saved["state_dict"], rtol=0, atol=0)
-    assert_close(plain(model)(*inputs), saved["answer"], rtol=0, atol=1e-5)
+    if name not in CHANGED:
+        assert_close(plain(model)(*inputs), saved["answer"], rtol=0, atol=1e-5)

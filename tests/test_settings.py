@@ -5,11 +5,11 @@ import torch
 from cases import u
 from torch.testing import assert_close
 
-from torchpd import LearnedSteps, PrimalDualSolver, models, terms
+from torchpd import PrimalDualSolver, models, terms
 from torchpd import operators as op
 
 F = torch.arange(128.0).square().sin().reshape(1, 2, 8, 8) / 2 + 0.5
-SHORT = PrimalDualSolver(3, None)
+SHORT, DIAGONAL = PrimalDualSolver(3, None), PrimalDualSolver(3, None, "diagonal")
 
 
 def result(thing):
@@ -33,13 +33,9 @@ OBEYED = [
     (op.Framelet, {}, "order", "cubic"),
     (op.LinearMap, {"forward": torch.neg}, "forward", torch.fliplr),
     (models.Denoise, {"weight": 0.1}, "regularizer", "tgv"),
-    (models.SuperResolve, {"scale": 2, "regularizer": "learned"}, "solver", SHORT),
-    (
-        models.Denoise,
-        {"regularizer": "learned"},
-        "solver",
-        PrimalDualSolver(3, None, LearnedSteps(3)),
-    ),
+    (models.SuperResolve, {"scale": 2, "regularizer": "learned"}, "solver", DIAGONAL),
+    (models.Denoise, {}, "noise", 0.01),
+    (models.Denoise, {"regularizer": lambda x, sigma: x}, "regularizer", lambda x, sigma: x / 2),
     (models.Denoise, {"solver": SHORT}, "solver", None),
     (models.SuperResolve, {"scale": 2}, "blur", 1.0),
 ]
@@ -52,7 +48,8 @@ REFUSED = [
     (op.Blur(F[0, 0]), {"boundary": "wrap"}),
     (models.Denoise(), {"regularizer": "learned", "fidelity": "L1", "learnable": True, "ndim": 3}),
     (models.Inpaint(regularizer="learned"), {"regularizer": "tv"}),
-    (models.SuperResolve(2), {"scale": 3}),
+    (models.SuperResolve(2), {"scale": 3, "noise": -1, "gamma": "log", "strength": -1}),
+    (models.Denoise(regularizer=lambda x, sigma: x), {"regularizer": "tv"}),
     (PrimalDualSolver(), {"tol": 0, "max_iter": 0, "steps": "fast", "gradient": "exact"}),
 ]
 
@@ -78,12 +75,3 @@ def test_compile_of_a_solver_can_be_assigned():
     solver = PrimalDualSolver()
     solver.compile = False
     assert "compiled: no" in solver.explain(terms.TV(u), F)
-
-
-def test_a_subclass_may_keep_its_own_settings_under_our_names():
-    class Scaled(op.Gradient):
-        def __init__(self, spacing):
-            super().__init__(spacing=spacing)
-            self.spacing = spacing
-
-    assert_close(Scaled(2.0)(F), op.Gradient(spacing=2.0)(F))

@@ -8,20 +8,17 @@ from typing import Any
 
 from torch import nn
 
-from torchpd._tensors import is_users, require_choice
+from torchpd._tensors import require_choice
 
 
 class Configured(nn.Module):
-    """A module that checks its settings at every assignment.
-
-    A user's subclass is checked only at construction, as it may use the names in its own way.
-    """
+    """A module that checks its settings at every assignment."""
 
     #: The values that each setting may take.
     _choices: Mapping[str, Sequence[object]] = MappingProxyType({})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if (choices := self._choices.get(name)) and not is_users(self):
+        if choices := self._choices.get(name):
             if len(choices) == 1 and value != choices[0]:
                 kind = type(self).__name__
                 raise AttributeError(f"this {kind} was built for its {name}; create a new one")

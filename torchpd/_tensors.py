@@ -157,6 +157,11 @@ def magnitude(x: Tensor, axes: Shape = ()) -> Tensor:
     return safe_sqrt(squared_norm(x, axes)) if axes or x.is_complex() else x.abs()
 
 
+def hypot(a: Tensor, b: Scalar) -> Tensor:
+    """`√(a² + b²)`. Unlike torch's, it goes to ONNX and has finite derivatives at zero."""
+    return safe_sqrt(a * a + b * b)
+
+
 def safe_divide(a: Scalar, b: Tensor, otherwise: Scalar = 0.0) -> Tensor:
     """`a / b`, and `otherwise` where `b` is zero, with finite derivatives."""
     zero = b == 0

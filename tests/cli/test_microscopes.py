@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from command import error, in_an_empty_folder, said  # noqa: F401
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from torchpd import models
-from torchpd.cli import psf
+from torchpd.models import gaussian_kernel
 
 COUNTS = np.random.default_rng(0).poisson(30, (2, 7, 16, 16)).astype("f4")
 SIZES = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeZ": 0.3}
@@ -67,7 +68,12 @@ def test_optics_that_are_incomplete_are_refused(flags, message):
 @pytest.mark.parametrize(("step", "pixel"), [(0.1, 0.05), (0.45, 0.1)])
 def test_a_psf_on_another_grid_is_resampled(step, pixel):
     calibrated("a.tif", COUNTS[0], 0.3)
-    calibrated("p.tif", psf.gaussian([0.9 / step, 0.2 / pixel, 0.2 / pixel]), step, pixel)
+    calibrated(
+        "p.tif",
+        gaussian_kernel([0.9 / step, 0.2 / pixel, 0.2 / pixel], dtype=torch.float64).numpy(),
+        step,
+        pixel,
+    )
     line = "deconvolve a.tif --kernel p.tif --weight 1 --iterations 1 --save-kernel k.npy -o b.tif"
     assert f"resampled from {step} to 0.3 µm in z" in said(line)
     found = np.load("k.npy")
@@ -78,7 +84,9 @@ def test_a_psf_on_another_grid_is_resampled(step, pixel):
 
 def test_a_psf_in_the_order_of_an_fft_is_centred():
     np.save("a.npy", COUNTS[0, 0])
-    np.save("p.npy", np.fft.ifftshift(kernel := psf.gaussian([1, 1.5])))
+    np.save(
+        "p.npy", np.fft.ifftshift(kernel := gaussian_kernel([1, 1.5], dtype=torch.float64).numpy())
+    )
     assert "in the corner" in said("deconvolve a.npy --kernel p.npy --save-kernel k.npy -o b.npy")
     assert_allclose(np.load("k.npy"), kernel)
 

@@ -92,3 +92,15 @@ def test_a_scale_of_one_and_a_half_keeps_the_calibration():
         assert (file.data.shape, file.voxel_size.x) == ((30, 36), 2)
     assert nibabel.load("b.nii").header.get_zooms() == (2, 2)
     assert [fits.getval("b.fits", key) for key in ("CDELT1", "CRPIX1")] == [2, 0.5]
+
+
+@pytest.mark.parametrize("command", ["denoise", "deconvolve --gaussian 1", "superres --scale 2"])
+def test_the_noise_is_given_in_the_units_of_the_file(command):
+    save("a.png", SCENE[:32, :32])
+    name, _, flags = command.partition(" ")
+    found = []
+    for noise in (2, 25.5, 0.1):
+        said(f"{name} a.png {flags} --regularizer hessian --noise {noise} -o {noise}.npy")
+        found.append(np.load(f"{noise}.npy").astype(float))
+    assert np.diff(found[1], 2).std() < 0.9 * np.diff(found[0], 2).std()
+    np.testing.assert_array_equal(found[1], found[2])

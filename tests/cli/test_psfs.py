@@ -8,14 +8,16 @@ import scipy.ndimage as ndi
 import scipy.special
 import skimage.data
 import tifffile
+import torch
 from command import error, in_an_empty_folder, said  # noqa: F401
 from model_table import widefield
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from torchpd.cli import psf
 from torchpd.io.files import FileError
 from torchpd.io.kernels import read_kernel
+from torchpd.models import disc_kernel, gaussian_kernel
+from torchpd.models.kernels import measured as psf
 
 SCENE = skimage.data.astronaut()[60:124, 180:260] / np.float32(255)
 DOWN, ACROSS = np.mgrid[-10:11, -10:11]
@@ -119,7 +121,7 @@ def gain(kernel, options, scene=SCENE[..., 1]):
     [
         ("--gaussian 1.5", ndi.gaussian_filter(np.pad([[1.0]], 6), 1.5, mode="constant")),
         ("--gaussian 0,1", ndi.gaussian_filter1d(np.eye(1, 9, 4), 1, mode="constant")),
-        ("--defocus 2.3", psf.disc(2.3)),
+        ("--defocus 2.3", disc_kernel(2.3, dtype=torch.float64).numpy()),
         ("--motion 7,0", np.ones((1, 7)) / 7),
         ("--motion 7.071,45", np.eye(5)[::-1] / 5),
     ],
@@ -134,7 +136,11 @@ def test_a_blur_from_a_few_numbers(options, kernel):
 
 def test_a_disc_has_the_area_that_it_covers():
     fine = np.hypot(*(np.mgrid[:500, :500] - 249.5)) <= 230
-    assert_allclose(psf.disc(2.3), fine.reshape(5, 100, 5, 100).sum((1, 3)) / fine.sum(), atol=3e-4)
+    assert_allclose(
+        disc_kernel(2.3, dtype=torch.float64).numpy(),
+        fine.reshape(5, 100, 5, 100).sum((1, 3)) / fine.sum(),
+        atol=3e-4,
+    )
 
 
 def test_a_measured_psf_loses_its_background_and_is_centred_on_request():
@@ -147,7 +153,9 @@ def test_a_measured_psf_loses_its_background_and_is_centred_on_request():
 
 
 def test_a_noisy_volume_that_is_nearly_all_background():
-    true = np.pad(psf.gaussian([2, 1.2, 1.2]), [(4, 4), (19, 19), (19, 19)])
+    true = np.pad(
+        gaussian_kernel([2, 1.2, 1.2], dtype=torch.float64).numpy(), [(4, 4), (19, 19), (19, 19)]
+    )
     measured = np.random.default_rng(0).poisson(100 + 50_000 * true).astype(float)
     found, share = psf.without_background(measured / measured.sum())
     assert share > 0.99

@@ -12,7 +12,7 @@ from command import copy, error, in_an_empty_folder, noise, said  # noqa: F401
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchpd import models
-from torchpd.cli import psf
+from torchpd.models import gaussian_kernel
 
 
 def grey(path, array, axes=None):
@@ -20,7 +20,9 @@ def grey(path, array, axes=None):
 
 
 def test_a_hyperstack_equals_its_volumes_solved_one_by_one():
-    kernels = [psf.gaussian([0.6, width, width]) for width in (0.5, 0.6)]
+    kernels = [
+        gaussian_kernel([0.6, width, width], dtype=torch.float64).numpy() for width in (0.4, 0.5)
+    ]
     stack = np.random.default_rng(0).poisson(40, (2, 5, 2, 8, 9)).astype("f4")
     stack[:, 2, :, 4, 3:6] += 400
     metadata = {"axes": "TZCYX", "spacing": 0.3, "unit": "um"}

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchpd.fusion import engine, fused_filter, plain
-from torchpd.models import filters
+from torchpd.models.images import filters
 from torchpd.terms import brightness
 
 pytestmark = pytest.mark.usefixtures("emitter")

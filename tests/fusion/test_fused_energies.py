@@ -112,7 +112,7 @@ def test_kernels_of_many_taps(size, kernel, boundary, dtype, threads):
     threads(3)
     f, blur = strided((2, 3, *size), dtype), op.Blur(torch.rand(kernel) / 20, boundary)
     energy = SquaredL2(blur @ u - blur(f.flip(-1))) + TV(u, 0.01)
-    assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
+    assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None, steps="diagonal")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -135,7 +135,7 @@ def test_separable_and_sparse_kernels(build, way, dtype, monkeypatch):
     assert isinstance(correlation.planned(f, kernel, (0, 0)), way)
     blur = op.Blur(kernel / 100, "valid")
     energy = SquaredL2(blur @ u - blur(f.flip(-1))) + TV(u, 0.01)
-    assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None)
+    assert_same_as_plain(lambda: energy, f, max_iter=5, tol=None, steps="diagonal")
 
 
 @pytest.mark.parametrize("emitter", ["host", "avx2"], indirect=True)

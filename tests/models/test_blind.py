@@ -10,7 +10,7 @@ from scipy import ndimage, optimize, signal
 from torch.testing import assert_close
 
 from torchpd import models
-from torchpd.models.blind import cartoon, fit, regions, support
+from torchpd.models.kernels.blind import cartoon, fit, regions, support
 from torchpd.operators import Blur
 
 SCENE = photo(60, 140, 174)

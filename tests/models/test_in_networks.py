@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchpd import ConicSolver, PrimalDualSolver, models
+from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, models
 from torchpd.terms import TV, SquaredL2
 
 
@@ -82,3 +82,27 @@ def test_in_a_pipeline_an_image_keeps_its_type_and_a_mask_travels_along():
     assert torch.equal(model(f, mask), model(f, known=mask))
     with pytest.raises(ValueError, match="changes the image's size"):
         models.SuperResolve(2)(tv_tensors.Image(f), mask)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.parametrize("name", MODELS)
+def test_each_parameter_gets_a_gradient_and_loads_for_inference(name, learned):
+    """DistributedDataParallel waits for the gradient of each one."""
+    options = {"regularizer": "learned"} if learned else {}
+    if learned and name not in ("Denoise", "Deconvolve blind", "Inpaint", "SuperResolve"):
+        options = {"solver": PrimalDualSolver(2, None, LearnedSteps(2), compile=False)}
+    trained, inputs = make(name, learnable=True, **options)
+    trained.log_gain.data += 0.3
+    found = trained(*inputs)
+    gradients = torch.autograd.grad(found.square().sum(), list(trained.parameters()))
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    deployed = make(name, **options)[0]
+    deployed.load_state_dict(trained.state_dict())
+    assert_close(deployed(*inputs), found)
+    assert not deployed.log_gain.requires_grad
+
+
+def test_a_sharp_picture_gives_the_parameters_their_gradient_too():
+    model = models.BlindDeconvolve(learnable=True)
+    found = model(rand(8, 8), torch.ones(1, 1))
+    assert not any(x.any() for x in torch.autograd.grad(found.sum(), list(model.parameters())))

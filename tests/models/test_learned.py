@@ -97,7 +97,8 @@ def test_gradients_match_finite_differences_and_every_parameter_learns(regulariz
 @pytest.mark.parametrize(("folder", "most"), [("prior", 4e6), ("regularizer", 2e5)])
 def test_the_weights_are_small(folder, most):
     assert (
-        len(resources.files(f"torchpd.models.{folder}").joinpath("weights.pt").read_bytes()) < most
+        len(resources.files(f"torchpd.models.learned.{folder}").joinpath("weights.pt").read_bytes())
+        < most
     )
 
 
@@ -137,14 +138,13 @@ def test_a_training_resumes_with_an_optimiser_that_was_made_before_loading(regul
     assert_close(second[0].state_dict(), first[0].state_dict())
 
 
-def test_learned_steps_get_the_regulariser_that_has_a_solve():
+def test_a_network_is_given_as_an_object_and_no_solver_exchanges_it():
     solver = PrimalDualSolver(3, None, LearnedSteps(3), compile=False)
-    models.Denoise(regularizer="learned", solver=solver)(noisy(GREY, 0.1)).square().sum().backward()
+    convex = models.Denoise(regularizer=models.LearnedRegularizer(), solver=solver)
+    convex(noisy(GREY, 0.1)).square().sum().backward()
     assert solver.steps.log_tau.grad.any()
-    tuned = models.Denoise(regularizer="learned")
-    tuned.learned.codes.data += 0.1
-    tuned.solver = solver
-    assert isinstance(tuned.learned, models.LearnedPrior)
+    assert convex.regularizer == "learned"
+    assert isinstance(models.Denoise(None, "l2", "learned", 2, solver).learned, models.LearnedPrior)
 
 
 @pytest.mark.parametrize(

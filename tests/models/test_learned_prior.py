@@ -9,9 +9,10 @@ from reference import gaussian, psnr, rand
 from torch.testing import assert_close
 
 from torchpd import ConicSolver, PrimalDualSolver, models
-from torchpd.models.clipping import trust_beside
-from torchpd.models.prior.data_step import DataStep
+from torchpd.models.estimation.clipping import trust_beside
+from torchpd.models.kernels.grid import Grid
 from torchpd.operators import Blur, Downsample, Fourier, LinearMap, Multiply, Radon
+from torchpd.solvers.half_quadratic import DataStep
 from torchpd.terms import KL, TV, Box, Equal, NonNegative, Prior, SquaredL2
 
 PRIOR = models.LearnedPrior()
@@ -64,7 +65,7 @@ def test_the_data_step_is_the_prox_of_the_data(fidelity):
     A, z, f = Blur(gaussian(7, 1.0), "valid"), 0.5 + rand(1, 1, 14, 14), 0.5 + rand(1, 1, 8, 8)
     data = SquaredL2(A @ u - f) if fidelity == "squares" else KL(A @ u, f)
     exact = ConicSolver()(data + SquaredL2(u - z, 0.03), z)
-    found = DataStep(data + NonNegative(u), None, False)(z, torch.tensor([0.03]))
+    found = DataStep([data, NonNegative(u)], None, False)(u, z, torch.tensor([0.03]), {"u": z})["u"]
     assert (found - exact.relu()).norm() < 0.02 * (exact - z).norm()
 
 
@@ -141,7 +142,7 @@ def test_a_clipped_sky_stays_white_and_is_not_taken_for_a_lamp():
     scene, blur = 1.5 * photo(top=50, left=150, size=128), Blur(SHAKE, "valid")
     f = noisy(blur(scene), 0.005).clamp(0, 1)
     assert learned(models.Deconvolve)(f, SHAKE)[..., :8, -20:].min() >= 1
-    trust = trust_beside(f, (f == 1).float(), blur, scene.shape)
+    trust = trust_beside(f, (f == 1).float(), Grid(blur, [7] * 4))
     assert trust[f < 1].mean() > 0.95
 
 

@@ -8,7 +8,7 @@ from reference import psnr, rand
 from torch.testing import assert_close
 
 from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver, models
-from torchpd.models.regularizer import frame, network, situations
+from torchpd.models.learned.regularizer import frame, network, situations
 from torchpd.operators import Blur, Fourier
 from torchpd.terms import TV, SquaredL2
 
@@ -69,11 +69,3 @@ def test_it_is_as_strong_as_a_mild_operator_needs(taps):
     solver = PrimalDualSolver(tol=1e-3, compile=False)
     by_tv = max(psnr(solver(data + TV(u, w), f), GREY) for w in (0.02, 0.04, 0.08))
     assert psnr(models.LearnedRegularizer()(data, f, 0.1), GREY) > by_tv + 0.5
-
-
-def test_the_learned_part_of_a_model_has_its_term():
-    f = noisy(GREY[..., :12, :12], 0.1)
-    found = models.Denoise(regularizer="learned").learned.term(u, f, 0.1)
-    assert_close(found(f), models.LearnedRegularizer().term(u, f, 0.1)(f))
-    with pytest.warns(UserWarning, match="no parameters to learn"):
-        models.Denoise(regularizer="learned", learnable=True).learned.term(u, f, 0.1)

@@ -9,8 +9,9 @@ from scipy import integrate, ndimage, signal, special
 from torch.testing import assert_close
 
 from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Variable, models
-from torchpd.models import lucy, microscope_psf
+from torchpd.models import microscope_psf
 from torchpd.operators import Blur, Hessian
+from torchpd.solvers import richardson_lucy
 from torchpd.terms import KL, L21, TV, Roughness, SquaredL2
 
 u, SPOT = Variable("u"), gaussian(13, 1.6).float()
@@ -25,7 +26,7 @@ def test_roughness_is_the_squared_gradient_of_the_root():
 
 @pytest.mark.parametrize("boundary", ["circular", "unknown"])
 def test_multiplicative_steps_reach_the_conic_minimiser(boundary, monkeypatch):
-    monkeypatch.setattr(lucy, "_SHORT_MOVE", 1e-6)
+    monkeypatch.setattr(richardson_lucy, "_SHORT_MOVE", 1e-6)
     kernel, known = torch.rand(3, 3, 3).double(), torch.rand(4, 5, 6) > 0.1
     kernel, f = (
         kernel / kernel.sum(),
@@ -66,19 +67,20 @@ def test_dim_objects_come_out_as_well_as_by_richardson_lucy(scene):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "expected"),
     [
-        {"weight": 0.02},
-        {"learnable": True},
-        {"solver": PrimalDualSolver(5, None)},
-        {"solver": PrimalDualSolver(5, None, LearnedSteps(5))},
+        ({"weight": 0.02}, "tv"),
+        ({"learnable": True}, "roughness"),
+        ({"solver": PrimalDualSolver(5, None)}, "roughness"),
+        ({"solver": PrimalDualSolver(5, None, LearnedSteps(5))}, "roughness"),
     ],
 )
-def test_what_may_have_been_trained_or_tuned_keeps_tv(options):
+def test_only_a_weight_changes_the_regulariser_of_counts(options, expected):
     f, kernel = torch.poisson(30 * torch.rand(9, 9)), torch.ones(3, 3) / 9
-    kinds = (models.Deconvolve(fidelity="poisson", regularizer=r, **options) for r in (None, "tv"))
-    with torch.no_grad():
-        assert torch.equal(*(plain(kind)(f, kernel) for kind in kinds))
+    kinds = (
+        models.Deconvolve(fidelity="poisson", regularizer=r, **options) for r in (None, expected)
+    )
+    assert torch.equal(*(plain(kind)(f, kernel) for kind in kinds))
 
 
 def test_each_spot_keeps_its_flux_in_each_channel():
@@ -117,16 +119,6 @@ def test_a_dive_below_the_sky_names_its_remedy():
     f = torch.poisson(Blur(SPOT)(scene).relu() + 100)
     with pytest.warns(UserWarning, match="dives to -.*poisson"):
         models.Deconvolve()(f, SPOT)
-
-
-@pytest.mark.parametrize("size", [9, 12])
-def test_a_kernel_with_its_origin_in_the_corner_is_recognised(size):
-    kernel = torch.fft.ifftshift(gaussian(size, 1.2).float())
-    with pytest.warns(UserWarning, match="fftshift"):
-        models.Deconvolve(solver=PrimalDualSolver(1, None))(torch.rand(16, 16), kernel)
-    tail = 0.5 ** (torch.arange(size) + torch.arange(size)[:, None])
-    for other in (tail, torch.eye(size), torch.ones(size, size), torch.fft.fftshift(kernel)):
-        assert not models.inputs.has_origin_in_corner(other, 2)
 
 
 def test_the_focal_plane_is_the_airy_pattern():

@@ -7,41 +7,13 @@ from model_table import MODELS, make, photo, plain
 from reference import gaussian, psnr, rand
 from torch.testing import assert_close
 
-from torchpd import LearnedSteps, PrimalDualSolver, models
+from torchpd import PrimalDualSolver, models
+from torchpd.models.images.inputs import as_image
 from torchpd.operators import Blur
-
-# A weighted sum of each answer with the steps below, as commit 5d81d12 gave it.
-TRAINED = {
-    "Denoise": -0.935304,
-    "Denoise poisson tgv": -0.4846347,
-    "Denoise huber": -0.7942638,
-    "Deconvolve": -1.5569392,
-    "Inpaint": -2.9627215,
-    "SuperResolve": 4.4310637,
-    "MultiFrameSuperResolve": 2.1506101,
-    "OpticalFlow": -0.0252754,
-    "Segment": -0.6678737,
-    "Stereo": 1.036713,
-    "Stereo truncated": 1.0075428,
-}
 
 
 def images_as(convert, inputs):
     return [convert(x) if x.ndim > 2 else x for x in inputs]
-
-
-def learned_answer(name):
-    steps = LearnedSteps(4).double()
-    for parameter in steps.parameters():
-        parameter.data += 0.1 * torch.arange(parameter.numel()).reshape(parameter.shape).cos()
-    model, inputs = make(name, PrimalDualSolver(4, None, steps=steps, compile=False))
-    answer = model(*inputs).flatten()
-    return (answer * torch.arange(len(answer)).double().sin()).sum().item()
-
-
-@pytest.mark.parametrize("name", TRAINED)
-def test_a_network_with_learned_steps_keeps_its_answers(name):
-    assert learned_answer(name) == pytest.approx(TRAINED[name], abs=1e-6)
 
 
 @pytest.mark.parametrize("is_batch", [False, True])
@@ -53,12 +25,18 @@ def test_numpy_colour_comes_last_and_is_answered_so(name, is_batch):
     assert_close(model(*arrays), model(*inputs).movedim(-3, -1))
 
 
-@pytest.mark.parametrize("channels", [3, 4])
-def test_a_tensor_with_colour_last_warns(channels):
-    model, f = make("Denoise")[0], rand(12, 14, channels)
-    with pytest.warns(UserWarning, match=r"f.movedim\(-1, -3\)"):
-        assert_close(model(f), model(f[None].clone())[0])
-    assert model(f.numpy()).shape == f.shape
+@pytest.mark.parametrize("shape", [(9, 20, 3), (2, 20, 20, 4), (20, 20, 1)])
+def test_a_tensor_with_its_colours_last_is_read_as_an_array_is(shape):
+    model, f = make("Denoise")[0], rand(*shape)
+    assert_close(model(f), model(f.movedim(-1, -3)).movedim(-3, -1))
+
+
+def test_a_small_tensor_that_may_be_either_is_refused():
+    model = make("Denoise")[0]
+    with pytest.raises(ValueError, match=r"f.movedim\(-1, -3\).*f.mT"):
+        model(rand(12, 14, 3))
+    # Square maps of features are no pictures.
+    assert not as_image(rand(2, 8, 4, 4), "f").has_channels_last
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -116,13 +94,16 @@ def test_label_means_are_in_the_units_of_the_image(dtype):
     assert np.array_equal(models.costs_from_means(image, [30, 100, 200]).argmin(0), labels)
 
 
-def test_a_kernel_that_changes_the_brightness_says_what_to_write():
-    model, (f, kernel) = make("Deconvolve")
-    with pytest.warns(UserWarning, match=r"sums to 5.*kernel / kernel.sum\(\)"):
-        model(f, 5 * kernel)
-    with pytest.warns(UserWarning, match="blur sums to 9"):
-        models.SuperResolve(2, blur=torch.ones(3, 3))
-    with pytest.warns(UserWarning, match="ndim=3"):
-        model(f, torch.ones(3, 3, 3) / 27)
-    with pytest.raises(ValueError, match="ndim=3"):
-        model(f, torch.ones(5, 3, 3) / 45)
+@pytest.mark.parametrize("gain", [1e-40, 1e-20, 1e30])
+@pytest.mark.parametrize("name", MODELS)
+def test_values_at_the_ends_of_float32_give_the_answer_of_float64(name, gain):
+    model, inputs = make(name, PrimalDualSolver(2, None, compile=False))
+    inputs = images_as(lambda x: (gain * x).float(), inputs)
+    found, expected = model(*inputs), model(*images_as(torch.Tensor.double, inputs))
+    assert found.isfinite().all()
+    assert torch.equal(found, expected.float())
+
+
+def test_values_that_no_precision_can_square_are_refused():
+    with pytest.raises(ValueError, match=r"reach 1e\+200.*rescale"):
+        models.Denoise()(torch.full((4, 4), 1e200, dtype=torch.float64))

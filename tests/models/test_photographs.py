@@ -9,9 +9,10 @@ from reference import gaussian, psnr
 from torch.testing import assert_close
 
 from torchpd import models
-from torchpd.models import filters, jpeg
-from torchpd.models.statistics import levels
-from torchpd.models.tone import curve_of
+from torchpd.models.estimation import jpeg
+from torchpd.models.estimation.levels import levels
+from torchpd.models.images.tone import curve_of
+from torchpd.models.kernels.shapes import zoomed_kernel
 from torchpd.operators import Blur
 
 FACE = torch.tensor(skimage.data.astronaut()[None, 60:180, 160:280]).permute(0, 3, 1, 2) / 255
@@ -33,16 +34,6 @@ def test_strength_is_a_factor_on_the_automatic_weight(name):
 def test_a_bad_strength_is_refused(strength):
     with pytest.raises(ValueError, match="strength"):
         models.Denoise(strength=strength)
-
-
-def test_a_subclass_keeps_its_own_strength():
-    class Blended(models.Denoise):
-        def __init__(self):
-            super().__init__()
-            self.register_buffer("strength", torch.tensor(0.5))
-
-    f = torch.rand(8, 8)
-    assert_close(Blended()(f), models.Denoise()(f))
 
 
 @pytest.mark.parametrize("quality", [60, 85])
@@ -136,7 +127,7 @@ def test_a_scale_of_one_and_a_half_beats_bicubic():
 
 @pytest.mark.parametrize("zoom", [0.4, 1, 1.7])
 def test_a_zoomed_gaussian_is_a_gaussian(zoom):
-    found = filters.zoomed_kernel(gaussian(41, 4.0), [zoom, zoom])
+    found = zoomed_kernel(gaussian(41, 4.0), [zoom, zoom])
     assert_close(found, gaussian(len(found), 4.0 * zoom), rtol=0, atol=0.02 * found.max())
 
 

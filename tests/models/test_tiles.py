@@ -9,7 +9,7 @@ from reference import gaussian, psnr, whole_camera
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver, models
-from torchpd.models import tiles
+from torchpd.models.images import tiles
 from torchpd.operators import Blur
 
 SCENE = whole_camera()
@@ -33,7 +33,7 @@ def noisy(x, sigma):
 @pytest.mark.parametrize("sizes", [(1000,), (97, 203), (20, 61, 90)])
 def test_the_tiles_fit_and_their_shares_sum_to_one(sizes, scale):
     f, margins = torch.rand(2, 2, *sizes).double(), [4, 7, 5][: len(sizes)]
-    parts, whole = tiles.tiles(f, f[0].nbytes, tiles.Needs(5, margins, scale=scale)), None
+    parts, whole = tiles.cut(f, f[0].nbytes, tiles.Needs(5, margins, scale=scale)), None
     large = F.interpolate(f, scale_factor=scale)
     for tile in parts:
         assert 5 * tile.of(f)[0].nbytes <= f[0].nbytes
@@ -47,8 +47,8 @@ def test_the_tiles_fit_and_their_shares_sum_to_one(sizes, scale):
 def test_denoising_has_one_weight_and_no_seam(options):
     # A tile of its own would find another noise in each half.
     f = noisy(SCENE, torch.linspace(0.02, 0.1, 256)).relu()
-    model = models.Denoise(**options)
-    found, whole, count = in_tiles(model, 0.6 * model._needs.copies * f.nbytes, f)
+    copies = {"tgv": 28, "learned": 60}.get(options.get("regularizer"), 13)
+    found, whole, count = in_tiles(models.Denoise(**options), 0.6 * copies * f.nbytes, f)
     assert count >= 4
     assert psnr(found, whole) > 60
     assert (found - whole).abs().max() < 0.01
@@ -107,11 +107,11 @@ def test_gradients_pass_through_tiles():
     assert (ours - theirs).norm() < 0.01 * theirs.norm()
 
 
-def test_only_the_models_own_solver_gets_tiles_unasked(monkeypatch):
+def test_a_large_image_gets_tiles_unasked_under_any_solver(monkeypatch):
     monkeypatch.setattr(tiles, "_LARGEST_WHOLE", 3e6)
     monkeypatch.setitem(tiles._TILE_MEMORY, 2, 2e6)
     assert in_tiles(models.Denoise(0.1), None, SCENE)[2] > 1
-    assert in_tiles(models.Denoise(0.1, solver=PrimalDualSolver()), None, SCENE)[2] == 1
+    assert in_tiles(models.Denoise(0.1, solver=PrimalDualSolver()), None, SCENE)[2] > 1
 
 
 def test_what_cannot_fit_is_refused():

@@ -17,6 +17,7 @@ from torchpd.operators import Blur, Downsample, LinearMap, foreign
 from torchpd.terms import TV, SquaredL2
 
 KERNEL = torch.rand(7, 5, generator=torch.Generator().manual_seed(0)).double() / 17
+FREELY = foreign.Probing(True, None, True)
 MAPS = {
     "blur": partial(gaussian_blur2d, kernel_size=(5, 5), sigma=(1.2, 1.2)),
     "rotation": lambda x: rotate(x, x.new_full((len(x),), 20)),
@@ -56,7 +57,7 @@ def test_a_map_that_is_only_nearly_a_convolution_is_not_taken_for_one():
     x, shade = camera(24).double(), torch.ones(24, 24).double()
     shade[3, 4] = 0.999
     A = LinearMap(lambda x: shade * MAPS["blur"](x))
-    assert_close(foreign.probed(A, x, True, None)(x), A(x), rtol=0, atol=1e-14)
+    assert_close(foreign.probed(A, x, FREELY)(x), A(x), rtol=0, atol=1e-14)
 
 
 def test_it_is_probed_again_only_once_it_has_changed():
@@ -117,4 +118,4 @@ def test_a_resizing_stops_about_when_downsample_does():
     "function", [lambda x: x - 0.99 * x.mean(), lambda x: torch.arange(32) * x]
 )
 def test_a_map_that_may_have_a_slow_mode_is_no_stencil(function):
-    assert not foreign.probed(LinearMap(function), camera(32), True, None).is_stencil
+    assert not foreign.probed(LinearMap(function), camera(32), FREELY).is_stencil

@@ -221,6 +221,9 @@ def test_a_fraction_of_the_centre_moves_the_sinogram():
     assert_close(torch.arange(41.0) @ sinogram / sinogram.sum(0), torch.full((2,), 22.25))
 
 
-def test_angles_that_look_like_radians_warn():
-    with pytest.warns(UserWarning, match="rad2deg"):
-        Radon(torch.linspace(0, torch.pi, 30))
+def test_angles_that_look_like_radians_need_their_unit():
+    angles, x = torch.linspace(0, torch.pi, 30), torch.rand(1, 1, 8, 8)
+    with pytest.raises(ValueError, match='unit="radians"'):
+        Radon(angles)
+    assert_close(Radon(angles, unit="radians")(x), Radon(angles.rad2deg())(x))
+    assert_close(Radon(angles, unit="degrees")(x)[..., :3], Radon(angles[:3])(x))

@@ -41,10 +41,10 @@ def test_an_iteration_gains_as_much_as_one_of_scipys(count, settings):
     assert energy(ours) <= energy(theirs)
 
 
-def test_a_short_count_keeps_its_steps_unless_it_asks():
+def test_a_short_count_takes_them_unless_it_names_other_steps():
     energy, start = ridge(randn(5, 4), randn(1, 5)), torch.zeros(1, 4).double()
-    assert "conjugate" not in PrimalDualSolver(10, None).explain(energy, start)
-    assert "conjugate" in PrimalDualSolver(100, None).explain(energy, start)
+    assert "conjugate" in PrimalDualSolver(10, None).explain(energy, start)
+    assert "conjugate" not in PrimalDualSolver(100, None, "diagonal").explain(energy, start)
     with pytest.raises(ValueError, match="squares alone"):
         PrimalDualSolver(steps="conjugate")(energy + L1(u), start)
 

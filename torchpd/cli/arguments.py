@@ -70,6 +70,9 @@ def parser() -> argparse.ArgumentParser:
         add("--strength", type=_positive, default=1.0, help="a factor on the weight; default: 1")
         add("--depth", choices=("8", "16", "float"), help="of the output; by default the input's")
         add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles")
+    for name in ("denoise", "deconvolve", "superres"):
+        add = commands[name].add_argument
+        add("--noise", type=_positive, metavar="SIGMA", help="its deviation; default: estimated")
     for name in (name for name in commands if name != "flow"):
         add = commands[name].add_argument
         add("--tol", type=_positive, help="solve until the energy is this near, such as 1e-4")

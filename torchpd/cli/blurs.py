@@ -10,16 +10,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchpd.cli import optics, psf
+from torchpd.cli import optics
 from torchpd.cli.notes import inform
 from torchpd.io.files import check_size, tell
 from torchpd.io.header import UNNAMED, Header
 from torchpd.io.kernels import read_kernel, voxel_of_kernel
-from torchpd.models.filters import zoomed_kernel
-from torchpd.models.inputs import has_origin_in_corner
+from torchpd.models.kernels import measured
+from torchpd.models.kernels.given import has_origin_in_corner
+from torchpd.models.kernels.shapes import disc_kernel, gaussian_kernel, streak_kernel, zoomed_kernel
 
 # A smaller difference of voxel sizes is rounding.
 _SAME_VOXEL = 0.01
+# A Gaussian is cut off at so many deviations.
+_REACH = 4
 
 
 class Blurs:
@@ -33,10 +36,11 @@ class Blurs:
         self._kernels = [kernel for path in arguments.kernel or () for kernel in self._read(path)]
         if arguments.defocus is not None:
             self._check([2 * arguments.defocus + 1] * 2)
-            self._kernels = [psf.disc(arguments.defocus)[None]]
+            self._kernels = [disc_kernel(arguments.defocus, torch.float64)[None].numpy()]
         if arguments.motion is not None:
-            self._check([arguments.motion[0] + 1] * 2)
-            self._kernels = [psf.streak(*arguments.motion)[None]]
+            length, angle = arguments.motion
+            self._check([length + 1] * 2)
+            self._kernels = [streak_kernel(length, angle, torch.float64)[None].numpy()]
         if not arguments.kernel and (arguments.raw_kernel or arguments.centre_kernel):
             raise ValueError("--raw-kernel and --centre-kernel need --kernel")
         self.is_given = bool(self._kernels or arguments.gaussian)
@@ -65,8 +69,8 @@ class Blurs:
         if sigmas := self._arguments.gaussian:
             sigmas = [0.0, *sigmas] if len(sigmas) == 2 else sigmas
             sigmas = [sigmas[0] * (ndim == 3), *sigmas * 2] if len(sigmas) == 1 else sigmas
-            self._check([2 * psf.radius_of_gaussian(sigma) + 1 for sigma in sigmas])
-            kernels = [psf.gaussian(sigmas)]
+            self._check([2 * _REACH * sigma + 1 for sigma in sigmas])
+            kernels = [gaussian_kernel(sigmas, _REACH, torch.float64).numpy()]
         kernels = [kernel if ndim == 3 else kernel[0] for kernel in kernels]
         if len(kernels) == 1:
             return kernels * channels
@@ -127,12 +131,12 @@ class Blurs:
         if has_origin_in_corner(torch.from_numpy(kernel), 3):
             inform(f"{name} has its origin in the corner, and is centred; --raw-kernel keeps it")
             kernel = np.fft.fftshift(kernel)
-        kernel, share = psf.without_background(kernel)
+        kernel, share = measured.without_background(kernel)
         if share:
             tell(f"{name}: removed a background of {share:.0%} of its sum; --raw-kernel keeps it")
         if self._arguments.centre_kernel:
-            return psf.centred(kernel)
-        offsets = zip("zyx", psf.offset_of_peak(kernel), strict=True)
+            return measured.centred(kernel)
+        offsets = zip("zyx", measured.offset_of_peak(kernel), strict=True)
         if shift := ", ".join(f"{k:+d} in {axis}" for axis, k in offsets if k):
             tell(
                 f"{name}: its peak is off centre ({shift}), which shifts the result; for a "

@@ -9,9 +9,7 @@ import numpy as np
 import torch
 
 from torchpd.io.header import Header
-from torchpd.models.picture_solver import PictureSolver
-from torchpd.solvers.termination.criterion import Criterion
-from torchpd.solvers.termination.picture import PictureCriterion
+from torchpd.solvers import PrimalDualSolver
 
 # Python with torch and LLVM, and what the allocator keeps back.
 _PROCESS = 0.8e9
@@ -21,24 +19,12 @@ _FOR_HOLES = 4
 _FOR_GAMMA = 6
 
 
-class _FlagSolver(PictureSolver):
-    """No network was trained on its steps, so even a short count takes the fastest."""
-
-    @property
-    def _seeks_minimiser(self) -> bool:
-        return True
-
-    @property
-    def _stop_of_calls(self) -> type[Criterion]:
-        return Criterion if self.tol else PictureCriterion
-
-
-def solver(arguments: Namespace) -> PictureSolver | None:
-    """None leaves the model its own."""
+def solver(arguments: Namespace) -> PrimalDualSolver | None:
+    """Return the solver that the flags ask for, or None to leave the model its own."""
     if arguments.tol is None and arguments.iterations is None:
         return None
-    found = _FlagSolver()
-    found.tol, found.max_iter = arguments.tol, arguments.iterations or found.max_iter
+    found = PrimalDualSolver(tol=arguments.tol)
+    found.max_iter = arguments.iterations or found.max_iter
     return found
 
 

@@ -13,8 +13,8 @@ from torchpd.cli.setup import Setup
 from torchpd.io.files import SUFFIXES, suffix_of
 from torchpd.io.header import Header
 from torchpd.io.levels import white
-from torchpd.models import filters
-from torchpd.models.inputs import as_image
+from torchpd.models.images import filters
+from torchpd.models.images.inputs import as_image
 
 _SCRIBBLE_WEIGHT = 8.0
 

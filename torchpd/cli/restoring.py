@@ -19,6 +19,9 @@ from torchpd.distributed import Slab
 from torchpd.io.files import tell
 from torchpd.io.header import UNNAMED, Header
 from torchpd.io.levels import white
+from torchpd.models.images.inputs import scaled_noise
+from torchpd.models.regularizers import unnamed
+from torchpd.solvers import RichardsonLucySolver
 
 
 def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
@@ -27,7 +30,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     depth = depth_of(setup, image)
     parts, ndim = parts_of(image, depth), 2 if depth is None else 3
     blurs, planes = setup.blurs, len(parts[0].results)
-    if not blurs and arguments.weight is None:
+    if not blurs and arguments.weight is None and arguments.noise is None:
         parts = with_repeats(image, parts)
     is_blind = blurs is not None and blurs.is_blind(image)
     kernels = blurs.for_channels(image, planes) if blurs and not is_blind else []
@@ -42,7 +45,7 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     if is_open and kernels and ndim == 3 and fidelity == "l2":
         inform("for a microscope's stack, --fidelity poisson is sharper and faster")
     is_counted = bool(kernels) and fidelity == "poisson"
-    usual = "roughness" if is_counted and arguments.weight is None else "tv"
+    usual = unnamed(arguments.weight, "roughness" if is_counted else "tv")
     is_flat = ndim == 2 and len(set(spacing)) == 1
     regularizer = _regularizer(setup, image, usual, suits=is_flat and not is_counted)
     options: dict[str, Any] = {
@@ -52,7 +55,9 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
         "solver": setup.solver,
         "strength": arguments.strength,
         "memory": setup.memory(image, planes),
+        "noise": _noise(setup, image),
     }
+    is_lucys = is_counted and regularizer == "roughness" and arguments.tol is None
     options |= {"size": arguments.blur_size} if is_blind else {"ndim": ndim, "spacing": spacing}
 
     def arranged(pages: Tensor) -> Tensor:
@@ -65,6 +70,8 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
             offset = arranged(setup.tensor(background(part.results).astype(precision)))
         own = {name: getattr(arguments, name) for name in ("boundary", "nonnegative", "gamma")}
         own |= {"background": offset / white(image.dtype), **options}
+        if is_lucys and arguments.iterations and not slab:
+            own["solver"] = RichardsonLucySolver(arguments.iterations, None)
         if not is_blind:
             kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
             return models.Deconvolve(**own)(f, kernel, is_known, slab=slab)
@@ -116,6 +123,12 @@ def _regularizer(setup: Setup, image: Header, other: Any, suits: bool = True) ->
             "--tol and --iterations have no effect, as the learned regulariser needs no solve here"
         )
     return found
+
+
+def _noise(setup: Setup, image: Header) -> Tensor | None:
+    """Return `--noise` in the units of the tensors that the models get."""
+    given = setup.arguments.noise
+    return given and scaled_noise(torch.tensor(given, dtype=torch.float64), white(image.dtype))
 
 
 def _spacing(given: list[float] | None, image: Header, ndim: int) -> Sequence[float]:
@@ -173,7 +186,7 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
         kind = partial(models.MultiFrameSuperResolve, joint=arguments.joint)
     regularizer = _regularizer(setup, middle, None)
     names = "scale", "weight", "blur", "strength", "gamma"
-    options = {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in names} | {"noise": _noise(setup, middle)}
     model = kind(regularizer=regularizer, solver=setup.solver, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:

@@ -1,21 +1,24 @@
 """Ready-made modules, each an energy with its solver and an automatic weight."""
 
-from torchpd.models.blind import BlindDeconvolve
+from torchpd.models.blind_deconvolve import BlindDeconvolve
 from torchpd.models.bursts import MultiFrameSuperResolve
-from torchpd.models.deconvolution import Deconvolve
-from torchpd.models.denoising import Denoise
-from torchpd.models.filters import edge_weights
+from torchpd.models.deconvolve import Deconvolve
+from torchpd.models.denoise import Denoise
+from torchpd.models.estimation.noise import estimate_noise
 from torchpd.models.flow import OpticalFlow
-from torchpd.models.inpainting import Inpaint
-from torchpd.models.learned import FilterBank, LearnedPrimalDual
-from torchpd.models.noise import estimate_noise
-from torchpd.models.optics import microscope_psf
-from torchpd.models.prior import LearnedPrior
-from torchpd.models.regularizer import LearnedRegularizer
-from torchpd.models.segmentation import Segment, costs_from_means, costs_from_scribbles
+from torchpd.models.images.filters import edge_weights
+from torchpd.models.inpaint import Inpaint
+from torchpd.models.kernels.measured import clean_psf
+from torchpd.models.kernels.optics import microscope_psf
+from torchpd.models.kernels.shapes import disc_kernel, gaussian_kernel, streak_kernel
+from torchpd.models.learned.filter_bank import FilterBank
+from torchpd.models.learned.primal_dual import LearnedPrimalDual
+from torchpd.models.learned.prior import LearnedPrior
+from torchpd.models.learned.regularizer import LearnedRegularizer
+from torchpd.models.learned.tv_layer import TVLayer
+from torchpd.models.segment import Segment, costs_from_means, costs_from_scribbles
 from torchpd.models.stereo import Stereo
-from torchpd.models.superresolution import SuperResolve
-from torchpd.models.tv_layer import TVLayer
+from torchpd.models.superresolve import SuperResolve
 
 __all__ = [
     "BlindDeconvolve",
@@ -32,9 +35,13 @@ __all__ = [
     "Stereo",
     "SuperResolve",
     "TVLayer",
+    "clean_psf",
     "costs_from_means",
     "costs_from_scribbles",
+    "disc_kernel",
     "edge_weights",
     "estimate_noise",
+    "gaussian_kernel",
     "microscope_psf",
+    "streak_kernel",
 ]

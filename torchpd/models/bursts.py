@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import copy
-import math
 from dataclasses import replace
-from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import Shape, per_sample, safe_sqrt
+from torchpd._tensors import Scalar, Shape, per_sample
 from torchpd.expressions import Variable
-from torchpd.models import exposure, filters, legacy
-from torchpd.models.base import Weight
-from torchpd.models.blind.lens import lens_blur
+from torchpd.models.base import Choice
+from torchpd.models.estimation import exposure
+from torchpd.models.estimation.degradation import Burst, Downsampled
+from torchpd.models.estimation.levels import levels
 from torchpd.models.flow import OpticalFlow
-from torchpd.models.inputs import Image, as_image, as_tensor
-from torchpd.models.statistics import levels
-from torchpd.models.superresolution import Camera, Scales
-from torchpd.models.tone import Gamma
-from torchpd.operators import Blur, Warp
+from torchpd.models.images import filters, tiles
+from torchpd.models.images.inputs import Image, as_image, as_tensor
+from torchpd.models.images.tone import Gamma, curve_of
+from torchpd.models.kernels.blind.lens import lens_blur
+from torchpd.models.superresolve import SuperResolve
+from torchpd.operators import Blur, Operator, Warp
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L1, TV
 from torchpd.terms.brightness import image_gradient
@@ -32,24 +31,39 @@ from torchpd.terms.brightness import image_gradient
 _MISMATCH = 0.08
 _JOINT_TURNS = 2
 _FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
-# Errors of the flow need this weight even where there is no noise.
-_LEAST_WEIGHT = 0.01
-# To the learned regulariser, they are like noise of this share of the contrast.
-_FLOW_ERRORS = 0.06
-# The share of a frame's noise variance that is usually left in its smoothed mismatch.
-_SMOOTHED = 0.1
-# Without any noise, aliasing still leaves a mismatch of this share of the detail.
-_ALIASED = 0.08
 
 
-class MultiFrameSuperResolve(Camera):
-    """`SuperResolve` of the middle frame, plus `Huber(Downsample @ Blur @ Warp(wᵢ) @ u - fᵢ)`.
+class _Frame(NamedTuple):
+    """A frame other than the middle one, with its flow to that."""
 
-    Frames are `(B, N, C, H, W)`. Flows are `(B, N, 2, H, W)`, on the frames' grid or on the
-    result's and in its pixels, with `fᵢ(p) ≈ middle(p + wᵢ(p))`; left out, they are estimated.
-    Pixels that the middle frame cannot explain, as at occlusions, lose their weight.
-    Each frame gets the middle one's exposure. `joint=True` then refines flows and image in turn.
-    `blur="auto"` finds the lens's blur in a first answer, as a Gaussian.
+    image: Image
+    flow: Tensor
+
+
+class MultiFrameSuperResolve(SuperResolve):
+    """Enlarges the middle frame of a burst, with the help of the others.
+
+    To the energy of `SuperResolve` each other frame adds `Huber(Downsample @ Blur @ Warp(w) @ u - f)`.
+    It first gets the middle frame's exposure. Its pixels lose their weight where the middle frame
+    cannot explain them, as at occlusions.
+
+    Args:
+        scale: Any number from 1 up.
+        joint: Whether the flows and the image are then refined in turn.
+        weight: A number, one for each sample, or a map. None follows the noise.
+        blur: The camera's kernel, or the standard deviation of a Gaussian, in pixels of the result.
+            `"auto"` finds that deviation in a first answer.
+        solver: The default runs a fixed count.
+        learnable: Whether a factor on the weight, and the shipped network, are trained.
+        regularizer: A name or a denoiser, as in `SuperResolve`.
+        strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
+        gamma: `"srgb"` or a power, if the frames are that tone curve of the light.
+        noise: The standard deviation of one frame's noise, in its own units. None estimates it.
+
+    Examples:
+        >>> frames = torch.rand(1, 16, 16).expand(3, 1, 16, 16)
+        >>> MultiFrameSuperResolve(scale=2)(frames).shape
+        torch.Size([1, 32, 32])
     """
 
     _operands = 2
@@ -58,17 +72,21 @@ class MultiFrameSuperResolve(Camera):
         self,
         scale: float,
         joint: bool = False,
-        weight: Weight | None = None,
+        weight: Scalar | None = None,
         blur: float | str | Tensor | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
         *,
-        regularizer: str | None = None,
+        regularizer: Choice = None,
         strength: float = 1.0,
         gamma: Gamma = None,
+        noise: Scalar | None = None,
     ) -> None:
         given: Any = scale, weight, blur, solver, learnable
-        super().__init__(*given, regularizer=regularizer, strength=strength, gamma=gamma)
+        super().__init__(
+            *given, regularizer=regularizer, strength=strength, gamma=gamma, noise=noise
+        )
+        self._freeze(memory=None)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 
@@ -79,131 +97,96 @@ class MultiFrameSuperResolve(Camera):
         super().__setattr__(name, value)
 
     def _default_solver(self) -> nn.Module:
-        return PrimalDualSolver(max_iter=60, tol=None)
+        return PrimalDualSolver(60, None, "diagonal")
 
-    def forward(self, frames: Any, flows: Any = None) -> Tensor:
-        others = _as_frames(frames, self._may_wait)
-        middle = others.pop(len(others) // 2)
-        f, scales = middle.pixels, self._measured(middle)
+    def forward(self, frames: Any, flows: Any = None) -> Tensor:  # type: ignore[override]
+        """Return the enlarged middle frame.
+
+        Args:
+            frames: `(B, N, C, H, W)`, or `N` images of one shape.
+            flows: `(B, N, 2, H, W)`, with `frames[i](p) ≈ middle(p + flows[i](p))`. They may lie on
+                the frames' grid or on the result's, and are in its pixels. None estimates them.
+        """
+        images = _as_frames(frames, self._may_wait, self.noise)
+        middle = images.pop(len(images) // 2)
+        f, degradation = middle.pixels, self._degradation(middle)
         motions = []
-        if others and flows is None:
-            motions = self._estimated_flows(others, f)
-        elif others:
-            motions = _given_flows(flows, len(others) + 1, f, self._size_of_result(f))
-        if not self._is_legacy:
-            others = list(map(self._exposed_alike, others, motions, repeat(f), repeat(scales)))
-        burst = middle, others, motions, scales
-        model = self._with_found_blur(*burst) if self._finds_blur else self
-        return self._answer(middle, model._fused(*burst))
+        if images and flows is None:
+            motions = self._estimated_flows(images, f)
+        elif images:
+            motions = _given_flows(flows, len(images) + 1, f, self._size_of_result(f))
+        pairs = zip(images, motions, strict=True)
+        others = [_Frame(_exposed_alike(x, flow, degradation), flow) for x, flow in pairs]
 
-    def _with_found_blur(self, *burst: Any) -> MultiFrameSuperResolve:
-        """A twin with the same parameters, so that a call leaves this model as it is."""
-        with torch.no_grad():
-            soft = MultiFrameSuperResolve(self._block)._fused(*burst)
-        twin = copy.copy(self)
-        twin._modules = dict(self._modules)
-        twin.blur = Blur(lens_blur(soft, self.scale / self._block))
-        return twin
+        blur = self.blur
+        if self._finds_blur:
+            with torch.no_grad():
+                soft = MultiFrameSuperResolve(self._block)._fused(
+                    degradation, others, self.downsample
+                )
+            blur = Blur(lens_blur(soft, self.scale / self._block))
+        return self._answer(middle, self._fused(degradation, others, self._camera(blur)))
 
-    def _fused(
-        self, middle: Image, others: list[Image], motions: list[Tensor], scales: Scales
-    ) -> Tensor:
-        image = single = self._from_one(middle, scales)
-        if not others:
-            return image
+    def _fused(self, middle: Downsampled, others: list[_Frame], camera: Operator) -> Tensor:
+        """Enlarge the middle frame alone, and then from all frames."""
+        f, curve = middle.image.pixels, curve_of(self.gamma)
+        (whole,) = tiles.whole(f, self._block)
+        u = single = self._minimiser(whole, f, camera, self._regularizer(middle))
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
-        turns = 1 + max(_JOINT_TURNS * self.joint, self._option("gamma") is not None)
+        turns = 1 + max(_JOINT_TURNS * self.joint, curve is not None) if others else 0
         for turn in counted(range(turns), "turn"):
             if turn and self.joint:
-                pairs = zip(motions, others, strict=True)
-                motions = [self._refined(motion, other.pixels, image) for motion, other in pairs]
-            warps = [Warp(filters.resize_flow(w, tuple(image.shape[-2:]))) for w in motions]
-            views = [self._camera(), *(self._camera() @ warp for warp in warps)]
-            own, *more = map(self._straightened, [middle, *others], views, repeat(image))
-            image = self._from_all(own, more, warps, single, scales, image)
-        return image
+                others = [other._replace(flow=self._refined(other, u, camera)) for other in others]
+            warps = [Warp(filters.resize_flow(x.flow, tuple(u.shape[-2:]))) for x in others]
+            views = [camera, *(camera @ warp for warp in warps)]
+            frames = [f, *(other.image.pixels for other in others)]
+            if curve:
+                frames = [curve.straightened(*pair, u) for pair in zip(frames, views, strict=True)]
+            errors = [
+                _mismatch(view(single), x) for view, x in zip(views[1:], frames[1:], strict=True)
+            ]
+            burst = Burst(middle, errors)
+            trusts = [self._trust(*x, burst) for x in zip(others, warps, errors, strict=True)]
+            u = self._joint_minimiser(views, frames, trusts, burst, u)
+        return u
 
-    def _from_all(
+    def _joint_minimiser(
         self,
-        middle: Image,
-        others: list[Image],
-        warps: list[Warp],
-        single: Tensor,
-        scales: Scales,
+        views: list[Operator],
+        frames: list[Tensor],
+        trusts: list[Tensor],
+        burst: Burst,
         start: Tensor,
     ) -> Tensor:
-        errors = [self._mismatch(w, single, x.pixels) for w, x in zip(warps, others, strict=True)]
-        # Noise makes even the best frame differ everywhere, which texture does not.
-        usual = (torch.stack(errors) / per_sample(scales.contrast, single) ** 2 + 1e-12).log()
-        variance = scales.contrast**2 * usual.mean((2, 3, 4)).amin(0).exp() / _SMOOTHED
-        temporal = safe_sqrt((variance - (_ALIASED * scales.detail) ** 2).relu())
-        scales = scales._replace(noise=temporal.minimum(scales.most_noise))
+        """Solve the energy of all frames. The middle one comes first, and is not in `trusts`."""
+        regularizer, u = self._regularizer(burst), Variable("u")
+        (whole,) = tiles.whole(frames[0], self._block)
+        fits = zip(views, frames, [regularizer.trust(whole), *trusts], strict=True)
+        data: Any = sum(regularizer.fidelity(view @ u, f, trust) for view, f, trust in fits)
+        return regularizer.solve(data, {"u": start}, whole)
 
-        # Noise averages out over the frames, and then they count fully. Errors of the flow do not.
-        noisy = (5 * scales.noise / scales.contrast).clamp(max=1)
-        share, growth = len(others) ** ((noisy - 1) / 2), len(others) ** (0.375 * noisy)
-        frames = [
-            (warp, frame, self._trust(warp, frame, error, scales) * per_sample(share, error))
-            for warp, frame, error in zip(warps, others, errors, strict=True)
-        ]
-
-        def misfits(guess: Tensor | None = None) -> list[Any]:
-            seen = self._camera()
-            return [self._data(middle, scales, guess)] + [
-                self._misfit(seen @ warp @ Variable("u") - frame.pixels, trust, scales, guess)
-                for warp, frame, trust in frames
-            ]
-
-        if self.learned:
-            count, image = 1 + len(others) * share, None
-            noise = scales.noise.hypot(_FLOW_ERRORS * scales.contrast) / count.sqrt()
-            told = scales._replace(noise=noise if self._is_unrolled else (1 + noisy) * noise)
-            # Squares would follow a wrong flow. A first answer shows where Huber's norm does not.
-            for _ in range(1 + self._is_unrolled):
-                own, *more = misfits(image)
-                data = sum(more, own) * (scales.delta / count)
-                image = self._by_learned("burst", data, start, told)
-            assert image is not None
-            return image
-        own, *more = misfits()
-        denoising = 0.16 * growth * scales.denoising(0.5) / math.sqrt(self._block)
-        smoothness = self._smoothness(scales, single.shape[1], denoising, _LEAST_WEIGHT)
-        return self.solver(sum(more, own + smoothness), start)
-
-    def _estimated_flows(self, others: list[Image], middle: Tensor) -> list[Tensor]:
-        # Aliasing moves differently from the scene, and would mislead the flow.
-        frames = torch.cat([other.pixels for other in others])
-        if not self._is_legacy:
-            frames = frames * exposure.before_flow(frames, middle.repeat(len(others), 1, 1, 1))
-        sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
-        standardised = (legacy if self._is_legacy else filters).standardised
-        pair = standardised(sources, goal.repeat(len(others), 1, 1, 1))
-        return list(self.flow._between(*pair).split(len(goal)))
-
-    def _exposed_alike(self, frame: Image, motion: Tensor, middle: Tensor, scales: Scales) -> Image:
-        warp = Warp(filters.resize_flow(motion, tuple(middle.shape[-2:])))
-        is_seen = (~warp.outside).to(middle.dtype)
-        gain = exposure.after_flow(frame.pixels, warp(middle), is_seen, scales.contrast)
-        return replace(frame, pixels=gain * frame.pixels)
-
-    def _mismatch(self, warp: Warp, image: Tensor, frame: Tensor) -> Tensor:
-        # Smoothing removes the aliasing, which is the very detail that the frame adds.
-        error = filters.smooth(self._camera()(warp(image)) - frame, 1.0)
-        return filters.smooth(error.square().mean(1, keepdim=True), 1.0)
-
-    def _trust(self, warp: Warp, frame: Image, error: Tensor, scales: Scales) -> Tensor:
-        """Near one where the frame shows the image, and near zero elsewhere."""
-        allowed = (_MISMATCH * scales.contrast) ** 2 + 2 * scales.noise**2
+    def _trust(self, frame: _Frame, warp: Warp, error: Tensor, burst: Burst) -> Tensor:
+        """Return the weights of a frame's pixels, which are near zero where it shows another scene."""
+        allowed = (_MISMATCH * burst.levels.contrast) ** 2 + 2 * burst.sigma**2
         trust = torch.exp(-error / per_sample(allowed, error))
         # A wrong frame or flow still fits here and there by chance, but not over a whole area.
         trust = trust * torch.sigmoid(20 * (filters.smooth(trust, 4.0) - 0.5))
         trust = trust * (self.downsample(warp.outside.to(trust.dtype)) == 0)
-        return trust if frame.known is None else trust * frame.known
+        trust = trust if frame.image.known is None else trust * frame.image.known
+        return trust * per_sample(burst.share, trust)
 
-    def _refined(self, motion: Tensor, frame: Tensor, image: Tensor) -> Tensor:
-        """The flow that best turns the image into the frame, linearised around `motion`."""
-        contrast = legacy.deviation(frame) if self._is_legacy else levels(frame).contrast
-        contrast, camera = per_sample(contrast, frame), self._camera()
+    def _estimated_flows(self, others: list[Image], middle: Tensor) -> list[Tensor]:
+        frames = torch.cat([other.pixels for other in others])
+        frames = frames * exposure.before_flow(frames, middle.repeat(len(others), 1, 1, 1))
+        # Aliasing moves differently from the scene, and would mislead the flow.
+        sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
+        pair = filters.standardised(sources, goal.repeat(len(others), 1, 1, 1))
+        return list(self.flow._between(*pair).unflatten(0, (len(others), -1)))
+
+    def _refined(self, other: _Frame, image: Tensor, camera: Operator) -> Tensor:
+        """Return the flow that best turns the image into the frame, linearised around the last."""
+        frame, motion = other.image.pixels, other.flow
+        contrast = per_sample(levels(frame).contrast, frame)
         warp = Warp(filters.resize_flow(motion, tuple(image.shape[-2:])))
         slope = self._block * camera(warp(image_gradient(image))) / contrast[..., None]
         error = (camera(warp(image)) - frame) / contrast
@@ -214,8 +197,23 @@ class MultiFrameSuperResolve(Camera):
         return motion + filters.resize_flow(refined - coarse, tuple(motion.shape[-2:]))
 
 
-def _as_frames(frames: Any, may_wait: bool) -> list[Image]:
-    """From `(N, *image)` or `(B, N, *image)`, where an image has channels if there is room."""
+def _exposed_alike(frame: Image, flow: Tensor, middle: Downsampled) -> Image:
+    """Return the frame with the exposure and the white balance of the middle one."""
+    goal = middle.image.pixels
+    warp = Warp(filters.resize_flow(flow, tuple(goal.shape[-2:])))
+    is_seen = (~warp.outside).to(goal.dtype)
+    gain = exposure.after_flow(frame.pixels, warp(goal), is_seen, middle.levels.contrast)
+    return replace(frame, pixels=gain * frame.pixels)
+
+
+def _mismatch(predicted: Tensor, frame: Tensor) -> Tensor:
+    # Smoothing removes the aliasing, which is the very detail that the frame adds.
+    error = filters.smooth(predicted - frame, 1.0)
+    return filters.smooth(error.square().mean(1, keepdim=True), 1.0)
+
+
+def _as_frames(frames: Any, may_wait: bool, noise: Scalar | None) -> list[Image]:
+    """Split `(N, *image)` or `(B, N, *image)`, where an image has channels if there is room."""
     if isinstance(frames, (list, tuple)) and frames and isinstance(frames[0], Tensor):
         frames = torch.stack(frames)
     shape = as_tensor(frames, "frames").shape
@@ -224,13 +222,16 @@ def _as_frames(frames: Any, may_wait: bool) -> list[Image]:
     if len(shape) == 5:
         frames = frames if hasattr(frames, "shape") else np.asarray(frames)
         frames = [frames[:, k] for k in range(shape[1])]
-    return [as_image(frame, "frames", may_wait=may_wait) for frame in frames]
+    images = [as_image(frame, "frames", 2, None, may_wait, noise) for frame in frames]
+    dtype = max((x.pixels.dtype for x in images), key=lambda dtype: dtype.itemsize)
+    return [replace(x, pixels=x.pixels.to(dtype)) for x in images]
 
 
 def _given_flows(flows: Any, count: int, frame: Tensor, enlarged: Shape) -> list[Tensor]:
+    """Check the user's flows, and return those of the other frames."""
     flows = as_tensor(flows, "flows").to(frame.dtype)
     flows = flows[None] if flows.ndim == 4 else flows
-    shapes = [(len(frame), count, 2, *size) for size in (frame.shape[-2:], enlarged)]
+    shapes = [(frame.shape[0], count, 2, *size) for size in (frame.shape[-2:], enlarged)]
     if flows.shape not in shapes and flows.ndim == 5 and flows.movedim(-1, 2).shape in shapes:
         flows = flows.movedim(-1, 2)
     if flows.shape not in shapes:

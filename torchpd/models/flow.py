@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import per_sample
+from torchpd._tensors import Scalar, per_sample
 from torchpd.expressions import Variable
 from torchpd.fusion import fused_on_gpu
-from torchpd.models import filters, legacy
-from torchpd.models.base import Model, Weight
-from torchpd.models.inputs import as_pair
+from torchpd.models.base import Model
+from torchpd.models.images import filters
+from torchpd.models.images.inputs import as_pair
 from torchpd.operators import Warp
 from torchpd.solvers import FixedSteps, PrimalDualSolver
 from torchpd.terms import TV, BrightnessConstancy
@@ -42,7 +42,7 @@ class OpticalFlow(Model):
 
     def __init__(
         self,
-        weight: Weight | None = None,
+        weight: Scalar | None = None,
         penalty: str = "l1",
         warps: int = 2,
         solver: nn.Module | None = None,
@@ -61,8 +61,7 @@ class OpticalFlow(Model):
 
     def forward(self, f1: Any, f2: Any) -> Tensor:
         f1, f2, image = as_pair(f1, f2, ("f1", "f2"), self._may_wait)
-        standardised = (legacy if self._is_legacy else filters).standardised
-        return image.answer(self._between(*standardised(f1, f2)))
+        return image.answer(self._between(*filters.standardised(f1, f2)))
 
     def _between(self, f1: Tensor, f2: Tensor) -> Tensor:
         """For standardised frames."""
@@ -74,7 +73,7 @@ class OpticalFlow(Model):
         # one pair of steps serve both.
         gain = _WEIGHTS["l1"] / _WEIGHTS[self.penalty]
         sizes = _pyramid(tuple(f1.shape[-2:]))
-        v, flow = Variable("v"), f1.new_zeros(len(f1), 2, *sizes[0])
+        v, flow = Variable("v"), f1.new_zeros(f1.shape[0], 2, *sizes[0])
         # Both frames go through the filters as one batch.
         frames, weights = torch.cat([f1, f2]), gain * weights
         for size in counted(sizes, "level"):

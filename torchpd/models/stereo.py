@@ -10,16 +10,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd._tensors import per_sample
+from torchpd._tensors import Scalar, per_sample
 from torchpd.expressions import Variable
-from torchpd.models import filters, legacy
-from torchpd.models.base import Model, Weight
-from torchpd.models.inputs import as_pair
+from torchpd.models.base import Model
+from torchpd.models.images import filters
+from torchpd.models.images.inputs import as_pair
 from torchpd.operators import Gradient
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV, Box, Linear, NonNegative
 
-_WEIGHT, _LEGACY_WEIGHT = 0.12, 0.15
+_WEIGHT = 0.12
 # The pyramid halves the image while it stays at least this many pixels high and wide.
 _COARSEST = 16
 # What a pixel without a partner pays for each label by which it lies before the background.
@@ -51,7 +51,7 @@ class Stereo(Model):
     def __init__(
         self,
         max_disparity: int,
-        weight: Weight | None = None,
+        weight: Scalar | None = None,
         truncation: float | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
@@ -77,13 +77,13 @@ class Stereo(Model):
 
     def forward(self, left: Any, right: Any) -> Tensor:
         left, right, image = as_pair(left, right, ("left", "right"), self._may_wait)
-        left, right = (legacy if self._is_legacy else filters).standardised(left, right)
+        left, right = filters.standardised(left, right)
         edges = filters.edge_weights_of(left, 8.0, 0.1)
         disparities = range(self.min_disparity, self.max_disparity + 1)
         costs = _matching_costs(left, right, disparities)
         smoothed = filters.smooth(costs.detach(), 1.0)
         is_visible = _is_visible(smoothed, self.min_disparity)
-        hidden = 0 if self._is_legacy else _hidden_costs(filters.smooth(smoothed, 1.7), is_visible)
+        hidden = _hidden_costs(filters.smooth(smoothed, 1.7), is_visible)
         costs = torch.where(is_visible, costs, hidden)
         del smoothed, hidden
         above = self.relax(costs, edges)
@@ -92,7 +92,7 @@ class Stereo(Model):
 
     def relax(self, costs: Tensor, edges: Tensor | float = 1.0) -> Tensor:
         """`P(d > k)` as `(B, L - 1, H, W)`, for matching costs `(B, L, H, W)` of your own."""
-        weight = self.current_weight(lambda: _LEGACY_WEIGHT if self._is_legacy else _WEIGHT)
+        weight = self.current_weight(lambda: _WEIGHT)
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, costs)
         if isinstance(edges, Tensor) and edges.ndim == 1:
@@ -116,7 +116,7 @@ class Stereo(Model):
         return self.solver(data + simplex + smoothness, start)["above"]
 
     def _start(self, costs: Tensor, weights: Tensor) -> Tensor:
-        if self._is_legacy or min(costs.shape[2:]) < 2 * _COARSEST:
+        if min(costs.shape[2:]) < 2 * _COARSEST:
             return 1 - torch.softmax(-50 * filters.smooth(costs, 3.0), 1).cumsum(1)[:, :-1]
         # A coarse pixel has four times the area and twice the border.
         coarse_costs, coarse_weights = (
@@ -162,12 +162,15 @@ def _is_visible(costs: Tensor, least: int) -> Tensor:
 
 def _hidden_costs(costs: Tensor, is_visible: Tensor) -> Tensor:
     """What one view hides lies behind: no nearer than the visible pixels to both its sides."""
-    labels, last = costs.shape[1], costs.shape[-1] - 1
-    (least, best), columns = costs.min(1, True), torch.arange(last + 1, device=costs.device)
+    labels, width, (least, best) = costs.shape[1], costs.shape[-1], costs.min(1, True)
     is_sure = is_visible & (least < _DISTINCT * costs.mean(1, True))
-    before = torch.where(is_sure, columns, 0).cummax(-1).values
-    after = torch.where(is_sure, columns, last).flip(-1).cummin(-1).values.flip(-1)
-    behind = best.gather(3, before).minimum(best.gather(3, after)).to(costs.dtype)
+    # Each row lists the labels of its sure pixels, between those of its two ends. The others go
+    # into a spare entry. A running maximum of their columns would do, but ONNX has none.
+    count = is_sure.long().cumsum(3)
+    ends = torch.cat([best[..., :1], best[..., -1:].expand(-1, -1, -1, width + 2)], 3)
+    listed = ends.scatter(3, count.where(is_sure, width + 2), best)
+    before, after = listed.gather(3, count), listed.gather(3, count + (~is_sure).long())
+    behind = before.minimum(after).to(costs.dtype)
     label = torch.arange(labels, dtype=costs.dtype, device=costs.device)[:, None, None]
     return _OCCLUDED_COST * (label - behind).relu()
 

@@ -58,6 +58,14 @@ class Multiply(PlannedOperator):
         size = self._factor(x).abs()
         return (size, size) if fits(size.shape, x.shape) else super().absolute_sums(x)
 
+    def norm_bound(self, x: Tensor) -> Scalar:
+        if fits((factor := self._factor(x)).shape, x.shape):
+            return super().norm_bound(x)
+        # An entry goes to several places, as to the coils of an MRI scanner. Those add in squares.
+        factor = with_rank(factor, x.ndim)
+        grown = tuple(axis for axis, size in enumerate(x.shape) if factor.shape[axis] > size)
+        return sample_max(magnitude(factor, grown))
+
     def identity_factor(self) -> float | None:
         return float(self.factor) if isinstance(self.factor, (int, float)) and self.factor else None
 
@@ -261,18 +269,6 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     if isinstance(inner, Identity):
         return outer
     return inner if isinstance(outer, Identity) else Composition(outer, inner)
-
-
-def tight_norm_bound(operator: Operator, x: Tensor) -> Scalar:
-    """As `norm_bound`, on which trained networks rest, but exact for a factor that enlarges."""
-    if type(operator) is Composition:
-        middle = blank_output(operator.inner, x)
-        return tight_norm_bound(operator.outer, middle) * tight_norm_bound(operator.inner, x)
-    if type(operator) is not Multiply or fits((factor := operator._factor(x)).shape, x.shape):
-        return operator.norm_bound(x)
-    factor = with_rank(factor, x.ndim)
-    grown = tuple(axis for axis, size in enumerate(x.shape) if factor.shape[axis] > size)
-    return sample_max(magnitude(factor, grown))
 
 
 def _is_uniform(bound: Scalar) -> bool:

@@ -172,7 +172,7 @@ class Operator(Configured):
 
     def describe(self) -> str:
         """A short name for messages."""
-        return self._name if self._name and not is_users(self) else type(self).__name__
+        return self._name or type(self).__name__
 
     def __matmul__(self, other: Any) -> Any:
         from torchpd.operators.algebra import compose

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -85,14 +85,25 @@ def is_foreign(operator: nn.Module) -> bool:
     return isinstance(operator, LinearMap) or is_users(operator)
 
 
-def probed(operator: Operator, x: Tensor, has_tol: bool, norm: float | None) -> Operator:
+class Probing(NamedTuple):
+    """What a solve may find out about a user's operator, and do with it."""
+
+    #: Whether a GPU may be synchronised.
+    wait: bool
+    #: The norm that given steps imply, if any.
+    norm: float | None
+    #: Whether a convolution may become a `Blur`, which has steps of its own.
+    may_replace: bool
+
+
+def probed(operator: Operator, x: Tensor, probing: Probing) -> Operator:
     """The same map, with the user's parts verified, and replaced by what stands in for them.
 
     A fixed count is not probed if the operator has a norm, or if the steps imply this one.
     """
     if not has_values(x) or not any(map(is_foreign, operator.modules())):
         return operator
-    again = functools.partial(probed, has_tol=has_tol, norm=norm)
+    again, (has_tol, norm, may_replace) = functools.partial(probed, probing=probing), probing
     if type(operator) is Composition:
         with torch.no_grad():
             middle = blank_output(operator.inner, x)
@@ -118,8 +129,8 @@ def probed(operator: Operator, x: Tensor, has_tol: bool, norm: float | None) -> 
             findings.is_verified = True
     if not is_plain:
         return operator
-    # Trained networks rest on the norm's steps, and saved states on the blur being dualised.
-    if has_tol and findings.blur and findings.blur.boundary != "circular":
+    # A circular `Blur` would move into the primal step, and so not fit a state that was saved.
+    if may_replace and findings.blur and findings.blur.boundary != "circular":
         blur = Blur(findings.blur.kernel, findings.blur.boundary)
         blur._name = operator.describe()
         return blur

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -15,9 +14,9 @@ from torchpd._tensors import (
     Scalar,
     Shape,
     as_data,
+    can_read,
     cast,
     has_float64,
-    has_values,
     hold,
     real_dtype,
     refuse,
@@ -32,12 +31,19 @@ _FEWEST_VIEWS = 3
 class Radon(PlannedOperator):
     """`y(t, θ) = ∫ x(p) δ(t - p₁ cos θ + p₂ sin θ) dp`, with `p₁` across and `p₂` down, in pixels.
 
-    It maps `(B, C, H, W)` to `(B, C, detectors, angles)`, for `angles` in degrees. Detectors are as
-    wide as pixels. The axis of rotation is pixel `(H // 2, W // 2)`, which projects to the detector
-    `centre`. That may be a fraction, and is by default `detectors // 2`. Left out, there are
-    `ceil(√2 max(H, W))` detectors, as in `skimage.transform.radon(circle=False)`. A ray is
-    interpolated linearly in each row or column that it crosses, which is Joseph's method. No matrix
-    is stored. Without a `shape`, the adjoint gives a square, as wide as `detectors` if given.
+    It maps `(B, C, H, W)` to `(B, C, detectors, angles)`. Detectors are as wide as pixels, and the
+    axis of rotation is pixel `(H // 2, W // 2)`. A ray is interpolated linearly in each row or
+    column that it crosses, which is Joseph's method. No matrix is stored. Without a `shape`, the
+    adjoint gives a square, as wide as `detectors` if given.
+
+    Args:
+        angles: The angle of each view.
+        detectors: Their number. By default there are `ceil(√2 max(H, W))`, as in
+            `skimage.transform.radon(circle=False)`.
+        centre: The detector to which the axis projects. It may be a fraction, and is by default
+            `detectors // 2`.
+        unit: `"degrees"` or `"radians"`. None means degrees, but refuses angles that look like
+            radians.
 
     Examples:
         >>> A = Radon(torch.arange(0, 180, 30))
@@ -47,10 +53,18 @@ class Radon(PlannedOperator):
     """
 
     angles: Tensor
+    unit: str | None
     detectors: int | None = None
     centre: Scalar | None = None
 
-    def __init__(self, angles: Any, detectors: int | None = None, centre: Any = None) -> None:
+    def __init__(
+        self,
+        angles: Any,
+        detectors: int | None = None,
+        centre: Any = None,
+        *,
+        unit: str | None = None,
+    ) -> None:
         super().__init__()
         angles = as_data(list(angles) if isinstance(angles, range) else angles, "angles")
         if not isinstance(angles, Tensor) or angles.ndim != 1 or not len(angles):
@@ -67,13 +81,16 @@ class Radon(PlannedOperator):
             hold(self, "centre", centre)
             given = torch.as_tensor(self.centre)
             refuse(given.ndim > 0 or ~given.isfinite(), "centre must be one finite number")
-        _warn_of_radians(angles)
+        self._choose("unit", unit, (None, "degrees", "radians"))
+        if unit is None:
+            _refuse_likely_radians(angles)
 
     def plan(self, x: Tensor) -> Plan:
         detectors, (height, width) = self._output_shape(x)[-2], x.shape[-2:]
         side, dtype = max(height, width), real_dtype(x)
         exact = x.new_zeros((), dtype=torch.float64 if has_float64(x.device) else dtype)
-        turn = cast(self.angles, exact, "the angles of Radon")[:, None].deg2rad()
+        turn = cast(self.angles, exact, "the angles of Radon")[:, None]
+        turn = turn if self.unit == "radians" else turn.deg2rad()
         across, down, lines = turn.cos(), -turn.sin(), torch.arange(side, device=x.device)
         # Pixel (row, column) projects to detector `origin + down * row + across * column`.
         centre = detectors // 2 if self.centre is None else cast(self.centre, exact, "the centre")
@@ -126,13 +143,12 @@ class Radon(PlannedOperator):
         return self if power == 1 else None
 
 
-def _warn_of_radians(angles: Tensor) -> None:
-    if len(angles) <= _FEWEST_VIEWS or not (angles.is_cpu and has_values(angles)):
+def _refuse_likely_radians(angles: Tensor) -> None:
+    """Angles within one turn of radians may as well be a narrow range of degrees."""
+    if len(angles) <= _FEWEST_VIEWS or not can_read(angles, may_wait=True):
         return
     if 1 < (span := (angles.max() - angles.min()).item()) <= 2 * math.pi + 1e-3:
-        warnings.warn(
-            f"the angles of Radon are degrees, but span only {span:.3g}; for radians, write "
-            "torch.rad2deg(angles)",
-            UserWarning,
-            stacklevel=3,
+        raise ValueError(
+            f"the angles of Radon span only {span:.3g}, so they may be radians; write "
+            'unit="radians" or unit="degrees"'
         )

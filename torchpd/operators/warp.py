@@ -77,7 +77,7 @@ class Warp(PlannedOperator):
             else math.gcd(x.shape[:-2].numel(), torch.get_num_threads())
         )
         planes = planes.reshape(samples, -1, height, width)
-        grid = grid.expand(len(planes), -1, -1, -1)
+        grid = grid.expand(planes.shape[0], -1, -1, -1)
         return F.grid_sample(planes, grid, self.mode, "border", False).reshape(x.shape)
 
     def plan(self, x: Tensor) -> Plan:
@@ -124,7 +124,7 @@ class Warp(PlannedOperator):
 
     def _flow(self, x: Tensor) -> Tensor:
         require_spatial(self, x, 2)
-        if self.flow.shape[-2:] != x.shape[-2:] or len(self.flow) not in (1, x.shape[0]):
+        if self.flow.shape[-2:] != x.shape[-2:] or self.flow.shape[0] not in (1, x.shape[0]):
             raise ValueError(
                 f"a flow of shape {tuple(self.flow.shape)} cannot warp shape {tuple(x.shape)}"
             )

@@ -1,8 +1,10 @@
-"""The three solvers and their `Solution`. docs/algorithm.md has the mathematics."""
+"""The solvers and their `Solution`. docs/algorithm.md has the mathematics."""
 
 from torchpd.solvers.conic import ConicSolver
 from torchpd.solvers.forward_backward import ForwardBackwardSolver
+from torchpd.solvers.half_quadratic import HalfQuadraticSolver
 from torchpd.solvers.primal_dual import PrimalDualSolver
+from torchpd.solvers.richardson_lucy import RichardsonLucySolver
 from torchpd.solvers.solution import ConvergenceWarning, PrecisionWarning, Solution, Status
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps
 
@@ -12,9 +14,11 @@ __all__ = [
     "DiagonalSteps",
     "FixedSteps",
     "ForwardBackwardSolver",
+    "HalfQuadraticSolver",
     "LearnedSteps",
     "PrecisionWarning",
     "PrimalDualSolver",
+    "RichardsonLucySolver",
     "Solution",
     "Status",
 ]

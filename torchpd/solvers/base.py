@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpd._settings import Configured
+from torchpd._tensors import require_choice
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
 from torchpd.terms.base import Objective
@@ -25,8 +28,38 @@ class Solver(Configured):
         raise NotImplementedError
 
 
-def answer(problem: Problem, x: Mapping[str, Tensor], x0: Start) -> Any:
+class IterativeSolver(Solver):
+    """A solver whose iterations are fused into kernels, unless `compile` is False."""
+
+    compilation: bool | str
+
+    def __init__(self, compile: bool | str) -> None:
+        super().__init__()
+        require_choice("compile", compile, (True, False, "auto"))
+        self._choose("compilation", compile, (True, False, "auto"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "max_iter" and not (isinstance(value, Integral) and int(value) >= 1):
+            raise ValueError(f"max_iter must be a positive integer, not {value!r}")
+        # The argument `compile` is kept as `compilation`, since nn.Module has such a method.
+        is_setting = name == "compile" and not callable(value)
+        super().__setattr__("compilation" if is_setting else name, value)
+
+
+def uncertified(
+    energy: Objective, x: dict[str, Tensor], x0: Start, iterations: Tensor, codes: Tensor
+) -> Solution:
+    """Return the `Solution` of a method that has no state, no residual and no duality gap."""
+    with torch.no_grad():
+        problem = Problem(energy, x, False, None)
+        value, infeasibility = problem.evaluate(problem.x0)
+    unknown = problem.zeros + torch.inf
+    found = answer(problem.names, x, x0)
+    return Solution(found, {}, iterations, value, infeasibility, unknown, unknown, codes)
+
+
+def answer(names: list[str], x: Mapping[str, Tensor], x0: Start) -> Any:
     """The user's variables, in the form in which the start was given."""
-    if isinstance(x0, Mapping) or len(problem.names) > 1:
-        return {name: x[name] for name in problem.names}
-    return x[problem.names[0]]
+    if isinstance(x0, Mapping) or len(names) > 1:
+        return {name: x[name] for name in names}
+    return x[names[0]]

@@ -83,7 +83,7 @@ class ConicSolver(Solver):
         # cvxpy passes on neither residuals nor a dual bound.
         residual = torch.where(codes == Status.CONVERGED.code, 0.0, torch.inf).to(like)
         return Solution(
-            answer(problem, x, x0),
+            answer(problem.names, x, x0),
             {},
             iterations.to(like.device),
             value.to(like),

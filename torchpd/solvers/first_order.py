@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from numbers import Integral
 from typing import Any
 
 import torch
 
 from torchpd import _progress
 from torchpd._precision import full_precision
-from torchpd._tensors import has_values, require_choice, untraced, with_precision, working_dtype
+from torchpd._tensors import has_values, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
-from torchpd.solvers.base import Solver, answer
+from torchpd.solvers.base import IterativeSolver, answer
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.explanation import explanation
 from torchpd.solvers.driver.outcome import conclude, solution
@@ -25,40 +24,44 @@ from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
 from torchpd.solvers.steps import LearnedSteps
-from torchpd.solvers.steps.policy import LEAST_FIXED_COUNT, Policy
+from torchpd.solvers.steps.phases import Policy
+from torchpd.solvers.steps.policy import EASY
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import Criterion
+from torchpd.solvers.termination.picture import PICTURE, PictureCriterion
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
 Callback = Callable[[Solution], object]
+DEFAULT_TOL = 1e-4
 
 
-class FirstOrderSolver(Solver):
+class FirstOrderSolver(IterativeSolver):
+    """Runs a method through the driver, and differentiates it."""
+
     gradient: str
-    compilation: bool | str
+    _policy_kind: type[Policy[Any]]
 
     def __init__(
-        self,
-        max_iter: int = 10_000,
-        tol: float | None = 1e-4,
-        gradient: str = "auto",
-        compile: bool | str = "auto",
+        self, max_iter: int, tol: float | str | None, gradient: str, compile: bool | str
     ) -> None:
-        super().__init__()
+        super().__init__(compile)
         self.max_iter, self.tol = max_iter, tol
         self._choose("gradient", gradient, ("auto", "unrolled", "checkpoint", "implicit"))
-        require_choice("compile", compile, (True, False, "auto"))
-        self._choose("compilation", compile, (True, False, "auto"))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "max_iter" and not (isinstance(value, Integral) and int(value) >= 1):
-            raise ValueError(f"max_iter must be a positive integer, not {value!r}")
-        if name == "tol" and value is not None and not 0 < value < math.inf:
-            raise ValueError(f"tol must be positive, or None for a fixed count, not {value!r}")
-        # The argument `compile` is kept as `compilation`, since nn.Module has such a method.
-        is_setting = name == "compile" and not callable(value)
-        super().__setattr__("compilation" if is_setting else name, value)
+        if name == "tol" and not (
+            value == PICTURE if isinstance(value, str) else value is None or 0 < value < math.inf
+        ):
+            raise ValueError(
+                f'tol must be positive, "picture", or None for a fixed count, not {value!r}'
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def _tolerance(self) -> float | None:
+        """The number that `tol` stands for. A picture is done at the default one at the latest."""
+        return DEFAULT_TOL if isinstance(self.tol, str) else self.tol
 
     def _refuse_idle(self, steps: object) -> None:
         if isinstance(steps, LearnedSteps) and self.gradient_mode == "implicit":
@@ -76,13 +79,9 @@ class FirstOrderSolver(Solver):
         return None
 
     @property
-    def _seeks_minimiser(self) -> bool:
-        return self.tol is not None or self.max_iter >= LEAST_FIXED_COUNT
-
-    @property
-    def _stop_of_calls(self) -> type[Criterion]:
-        """Of `forward` without gradients."""
-        return Criterion
+    def _has_free_steps(self) -> bool:
+        """As in `Problem`."""
+        return self.tol is not None
 
     @property
     def gradient_mode(self) -> str:
@@ -91,7 +90,7 @@ class FirstOrderSolver(Solver):
         return "unrolled" if self.tol is None else "implicit"
 
     def extra_repr(self) -> str:
-        return f"max_iter={self.max_iter}, tol={self.tol}, gradient={self.gradient!r}"
+        return f"max_iter={self.max_iter}, tol={self.tol!r}, gradient={self.gradient!r}"
 
     # Tracing the loop would unroll it. The solver fuses its iteration itself.
     @untraced
@@ -110,8 +109,8 @@ class FirstOrderSolver(Solver):
         ):
             return _of_empty_batch(x0)
         with full_precision():
-            driver, x = self._run(energy, x0, None, None, progress, slab, self._stop_of_calls)
-        return answer(driver.problem, x, x0)
+            driver, x = self._run(energy, x0, None, None, progress, slab)
+        return answer(driver.problem.names, x, x0)
 
     @untraced
     def solve(
@@ -131,7 +130,7 @@ class FirstOrderSolver(Solver):
         process's part of a problem that is split by `torchpd.distributed`.
         """
         with full_precision():
-            driver, x = self._run(energy, x0, state, callback, progress, slab, Criterion)
+            driver, x = self._run(energy, x0, state, callback, progress, slab)
             return solution(driver, x, x0, copy=False)
 
     def explain(self, energy: Objective, x0: Start = None) -> str:
@@ -141,19 +140,18 @@ class FirstOrderSolver(Solver):
         """
         with torch.no_grad(), full_precision():
             policy = self._policy(energy, x0, None)
-            criterion = Criterion(self.tol, policy.first.problem.zeros.dtype)
+            criterion = self._criterion(policy.first.problem)
             driver = Driver(policy, criterion, self.compilation, None)
             lines = explanation(driver, self.max_iter, self.gradient_mode)
         print(text := "\n".join([f"{self._get_name()} on {driver.problem.signature}", *lines]))
         return text
 
-    def _policy(self, energy: Objective, x0: Start, domain: Domain | None) -> Policy:
+    def _policy(self, energy: Objective, x0: Start, domain: Domain | None) -> Policy[Any]:
         def stepper(start: Start) -> Stepper:
             # Terms may fuse what they compute of their data.
             with nullcontext() if self.compilation else plain():
-                return self._stepper(
-                    Problem(energy, start, self.tol is not None, domain, self._implied_norm)
-                )
+                given = self.tol is not None, domain, self._implied_norm, self._has_free_steps
+                return self._stepper(Problem(energy, start, *given))
 
         def in_double() -> Stepper:
             start = first.problem.x0
@@ -161,8 +159,16 @@ class FirstOrderSolver(Solver):
                 {k: with_precision(start[k], torch.float64) for k in first.problem.names}
             )
 
-        first = stepper(x0)
-        return Policy(first, in_double, self._seeks_minimiser, self.tol, bool(self.compilation))
+        first, is_short = stepper(x0), self.tol is None and self.max_iter < EASY
+        fuses = bool(self.compilation)
+        return self._policy_kind(first, in_double, self._tolerance, is_short, fuses)
+
+    def _criterion(
+        self, problem: Problem, needs_gradient: bool = False, aim: float | None = None
+    ) -> Criterion:
+        # A picture that looks done is too rough for its derivative.
+        kind = PictureCriterion if self.tol == PICTURE and not needs_gradient else Criterion
+        return kind(self._tolerance, problem.zeros.dtype, aim)
 
     def _run(
         self,
@@ -172,7 +178,6 @@ class FirstOrderSolver(Solver):
         callback: Callback | None,
         progress: bool,
         domain: Domain | None,
-        stop: type[Criterion],
     ) -> tuple[Driver, Tensors]:
         policy = self._policy(energy, x0, domain)
         problem = policy.first.problem
@@ -185,8 +190,8 @@ class FirstOrderSolver(Solver):
         records = needs_gradient and not is_implicit
 
         with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
-            goal = aim(self.tol, policy.first.method) if is_implicit else None
-            criterion = (Criterion if needs_gradient else stop)(self.tol, problem.zeros.dtype, goal)
+            goal = aim(self._tolerance, policy.first.method) if is_implicit else None
+            criterion = self._criterion(problem, needs_gradient, goal)
             driver = Driver(policy, criterion, self.compilation, state)
             linearisation = Linearisation(driver) if is_implicit else None
 
@@ -205,7 +210,7 @@ class FirstOrderSolver(Solver):
             show(driver)
             x = conclude(driver, self._get_name())
         if linearisation:
-            x = implicit.attach(x, linearisation, self.max_iter, self.tol)
+            x = implicit.attach(x, linearisation, self.max_iter, self._tolerance)
         return driver, x
 
 
@@ -231,7 +236,7 @@ def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[
             else:
                 count, error = int(driver.iterations().max()), driver.errors().max()
                 if error.isfinite():
-                    bar.set_postfix_str(f"error {error:.1e} of {solver.tol:.0e}", False)
+                    bar.set_postfix_str(f"error {error:.1e} of {solver._tolerance:.0e}", False)
             bar.update(count - bar.n)
 
         yield show

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.methods.fista import FISTA
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.steps import LearnedSteps
 from torchpd.solvers.steps.lipschitz import LipschitzStepper
+from torchpd.solvers.steps.policy import FISTAPolicy
 from torchpd.solvers.steps.stepper import Stepper
 
 
 class ForwardBackwardSolver(FirstOrderSolver):
     """Minimises smooth terms plus one joint prox per variable. It finds the split and the step.
 
-    The arguments are those of `PrimalDualSolver`. `steps` may be `LearnedSteps`. Its τ is a factor
-    on the step, σ one on the gradient alone, and θ one on the momentum.
+    Args:
+        max_iter: The most iterations of one call.
+        tol: The relative distance to the optimal energy at which a sample stops. With None,
+            exactly `max_iter` iterations run, and a GPU is not synchronised.
+        gradient: How it is differentiated, as in `PrimalDualSolver`.
+        compile: Whether to fuse the iteration into kernels, as in `PrimalDualSolver`.
+        steps: `LearnedSteps`, whose τ is a factor on the step, σ one on the gradient alone, and θ
+            one on the momentum.
 
     Examples:
         >>> u, A = Variable("u"), Matrix(torch.tensor([[1.0, 0.0], [0.0, 2.0]]))
@@ -24,6 +33,7 @@ class ForwardBackwardSolver(FirstOrderSolver):
     """
 
     steps: LearnedSteps | None
+    _policy_kind = FISTAPolicy
 
     def __init__(
         self,
@@ -35,12 +45,15 @@ class ForwardBackwardSolver(FirstOrderSolver):
         steps: LearnedSteps | None = None,
     ) -> None:
         super().__init__(max_iter, tol, gradient, compile)
-        if not (steps is None or isinstance(steps, LearnedSteps)):
-            raise ValueError(f"steps of ForwardBackwardSolver must be LearnedSteps, not {steps!r}")
-        self._refuse_idle(steps)
         self.steps = steps
+        self._refuse_idle(steps)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "steps" and not (value is None or isinstance(value, LearnedSteps)):
+            raise ValueError(f"steps of ForwardBackwardSolver must be LearnedSteps, not {value!r}")
+        if name == "tol" and isinstance(value, str):
+            raise ValueError(f"tol of ForwardBackwardSolver must be a number, not {value!r}")
+        super().__setattr__(name, value)
 
     def _stepper(self, problem: Problem) -> Stepper:
-        # A user's subclass may have `steps` of its own making.
-        rule = self.steps if isinstance(self.steps, LearnedSteps) else None
-        return LipschitzStepper(FISTA(problem), rule=rule)
+        return LipschitzStepper(FISTA(problem), rule=self.steps)

@@ -8,7 +8,8 @@ from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
 from torchpd.solvers.steps.diagonal import first_stepper
-from torchpd.solvers.steps.rules import NAMED_RULES
+from torchpd.solvers.steps.policy import PDHGPolicy
+from torchpd.solvers.steps.rules import NAMED_RULES, SWITCHING_RULES
 from torchpd.solvers.steps.stepper import Stepper
 
 
@@ -17,10 +18,13 @@ class PrimalDualSolver(FirstOrderSolver):
 
     Args:
         max_iter: The most iterations of one call.
-        tol: The relative distance to the optimal energy at which a sample stops. With None,
-            exactly `max_iter` iterations run, and a GPU is not waited for.
-        steps: `"auto"`, `FixedSteps`, `DiagonalSteps` or `LearnedSteps`. `"circulant"` asks for
-            that preconditioner and `"conjugate"` for conjugate gradients, even in a short count.
+        tol: The relative distance to the optimal energy at which a sample stops. `"picture"` stops
+            much sooner, once an image no longer changes visibly; a solve that needs gradients
+            then has the default `tol`. With None, exactly `max_iter` iterations run, and a GPU
+            is not synchronised.
+        steps: `"auto"` takes the steps that suit the energy. `"diagonal"`, `"circulant"` and
+            `"conjugate"` each name one kind of them. `FixedSteps`, `DiagonalSteps` and
+            `LearnedSteps` are rules of your own.
         gradient: `"unrolled"`, `"checkpoint"` or `"implicit"`. `"auto"` unrolls when `tol` is
             None, and is implicit otherwise.
         compile: Whether to fuse the iteration into kernels. `"auto"` does wherever there are
@@ -33,10 +37,12 @@ class PrimalDualSolver(FirstOrderSolver):
         tensor([[[0.1000, 0.1000, 0.9000, 0.9000]]])
     """
 
+    _policy_kind = PDHGPolicy
+
     def __init__(
         self,
         max_iter: int = 10_000,
-        tol: float | None = 1e-4,
+        tol: float | str | None = 1e-4,
         steps: StepRule = "auto",
         gradient: str = "auto",
         compile: bool | str = "auto",
@@ -49,13 +55,17 @@ class PrimalDualSolver(FirstOrderSolver):
         rules = FixedSteps, DiagonalSteps, LearnedSteps
         if name == "steps" and value not in NAMED_RULES and not isinstance(value, rules):
             raise ValueError(
-                "steps must be 'auto', 'circulant', 'conjugate', FixedSteps, DiagonalSteps or "
+                f"steps must be {', '.join(map(repr, NAMED_RULES))}, FixedSteps, DiagonalSteps or "
                 f"LearnedSteps, not {value!r}"
             )
         super().__setattr__(name, value)
 
     def _stepper(self, problem: Problem) -> Stepper:
         return first_stepper(problem, self.steps)
+
+    @property
+    def _has_free_steps(self) -> bool:
+        return self.tol is not None or self.steps in SWITCHING_RULES
 
     @property
     def _implied_norm(self) -> float | None:

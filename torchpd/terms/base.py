@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchpd._settings import Configured
-from torchpd._tensors import Scalar, Shape, can_read, hold, is_users, refuse
+from torchpd._tensors import Scalar, Shape, can_read, hold, refuse
 from torchpd.expressions import Expression, Values
 
 if TYPE_CHECKING:
@@ -47,6 +47,10 @@ class Objective(Configured):
     def parts(self, position: str = "") -> Iterator[Part]:
         """The elementary terms. `position` tells the hidden variables of equal terms apart."""
         raise NotImplementedError
+
+    def summands(self) -> list[Objective]:
+        """The terms as they were written, each with the factors on it."""
+        return [self]
 
     def forward(self, x: Tensor | Values) -> Tensor:
         """One value per sample; infinite where a constraint is clearly violated."""
@@ -87,6 +91,9 @@ class Energy(Objective):
         for index, term in enumerate(self.terms):
             yield from term.parts(f"{position}.{index}")
 
+    def summands(self) -> list[Objective]:
+        return [summand for term in self.terms for summand in term.summands()]
+
 
 class Weighted(Objective):
     """`weight * term`."""
@@ -101,6 +108,13 @@ class Weighted(Objective):
     def parts(self, position: str = "") -> Iterator[Part]:
         for part in self.term.parts(position):
             yield replace(part, weights=(*part.weights, self.weight))
+
+    def summands(self) -> list[Objective]:
+        # A factor does nothing to a constraint.
+        return [
+            term if getattr(term, "is_constraint", False) else Weighted(term, self.weight)
+            for term in self.term.summands()
+        ]
 
 
 class Term(Objective):
@@ -156,8 +170,7 @@ class Term(Objective):
             hold(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # A user's subclass may keep a `dim` of its own making.
-        if name == "dim" and not (is_users(self) and "dim" in vars(self)):
+        if name == "dim":
             value = () if value is None else (value,) if isinstance(value, int) else tuple(value)
         super().__setattr__(name, value)
 

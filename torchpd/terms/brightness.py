@@ -67,7 +67,9 @@ class BrightnessConstancy(Term):
         second, outside = _with_slopes(f2), None
         if self.around is not None:
             warp = Warp(self.around, "bicubic")
-            second = warp(second.expand(max(len(f2), len(self.around)), -1, -1, -1, -1))
+            second = warp(
+                second.expand(torch.sym_max(f2.shape[0], self.around.shape[0]), -1, -1, -1, -1)
+            )
             outside = warp.outside
         lines = _linearised(second, f1, self.blend, self.around, outside)
         residual = _AbsoluteResidual if self.penalty == "l1" else _SquaredResidual

@@ -60,11 +60,14 @@ class Prior(Term):
         self.autocast = callers_autocast()
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        noise = []
-        if self.has_strength:
-            noise = [safe_sqrt(per_sample(step.flatten().expand(z.shape[0]), z).contiguous())]
         with autocast_as(self.autocast):
-            denoised = self.denoiser(z, *noise)
+            return self._denoised(z, safe_sqrt(step) if self.has_strength else step)
+
+    def _denoised(self, z: Tensor, sigma: Tensor) -> Tensor:
+        """Call the denoiser, with one noise level for each sample if it takes any."""
+        if self.has_strength:
+            sigma = per_sample(sigma.flatten().expand(z.shape[0]), z).contiguous()
+        denoised = self.denoiser(z, sigma) if self.has_strength else self.denoiser(z)
         if denoised.shape != z.shape:
             raise ValueError(
                 f"denoiser of Prior turned shape {tuple(z.shape)} into {tuple(denoised.shape)}"

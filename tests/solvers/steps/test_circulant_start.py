@@ -24,11 +24,11 @@ from reference import (
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from torchpd import ConicSolver, PrimalDualSolver, Variable
+from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Variable
 from torchpd.operators import Blur, Downsample, Matrix
 from torchpd.solvers.steps.circulant import Circulant
 from torchpd.solvers.steps.primal_weights import bounded_blocks
-from torchpd.terms import KL, L1, TGV, TV, NonNegative, Prior, SquaredL2
+from torchpd.terms import KL, L1, TGV, TV, Ball, NonNegative, Prior, SquaredL2
 
 
 def shake(*size):
@@ -140,16 +140,24 @@ def test_a_complex_scene():
     )
 
 
-def test_a_short_count_keeps_its_steps_unless_it_asks():
-    x = whole_camera(4).double()
-    energy, start = deblurring(Blur(shake(9, 9), "valid"), x), 0 * x + 0.5
-    assert "diagonal" in first_steps(PrimalDualSolver(15, None), energy, start)
-    assert "circulant" in first_steps(PrimalDualSolver(100, None), energy, start)
+def test_a_short_count_gets_the_steps_that_suit_its_energy():
+    x, blur = whole_camera(4).double(), Blur(shake(9, 9), "valid")
+    energy, start = deblurring(blur, x), 0 * x + 0.5
+    assert "circulant" in first_steps(PrimalDualSolver(15, None), energy, start)
     best = energy(PrimalDualSolver()(energy, start))
-    usual, asked = (
-        energy(PrimalDualSolver(15, None, s)(energy, start)) for s in ("auto", "circulant")
+    usual, diagonal = (
+        energy(PrimalDualSolver(15, None, s)(energy, start)) for s in ("auto", "diagonal")
     )
-    assert asked - best < (usual - best) / 3
+    assert usual - best < (diagonal - best) / 3
+    constrained = Ball(blur @ u - blur(x), 0.1) + TV(u)
+    assert "diagonal" in first_steps(PrimalDualSolver(15, None), constrained, start)
+
+
+def test_untrained_steps_are_the_diagonal_ones():
+    x = whole_camera(8).double()
+    energy = deblurring(Blur(shake(9, 9), "valid"), x)
+    rules = "diagonal", LearnedSteps(12).double()
+    assert_close(*(PrimalDualSolver(12, None, s, compile=False)(energy, x) for s in rules))
 
 
 def test_cheap_blurs_start_with_diagonal_steps():

@@ -6,10 +6,11 @@ import pytest
 import torch
 from reference import gaussian, psnr, rand, whole_camera
 
-from torchpd import ConvergenceWarning, PrimalDualSolver, models
+from torchpd import ConvergenceWarning, PrimalDualSolver, Variable, models
 from torchpd.operators import Blur
 from torchpd.solvers import first_order
 from torchpd.solvers.termination.picture import ringing
+from torchpd.terms import TV, SquaredL2
 
 
 def counted(model, *given):
@@ -75,3 +76,13 @@ def test_ringing_is_one_for_a_gaussian_and_grows_with_a_box():
     assert ringing(gaussian(41, 4.0)[None, None], 2) == pytest.approx(1, abs=0.02)
     for n in (9, 21):
         assert ringing(torch.ones(1, 1, n), 1) == pytest.approx(2 * (n**2 - 1) / 12 * 2 / n)
+
+
+def test_any_energy_can_stop_at_its_picture():
+    x, u = whole_camera(4), Variable("u")
+    blur = Blur(torch.eye(9) / 9)
+    energy = SquaredL2(blur @ u - blur(x) - 0.01 * torch.randn_like(x)) + TV(u, 1e-3)
+    soon, exact = (PrimalDualSolver(tol=tol).solve(energy, blur(x)) for tol in ("picture", 1e-4))
+    assert soon.converged.all()
+    assert soon.iterations < 0.7 * exact.iterations
+    assert psnr(soon.x, x) > psnr(exact.x, x) - 0.1

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import chosen, chosen_fields, with_precision
-from torchpd.solvers.driver import schedule, state
+from torchpd.solvers.driver import state
 from torchpd.solvers.driver.run import Run
 from torchpd.solvers.driver.state import Placement, State
 from torchpd.solvers.driver.tally import tally
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.solution import Status
-from torchpd.solvers.steps.policy import Phase, Policy, Request, Wish
+from torchpd.solvers.steps import schedule
+from torchpd.solvers.steps.phases import Phase, Policy, Request, Review, Wish
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
 from torchpd.solvers.termination.criterion import Criterion
 from torchpd.solvers.termination.history import History
@@ -31,7 +32,11 @@ Observer = Callable[[], bool]
 
 class Driver:
     def __init__(
-        self, policy: Policy, criterion: Criterion, fuse: bool | str, saved: dict[str, Any] | None
+        self,
+        policy: Policy[Any],
+        criterion: Criterion,
+        fuse: bool | str,
+        saved: dict[str, Any] | None,
     ) -> None:
         self.policy, self.criterion, self._fuse = policy, criterion, fuse
         self.problem, self.runs = policy.first.problem, dict[Phase, Run]()
@@ -157,10 +162,10 @@ class Driver:
         if self.criterion.is_active and at.clock >= run.next_clock:
             given = at, own.history, run.running, _intervals(at)
             verdict, own.history = self.criterion.judge(*given)
-        if self.placement.may_switch:
+        if self.placement.may_switch and self.policy.may_switch and self.policy.has_levels:
             last_check = schedule.last_check(at.clock, at.stepper.averages)
             error, aim = own.history.error, self.criterion.aim if self.criterion.is_active else 0
-            wishes = self.policy.wishes(phase, at, last_check, error, aim, run.running)
+            wishes = self.policy.wishes(phase, Review(at, last_check, error, run.running, aim))
         if not (verdict or wishes):
             return
         converged, doubtful, wishing, run.next_clock = tally(run, verdict, wishes)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from torchpd.solvers.driver import schedule
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.run import Run
-from torchpd.solvers.steps.policy import LATE, Phase
+from torchpd.solvers.steps import schedule
+from torchpd.solvers.steps.phases import Phase
+from torchpd.solvers.steps.policy import LATE
 from torchpd.solvers.steps.stepper import Stepper
 
 

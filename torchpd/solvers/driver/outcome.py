@@ -67,7 +67,7 @@ def solution(driver: Driver, x: Tensors, x0: Start, copy: bool) -> Solution:
         if not has_tol and (not (has_values(codes) and codes.is_cpu) or errors.isnan().any()):
             codes = torch.where(errors.isnan(), breakdown(driver.problem), codes)
         figures = driver.iterations(), *found, errors, driver.per_sample(gap), codes
-    return Solution(answer(driver.problem, x, x0), driver.save(copy), *figures)
+    return Solution(answer(driver.problem.names, x, x0), driver.save(copy), *figures)
 
 
 def _evaluate(stepper: Stepper, x: Tensors) -> Evaluation:

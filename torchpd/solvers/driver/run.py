@@ -12,10 +12,10 @@ from torch.utils.checkpoint import checkpoint
 from torchpd._precision import full_precision
 from torchpd._tensors import Fields, chosen, chosen_fields
 from torchpd.fusion import Engine
-from torchpd.solvers.driver import schedule
 from torchpd.solvers.driver.state import State
 from torchpd.solvers.methods.base import CARRIED, Tensors
 from torchpd.solvers.methods.replay import StatisticsKept
+from torchpd.solvers.steps import schedule
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
 
 # What is carried gathers rounding. From this clock on, renewing it at each check costs under 4%.

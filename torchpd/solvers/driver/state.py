@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpd._tensors import cast
 from torchpd.solvers.driver.migration import from_format_1
 from torchpd.solvers.methods.base import Method, Tensors
-from torchpd.solvers.steps.policy import Phase
+from torchpd.solvers.steps.phases import Phase
 from torchpd.solvers.steps.stepper import Displacement, StepState
 from torchpd.solvers.termination.history import History
 

@@ -8,7 +8,7 @@ import torch
 
 from torchpd.solvers.driver.run import Run
 from torchpd.solvers.methods.base import Tensors
-from torchpd.solvers.steps.policy import Wish
+from torchpd.solvers.steps.phases import Wish
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.verdict import Verdict
 

@@ -23,7 +23,7 @@ from torchpd.expressions import Values
 from torchpd.fusion import Opaque
 from torchpd.operators import Matrix, Multiply, Operator
 from torchpd.operators.base import blank_output
-from torchpd.operators.foreign import StandIn, is_foreign, probed
+from torchpd.operators.foreign import Probing, StandIn, is_foreign, probed
 from torchpd.solvers.problem.domain import Domain
 from torchpd.terms import Prior
 from torchpd.terms.base import Objective, Part, Term
@@ -82,16 +82,14 @@ class OperatorBlock:
 class Summand:
     """One term of the problem: `h(sum(K x) - target)`."""
 
-    def __init__(
-        self, index: int, part: Part, values: Values, wait: bool, norm: float | None
-    ) -> None:
+    def __init__(self, index: int, part: Part, values: Values, probing: Probing) -> None:
         with torch.no_grad():
             # A user's `prepare` may look at the argument's values.
             z = part.argument(values, blank=not is_users(part.term))
-        self.term, expression = BoundTerm(part, z, wait), part.term.expression
+        self.term, expression = BoundTerm(part, z, probing.wait), part.term.expression
         self.index, self.label, self.like = index, part.label, blank(z, z.shape)
         operators = expression.operators(values)
-        operators = {k: probed(op, values[k].detach(), wait, norm) for k, op in operators.items()}
+        operators = {k: probed(op, values[k].detach(), probing) for k, op in operators.items()}
         self.blocks = [OperatorBlock(name, op, values[name], z) for name, op in operators.items()]
         target = expression.target(values)
         self.target = None if target is None else with_rank(cast(target, z, "data"), z.ndim)
@@ -160,7 +158,8 @@ class Evaluation(NamedTuple):
 class Problem:
     """Checks everything that can be checked before iterating. A GPU is asked only if `wait`.
 
-    `norm` is the one that given steps imply for the operators.
+    `norm` is the one that given steps imply for the operators. Without `has_free_steps`, the user
+    has asked for one particular iteration, which nothing found out about the energy may alter.
     """
 
     def __init__(
@@ -170,19 +169,17 @@ class Problem:
         wait: bool,
         domain: Domain | None,
         norm: float | None = None,
+        has_free_steps: bool = True,
     ) -> None:
         if not isinstance(energy, Objective):
             raise TypeError(f"energy must be a term or a sum of terms, not {type(energy).__name__}")
         parts = list(energy.parts())
         self.x0, self.names = starting_values(parts, x0), public_names(parts)
         first = next(iter(self.x0.values()))
-        #: Whether the minimiser is asked for, and not one particular iterate.
-        self.has_tol = wait
+        self.has_free_steps, probing = has_free_steps, Probing(wait, norm, has_free_steps)
         #: A real zero per sample.
         self.zeros = first.real.new_zeros(first.shape[0])
-        self.summands = [
-            Summand(index, part, self.x0, wait, norm) for index, part in enumerate(parts)
-        ]
+        self.summands = [Summand(k, part, self.x0, probing) for k, part in enumerate(parts)]
         self.domain = domain or Domain()
         self.domain.admit(self)
         modules = [module for part in parts for module in part.term.modules()]

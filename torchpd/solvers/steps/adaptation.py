@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpd._tensors import noise_level, safe_divide
 from torchpd.solvers.steps.primal_weights import Lengths, PrimalWeights
 
-# Of the first phase. Trained networks rest on these, so they are fixed.
+# Of the first phase.
 _SMOOTHING = 0.75  # how far log ω moves towards the measured ratio
 _BIAS = 1.3  # duals settle more slowly than variables, so more of their distance is left
 _LIMIT = 10.0  # the largest factor of one update

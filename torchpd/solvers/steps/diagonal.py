@@ -21,15 +21,13 @@ from torchpd.solvers.steps.primal_weights import (
 from torchpd.solvers.steps.rules import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
 from torchpd.solvers.steps.stepper import Displacement, Stepper, StepState
 
-# Any relaxation below 2 converges (Condat, 2013). Trained networks rest on this one.
+# Any relaxation below 2 converges (Condat, 2013). Near 2 it saves half the iterations.
 RELAXATION = 1.85
 # The linearised iteration of an implicit gradient oscillates for long at that one.
 _STATIONARY_RELAXATION = 1.5
 
 
 def first_stepper(problem: Problem, rule: StepRule) -> PDHGStepper:
-    if isinstance(rule, LearnedSteps):
-        rule._check_terms(len(problem.summands))
     groups, duals = split(problem, spectral=not problem.domain.is_split)
     method = PDHG(problem, groups, duals, relaxes=bool(duals) and _adapts(problem, rule))
     alpha = rule.alpha if isinstance(rule, DiagonalSteps) else 1
@@ -114,10 +112,8 @@ class PDHGStepper(Stepper):
             steps[f"tau/{name}"] = tau * steps[f"tau/{name}"]
         for summand in duals:
             steps[f"sigma/{summand.index}"] = sigma * steps[f"sigma/{summand.index}"]
-        for summand in self.problem.summands if rule.log_weights is not None else ():
-            assert rule.log_weights is not None
-            index = iteration + (summand in duals)
-            steps[f"gain/{summand.index}"] = at(rule.log_weights[:, summand.index], index).exp()
+        for summand, logarithms in rule._weighted(self.problem.summands):
+            steps[f"gain/{summand.index}"] = at(logarithms, iteration + (summand in duals)).exp()
         return steps
 
     def learned(self) -> list[Tensor]:

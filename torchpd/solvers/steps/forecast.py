@@ -10,7 +10,6 @@ from torchpd._tensors import per_sample, sample_max, squared_norm, with_rank
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.splitting import Spectral
 from torchpd.solvers.steps.diagonal import PDHGStepper
-from torchpd.solvers.steps.restarted import RestartedStepper
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
 
 # One function for each number, as an engine knows its recordings by their functions.
@@ -42,7 +41,7 @@ def condition_number(stepper: Stepper, steps: Tensors) -> Tensor:
 
 
 def would_gain(
-    at: Position, samples: Tensor, factor: float, other: RestartedStepper | None = None
+    at: Position, samples: Tensor, factor: float, other: Stepper | None = None
 ) -> Tensor:
     """Those of the samples for which `other`, or else an exact preconditioner, saves this factor.
 

@@ -17,7 +17,6 @@ from torchpd._tensors import (
     squared_norm,
     with_rank,
 )
-from torchpd.operators.algebra import tight_norm_bound
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.fista import FISTA
 from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
@@ -41,8 +40,6 @@ class LipschitzStepper(Stepper):
     ) -> None:
         super().__init__(method)
         self._rule, self.varies_steps = rule, rule is not None
-        if rule:
-            rule._check_terms(len(method.problem.summands))
         self.equilibrates, problem = equilibrates, method.problem
         sums = {name: per_sample(problem.zeros, x) for name, x in problem.x0.items()}
         for summand in method.duals:
@@ -63,7 +60,7 @@ class LipschitzStepper(Stepper):
         if self.equilibrates and not block.is_structured:
             rows, columns = equilibrated(summand, block, x)
             return rows.flatten(), columns
-        norm = tight_norm_bound(block.operator, x)
+        norm = block.operator.norm_bound(x)
         return norm, per_sample(norm, x) if isinstance(norm, Tensor) else norm
 
     def start(self) -> tuple[Tensors, StepState, Tensors]:
@@ -101,9 +98,8 @@ class LipschitzStepper(Stepper):
             return steps
         at = functools.partial(rule._at, iteration, self.problem.zeros)
         steps = {key: at(rule.log_tau).exp() * tau for key, tau in steps.items()}
-        for summand in self.problem.summands if rule.log_weights is not None else ():
-            assert rule.log_weights is not None
-            steps[f"gain/{summand.index}"] = at(rule.log_weights[:, summand.index]).exp()
+        for summand, logarithms in rule._weighted(self.problem.summands):
+            steps[f"gain/{summand.index}"] = at(logarithms).exp()
         for key in (f"gain/{summand.index}" for summand in self.method.duals):
             steps[key] = at(rule.log_sigma).exp() * steps.get(key, 1)
         return steps | {"theta": at(rule.theta, 1.0)}

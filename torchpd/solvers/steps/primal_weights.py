@@ -30,7 +30,6 @@ from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.stepper import StepState
 
-# Trained networks rest on these two, so they are fixed.
 #: 1/τ per block at the start, in units of the energy's curvature.
 _FIRST_WEIGHT = 4.0
 #: Where no block limits a step, any is convergent. This many natural ones get there at once.
@@ -160,8 +159,7 @@ class PrimalWeights:
     def _towards_feasibility(self) -> Tensors:
         """The start, moved towards the constraints, as they may be all that sets a scale."""
         problem, x = self.problem, dict(self.problem.x0)
-        # A network with a fixed count was trained without this gradient step.
-        for k, b in enumerate(self.blocks if problem.has_tol else ()):
+        for k, b in enumerate(self.blocks if problem.has_free_steps else ()):
             if b.summand.function.is_constraint:
                 z = b.summand.argument(x)
                 slope = b.block.adjoint(

@@ -97,7 +97,6 @@ class RestartedStepper(PDHGStepper):
         return point, state._replace(primal_weights=torch.stack(omega))
 
     def preconditioned_moves(self, point: Tensors, anchor: Tensors) -> dict[int, Tensor]:
-        """By the position of a block in a preconditioner, the squared displacement under it."""
         found: dict[int, Tensor] = {}
         for name, preconditioner in self.preconditioners.items():
             lengths = preconditioner.lengths(point[f"x/{name}"] - anchor[f"x/{name}"])

@@ -9,11 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._tensors import cast
+from torchpd.solvers.problem.shapes import Summand
 
 
 @dataclass(frozen=True)
 class FixedSteps:
-    """Algorithm 1 of Chambolle and Pock (2011). It converges if `tau * sigma * ‖K‖² < 1`."""
+    """Algorithm 1 of Chambolle and Pock (2011). It converges if `tau * sigma * ‖K‖² < 1`.
+
+    Args:
+        tau: The primal step size.
+        sigma: The dual step size.
+        theta: The extrapolation, from 0 to 1.
+    """
 
     tau: float
     sigma: float
@@ -29,7 +36,11 @@ class FixedSteps:
 
 @dataclass(frozen=True)
 class DiagonalSteps:
-    """The steps of Pock and Chambolle (2011) with exponent `alpha`; no adaptation or relaxation."""
+    """The diagonal preconditioning of Pock and Chambolle (2011), without adaptation or relaxation.
+
+    Args:
+        alpha: The exponent, from 0 to 2, that shares the operator's entries between the two steps.
+    """
 
     alpha: float = 1.0
 
@@ -39,10 +50,15 @@ class DiagonalSteps:
 
 
 class LearnedSteps(nn.Module):
-    """Per-iteration τ, σ and θ, as parameters that start at the automatic, convergent values.
+    """Per-iteration τ, σ and θ, as learned factors on the steps of `steps="diagonal"`.
 
-    With `terms`, the number of terms that `explain` lists, each weight also gets a factor per
-    iteration. Iterations past `iterations` use the automatic values.
+    They start at one, where the iteration converges.
+
+    Args:
+        iterations: How many iterations have factors. Later ones take the steps as they are.
+        terms: If not zero, each term's weight also gets a factor per iteration. It is the number
+            of terms that `explain` lists. Constraints at the end, which have no weight, may be
+            left out.
 
     Examples:
         >>> u, f = Variable("u"), torch.rand(2, 1, 8, 8)
@@ -61,9 +77,14 @@ class LearnedSteps(nn.Module):
         self.theta = nn.Parameter(torch.ones(iterations))
         self.log_weights = nn.Parameter(torch.zeros(iterations, terms)) if terms else None
 
-    def _check_terms(self, count: int) -> None:
-        if self.log_weights is not None and (terms := self.log_weights.shape[1]) != count:
-            raise ValueError(f"LearnedSteps has terms={terms}, but the energy has {count}")
+    def _weighted(self, summands: list[Summand]) -> list[tuple[Summand, Tensor]]:
+        """Return the terms whose weights have factors, each with the logarithms of those."""
+        if self.log_weights is None:
+            return []
+        terms = self.log_weights.shape[1]
+        if terms > len(summands) or not all(s.function.is_constraint for s in summands[terms:]):
+            raise ValueError(f"LearnedSteps has terms={terms}, but the energy has {len(summands)}")
+        return list(zip(summands, self.log_weights.unbind(1), strict=False))
 
     @staticmethod
     def _at(iteration: int, like: Tensor, values: Tensor, default: float = 0.0) -> Tensor:
@@ -72,5 +93,7 @@ class LearnedSteps(nn.Module):
         )
 
 
-NAMED_RULES = ("auto", "circulant", "conjugate")
+#: Under these, a sample may start in another phase than the diagonal one, or go on to one.
+SWITCHING_RULES = ("auto", "circulant", "conjugate")
+NAMED_RULES = (*SWITCHING_RULES, "diagonal")
 StepRule = str | FixedSteps | DiagonalSteps | LearnedSteps

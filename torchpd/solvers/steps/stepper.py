@@ -96,6 +96,10 @@ class Stepper:
         """The steps of one iteration."""
         return steps
 
+    def preconditioned_moves(self, point: Tensors, anchor: Tensors) -> dict[int, Tensor]:
+        """Return the squared displacement under each preconditioned block, by its position."""
+        return {}
+
     def learned(self) -> list[Tensor]:
         return []
 

@@ -45,6 +45,13 @@ class Structure:
         dualised = [block for summand in self._method.duals for block in summand.blocks]
         return all(way == "separable" or block not in dualised for block, way in self.blurs.items())
 
+    @property
+    def has_constrained_blur(self) -> bool:
+        """Whether one lies in a constraint. That has no curvature to set the preconditioner's first
+        weights, and they take dozens of iterations to adapt."""
+        constraints = (s for s in self._problem.summands if s.function.is_constraint)
+        return any(block in self.blurs for summand in constraints for block in summand.blocks)
+
     @cached_property
     def circulant(self) -> list[str]:
         """The variables that call for that preconditioner from the start."""

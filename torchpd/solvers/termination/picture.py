@@ -1,4 +1,4 @@
-"""The models' stop: once the picture is done, which is long before the energy is.
+"""The stop of `tol="picture"`: once the picture is done, which is long before the energy is.
 
 In the norms of the steps, the squared displacements of the variables and of the duals have the
 units of the energy. The picture is done when both are a small share of the energy. This is a fit,
@@ -24,6 +24,8 @@ from torchpd.solvers.termination.criterion import Criterion
 from torchpd.solvers.termination.history import History
 from torchpd.solvers.termination.verdict import Verdict
 
+#: The `tol` that asks for this stop.
+PICTURE = "picture"
 #: That share: under a preconditioner with a Gaussian blur and with any other, and for each
 #: iteration under diagonal steps. `python benchmarks/picture.py --fit` repeats their fit.
 GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.16, 0.007, 2e-4

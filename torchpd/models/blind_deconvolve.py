@@ -1,0 +1,166 @@
+"""Deconvolution of a photograph whose blur is not known."""
+
+from __future__ import annotations
+
+import warnings
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpd._tensors import Scalar, can_read, untraced, with_rank
+from torchpd.models.base import Choice
+from torchpd.models.deconvolve import Deconvolve
+from torchpd.models.images.inputs import Image, as_image
+from torchpd.models.images.tone import Gamma, curve_of
+from torchpd.models.kernels.blind import search, support
+from torchpd.models.kernels.blind.ringing import suppress_ringing
+from torchpd.models.kernels.grid import PSF, Grid, as_psf
+from torchpd.models.regularizers import Regularizer, unnamed
+
+# In pixels, the spread that a good lens leaves, and the most that a sharp photograph feigns.
+_SHARP, _NEARLY_SHARP = 1.2, 2.5
+# The agreement that a blur needs. A slight one has few lags, which agree more easily by chance.
+_AGREEMENT, _AGREEMENT_IF_SLIGHT = 0.55, 0.75
+# Below this excess, a doubtful kernel is better than none. Shaken photographs have about -1.4.
+_SURELY_BLURRED = -0.7
+
+
+class BlindDeconvolve(Deconvolve):
+    """Finds the shake or the defocus of each photograph, and solves the energy of `Deconvolve`.
+
+    The kernel is the same all over the picture and in each channel. A sharp picture comes back as
+    it is, and a kernel that does not explain the picture brings a warning. Gradients flow through
+    the deconvolution, and not through the search for the kernel.
+
+    Args:
+        weight: As in `Deconvolve`. The automatic one allows for the error of the kernel, also of
+            one that is given to the call.
+        fidelity: `"l2"`, `"l1"`, `"huber"` or `"poisson"`, as in `Denoise`.
+        regularizer: A name or a denoiser, as in `Denoise`. None is `"learned"` under the automatic
+            weight, and `"tv"` beside a given one.
+        solver: The default stops when the picture is done.
+        learnable: Whether a factor on the weight, and the shipped network, are trained.
+        size: The most taps along a side of the kernel. None lets the search find that.
+        boundary: What lies past the frame, as in `Deconvolve`.
+        nonnegative: Whether the answer is kept from falling below zero.
+        background: The value of a pixel without light, in the image's own units.
+        memory: The bytes that one sample's solve may take. A larger image goes through in tiles.
+        strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
+        gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred.
+        noise: The noise's standard deviation in the image's own units. None estimates it.
+
+    Examples:
+        >>> BlindDeconvolve().estimate_kernel(torch.rand(48, 48))
+        tensor([[1.]])
+    """
+
+    _operands, _kernel_error = 1, 0.03
+
+    def __init__(
+        self,
+        weight: Scalar | None = None,
+        fidelity: str = "l2",
+        regularizer: Choice = None,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+        *,
+        size: int | None = None,
+        boundary: str = "unknown",
+        nonnegative: bool = False,
+        background: Any = 0.0,
+        memory: float | None = None,
+        strength: float = 1.0,
+        gamma: Gamma = None,
+        noise: Scalar | None = None,
+    ) -> None:
+        regularizer = unnamed(weight, "learned") if regularizer is None else regularizer
+        super().__init__(
+            *(weight, fidelity, regularizer, 2, solver, learnable, boundary),
+            nonnegative=nonnegative,
+            background=background,
+            memory=memory,
+            strength=strength,
+            gamma=gamma,
+            noise=noise,
+        )
+        self.size = size
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "size" and not (
+            value is None or (isinstance(value, Integral) and int(value) > 2)
+        ):
+            raise ValueError(f"size must be a whole number of at least 3, not {value!r}")
+        super().__setattr__(name, value)
+
+    @untraced
+    def estimate_kernel(self, f: Any, known: Any = None) -> Tensor:
+        """Return the kernel: `(n, n)` for one image, and `(B, 1, n, n)` for a batch."""
+        image = as_image(f, "f", known=known)
+        kernels = list(map(self._found, image.samples()))
+        side = self.size or max(kernel.shape[-1] for kernel in kernels)
+        batch = torch.cat([support.resized(kernel, (side - 1) | 1) for kernel in kernels])
+        return batch[0, 0] if image.added else batch
+
+    @untraced
+    def forward(self, f: Any, kernel: Any = None, known: Any = None) -> Tensor:  # type: ignore[override]
+        """Return the sharp image, in the layout of `f`.
+
+        Args:
+            f: The photograph, or a batch of photographs.
+            kernel: What `estimate_kernel` has found. None searches for it.
+            known: A mask that is false at missing pixels.
+        """
+        image = as_image(f, "f", 2, known, self._may_wait or kernel is None, self.noise)
+        background = self._background(image)
+        if kernel is None:
+            kernels = list(map(self._found, image.samples()))
+        else:
+            psf = as_psf(kernel, image.pixels, self.boundary, self._may_wait)
+            given, count = with_rank(psf.kernel, 4), image.pixels.shape[0]
+            if given.shape[0] not in (1, count):
+                raise ValueError(f"there are {len(given)} kernels for {count} images")
+            if not can_read(given, self._may_wait):
+                return image.answer(self._unless_sharp(image, background, given))
+            kernels = list(map(support.trimmed, given.expand(count, -1, -1, -1).split(1)))
+        # Each sample has a kernel of its own size, and so a solve of its own.
+        hazes = [None] * len(kernels) if background is None else background.split(1)
+        return image.answer(torch.cat([*map(self._unless_sharp, image.samples(), hazes, kernels)]))
+
+    def _found(self, image: Image) -> Tensor:
+        """Search for one sample's kernel, and judge whether the picture shows that blur."""
+        if curve := curve_of(self.gamma):
+            curve.check(image.pixels, True)
+            image = curve.in_light(image)
+        kernel, agreement, excess = search.estimate(image, self.size)
+        spread = support.spread(kernel)
+        if excess > 0 or spread < (_SHARP if agreement > _AGREEMENT_IF_SLIGHT else _NEARLY_SHARP):
+            return support.point(kernel)
+        if agreement >= _AGREEMENT:
+            return kernel
+        is_blurred = excess < _SURELY_BLURRED
+        warnings.warn(
+            "the kernel that was found does not explain the picture, so "
+            f"{'the answer may ring' if is_blurred else 'that stays as it is'}. The blur may "
+            "differ from place to place, or there may be too few edges; try a crop, or give the "
+            "kernel",
+            UserWarning,
+            stacklevel=2,
+        )
+        return kernel if is_blurred else support.point(kernel)
+
+    def _unless_sharp(self, image: Image, background: Tensor | None, kernel: Tensor) -> Tensor:
+        if kernel.shape[2:] != (1, 1):
+            return self._deconvolved(image, background, PSF(kernel, 2, self.boundary), None)
+        # DistributedDataParallel waits for a gradient of each parameter, also after a sharp batch.
+        idle = sum(0 * x.sum() for x in self.parameters() if x.requires_grad)
+        return idle + (image.pixels if background is None else image.pixels - background)
+
+    def _measurement(
+        self, f: Tensor, trust: Scalar, grid: Grid, regularizer: Regularizer
+    ) -> Tensor:
+        if regularizer.invents_texture and self.fidelity == "l2":
+            trust = trust * torch.ones_like(f)
+            return suppress_ringing(f, trust, grid, regularizer.delta, self.solver)
+        return f

@@ -1,0 +1,120 @@
+"""Denoising of photographs, stacks and series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchpd._tensors import Scalar, untraced
+from torchpd.distributed import Slab
+from torchpd.expressions import Variable
+from torchpd.models.base import Choice, Model
+from torchpd.models.estimation.counts import as_counts
+from torchpd.models.estimation.degradation import Degradation
+from torchpd.models.estimation.flux import Flux, with_all_light
+from torchpd.models.images import tiles
+from torchpd.models.images.inputs import as_image, as_spacing
+from torchpd.models.images.tiles import Tile
+from torchpd.models.regularizers import FIDELITIES, SMOOTHNESSES, Regularizer, Smoothness
+from torchpd.terms import NonNegative
+
+
+class Denoise(Model):
+    """Removes noise by minimising `fidelity(u, f) + weight * regularizer(u)`.
+
+    Args:
+        weight: A number, one for each sample, or a map. None follows the noise, also where that
+            differs between channels and levels. For a network it is a factor on the noise.
+        fidelity: `"l2"` for Gaussian noise, `"l1"` for outliers, `"huber"` for both, or `"poisson"`
+            for counts, which read noise may have made negative.
+        regularizer: `"tv"`, `"huber"`, `"tgv"`, `"hessian"` for TV plus the Hessian's norm,
+            `"roughness"` for light, or `"learned"` for photographs. It may also be any denoiser
+            `(image, sigma) -> image`.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        solver: The default stops when the picture is done.
+        learnable: Whether a factor on the weight, and the shipped network, are trained.
+        spacing: The size of a voxel along each axis.
+        memory: The bytes that one sample's solve may take. A larger image goes through in tiles.
+        strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
+        noise: The noise's standard deviation in the image's own units, as a number or one for
+            each sample. None estimates it.
+
+    Examples:
+        >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
+        >>> bool(Denoise()(noisy).std() < 0.03)
+        True
+    """
+
+    fidelity: str
+    ndim: int
+
+    _convex = Smoothness
+
+    def __init__(
+        self,
+        weight: Scalar | None = None,
+        fidelity: str = "l2",
+        regularizer: Choice = "tv",
+        ndim: int = 2,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        memory: float | None = None,
+        strength: float = 1.0,
+        noise: Scalar | None = None,
+    ) -> None:
+        super().__init__(weight, solver, learnable, strength)
+        self._choose("fidelity", fidelity, FIDELITIES)
+        self._choose_regularizer(regularizer, (*SMOOTHNESSES, None))
+        self.spacing = as_spacing(spacing, ndim, must_be_square=self.learned is not None)
+        self._freeze(ndim=ndim)
+        self.memory, self.noise = memory, noise
+
+    @untraced
+    def forward(
+        self, f: Any, known: Any = None, *, slab: Slab | None = None, repeat: Any = None
+    ) -> Tensor:
+        """Return the denoised image, in the layout of `f`.
+
+        Args:
+            f: The image, or a batch of images.
+            known: A mask that is false at dead and hot pixels, which are filled in.
+            slab: This process's part of an image that is split by `torchpd.distributed`.
+            repeat: Another frame of the same scene. It tells dense structure from noise.
+        """
+        image = as_image(f, "f", self.ndim, known, self._may_wait, self.noise, slab)
+        if repeat is not None:
+            other = as_image(repeat, "repeat", self.ndim, known, self._may_wait).pixels
+            if other.shape != image.pixels.shape:
+                raise ValueError("repeat must be another frame of the same shape as f")
+            image = replace(image, change=other.to(image.pixels) - image.pixels)
+        shift = None
+        if self.fidelity == "poisson":
+            image, shift = as_counts(image, None, slab, self._may_wait)
+        degradation = Degradation(image, self.fidelity, shift, slab, self._may_wait)
+        regularizer, flux = self._regularizer(degradation), Flux(slab)
+
+        parts = tiles.cut(image.pixels, self.memory, regularizer.needs, "a slab" if slab else None)
+        u = tiles.blended(parts, lambda tile: self._minimiser(tile, regularizer, flux))
+        if self.fidelity == "l2" and regularizer.weighs_pixels and not regularizer.is_nonnegative:
+            u = with_all_light(u, degradation, regularizer.trust, parts)
+        return image.answer(flux.restored(u))
+
+    def _minimiser(self, tile: Tile, regularizer: Regularizer, flux: Flux) -> Tensor:
+        """Solve the energy on one tile."""
+        image, shift = regularizer.degradation.image, tile.of(regularizer.degradation.background)
+        u, f, trust = Variable("u"), tile.of(image.pixels), regularizer.trust(tile)
+        prediction, light = (u, f) if shift is None else (u + shift, f - shift)
+
+        data: Any = regularizer.fidelity(prediction, f, trust)
+        if regularizer.is_nonnegative:
+            data = data + NonNegative(u)
+        found = regularizer.solve(data, {"u": light}, tile, tile.of(image.known))
+
+        if self.fidelity == "poisson" and self.weight is None:
+            flux.count(tile, light, found, found, trust, shift)
+        return found

@@ -1,0 +1,1 @@
+"""What the data say of themselves: their levels, noise and clipping, and the weights that follow."""

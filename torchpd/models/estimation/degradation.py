@@ -1,0 +1,235 @@
+"""What has happened to an image, estimated once for the whole of it and only when asked for."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchpd._tensors import Scalar, can_read, hypot, per_sample, safe_sqrt
+from torchpd.distributed import Slab
+from torchpd.models.estimation import jpeg
+from torchpd.models.estimation.counts import shot_noise
+from torchpd.models.estimation.levels import Levels, levels, positive
+from torchpd.models.estimation.noise import Noise, checked_in_time, measure_noise
+from torchpd.models.images.inputs import Image
+
+Task = Literal["noise", "blur", "burst", "holes", "samples", "general"]
+
+# Noise that has this share of the contrast, and is so far from white, may as well be the picture.
+_DOUBTFUL_SHARE, _DOUBTFUL_CORRELATION = 0.7, 2.5
+# In units of the contrast, the error of an enlargement from which it counts only linearly.
+_ALIASING = 0.1
+# To a network, the errors of a burst's flows are like noise of this share of the contrast.
+_FLOW_ERRORS = 0.06
+# The share of a frame's noise variance that is usually left in its smoothed mismatch.
+_SMOOTHED = 0.1
+# Without any noise, aliasing still leaves a mismatch of this share of the detail.
+_ALIASED = 0.08
+
+
+@dataclass
+class Degradation:
+    """An image with noise. Subclasses add other faults. Estimates have one entry per sample."""
+
+    task: ClassVar[Task] = "noise"
+
+    image: Image
+    fidelity: str = "l2"
+    #: The light that does not come from the scene.
+    background: Tensor | None = None
+    slab: Slab | None = None
+    #: Whether a GPU may be synchronised to look at an estimate.
+    may_wait: bool = True
+
+    @cached_property
+    def levels(self) -> Levels:
+        return levels(self.image.pixels, self.slab)
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise as the user has given it, or else as it is measured."""
+        image = self.image
+        noise = measure_noise(image.pixels, self.levels, image.known, self.slab, self._kernel)
+        if image.noise is not None:
+            return noise.as_white(image.noise, self.levels.mean)
+        return self._corrected(noise)
+
+    @cached_property
+    def sigma(self) -> Tensor:
+        """The deviation of white noise that would do as much harm."""
+        is_counted = self.fidelity == "poisson"
+        return shot_noise(self.noise, self.levels) if is_counted else self.noise.strength
+
+    @property
+    def severity(self) -> Tensor:
+        """How hard the task is besides the noise. Here it is the noise's correlation."""
+        return self.noise.correlation
+
+    @property
+    def has_outliers(self) -> bool:
+        return self.fidelity in ("l1", "huber")
+
+    @property
+    def data_gain(self) -> Scalar:
+        """The factor with which squared errors count as much as one for each unknown pixel."""
+        return 1.0
+
+    def delta(self, factor: Scalar = 1.0) -> Tensor:
+        """Return the error at which Huber's norm turns linear, for so many times the noise."""
+        # A clean image has no noise, but the threshold must not vanish with it.
+        return positive((factor * self.sigma).maximum(1e-3 * self.levels.contrast))
+
+    @property
+    def _kernel(self) -> Tensor | None:
+        return None
+
+    def _corrected(self, noise: Noise) -> Noise:
+        """Return the measured noise, with what else is known of it."""
+        if self.image.change is not None:
+            return checked_in_time(noise, self.image.change, self.levels, self.slab)
+        is_most = noise.strength > _DOUBTFUL_SHARE * self.levels.contrast
+        is_doubtful = is_most & (noise.correlation > _DOUBTFUL_CORRELATION)
+        if can_read(is_doubtful, self.may_wait) and is_doubtful.any():
+            warnings.warn(
+                "most of the image is a smooth grain, which is taken for noise but may be dense "
+                "structure; if it is, give the noise, a weight, or another frame of the same scene",
+                UserWarning,
+                stacklevel=2,
+            )
+        return noise
+
+
+@dataclass
+class Blurred(Degradation):
+    """An image that a kernel has blurred before the noise was added."""
+
+    task = "blur"
+
+    #: It has the image's rank.
+    kernel: Tensor = field(kw_only=True)
+    #: The kernel's error does the harm of noise with this share of the contrast.
+    kernel_error: float = 0.0
+
+    @cached_property
+    def noise(self) -> Noise:
+        noise = super().noise
+        if not self.kernel_error:
+            return noise
+        strength = hypot(noise.strength, self.kernel_error * self.levels.contrast)
+        # That error does not follow the noise's profile.
+        return replace(noise, strength=strength, profile=torch.zeros_like(noise.profile))
+
+    @property
+    def severity(self) -> Tensor:
+        """The kernel's Euclidean norm: so much of the noise comes back through its adjoint."""
+        norms = safe_sqrt(self.kernel.flatten(2).square().sum(2).mean(1))
+        return norms.expand(self.image.pixels.shape[0])
+
+    @property
+    def _kernel(self) -> Tensor:
+        return self.kernel
+
+    def _corrected(self, noise: Noise) -> Noise:
+        return noise.at_least(jpeg.loss(self.image.pixels, self.levels, self.slab))
+
+
+class Masked(Degradation):
+    """An image with missing pixels. The others are taken as exact."""
+
+    task = "holes"
+
+    @cached_property
+    def sigma(self) -> Tensor:
+        return torch.zeros_like(self.levels.contrast)
+
+    @property
+    def severity(self) -> Tensor:
+        """The share of the pixels that is missing."""
+        f, known = self.image.pixels, self.image.known
+        return self.sigma if known is None else 1 - known.to(f.dtype).mean((1, 2, 3))
+
+
+@dataclass
+class Downsampled(Degradation):
+    """A frame whose pixels are the means of blocks of the scene."""
+
+    task: ClassVar[Task] = "samples"
+
+    fidelity: str = "huber"
+    #: The side of a block.
+    scale: int = 1
+
+    @cached_property
+    def sigma(self) -> Tensor:
+        noise = self.noise
+        if self.image.noise is not None:
+            return noise.sigma
+        # Aliased texture passes for grain, so that counts only where it is most of the detail.
+        is_grain = (5 * noise.strength / noise.detail - 2.5).clamp(0, 1)
+        sigma = torch.lerp(noise.least, noise.strength, is_grain)
+        return sigma.maximum(jpeg.loss(self.image.pixels, self.levels))
+
+    @property
+    def severity(self) -> Tensor:
+        """The scale."""
+        return torch.full_like(self.sigma, self.scale)
+
+    @property
+    def has_outliers(self) -> bool:
+        return False
+
+    @property
+    def data_gain(self) -> Scalar:
+        return self.scale**2
+
+    @property
+    def least_delta(self) -> Tensor:
+        """Huber's threshold for a frame without noise."""
+        return positive(_ALIASING * self.levels.contrast)
+
+    def delta(self, factor: Scalar = 1.0) -> Tensor:
+        return self.least_delta.maximum(1.5 * self.sigma)
+
+    def _corrected(self, noise: Noise) -> Noise:
+        return noise
+
+
+class Burst(Downsampled):
+    """Several frames. Their differences tell the noise better than one frame can.
+
+    Args:
+        middle: The frame that is enlarged.
+        mismatches: For each other frame, a map of its smoothed squared difference to that one.
+    """
+
+    task = "burst"
+
+    def __init__(self, middle: Downsampled, mismatches: list[Tensor]) -> None:
+        # The estimates that were made of the middle frame hold here too.
+        vars(self).update(vars(middle))
+        contrast, self.others = middle.levels.contrast, len(mismatches)
+        if middle.image.noise is None:
+            # Noise makes even the best frame differ everywhere, which texture does not.
+            usual = (
+                torch.stack(mismatches) / per_sample(contrast, mismatches[0]) ** 2 + 1e-12
+            ).log()
+            variance = contrast**2 * usual.mean((2, 3, 4)).amin(0).exp() / _SMOOTHED
+            temporal = safe_sqrt((variance - (_ALIASED * middle.noise.detail) ** 2).relu())
+            self.sigma = temporal.minimum(middle.noise.strength.maximum(middle.sigma))
+        #: From zero where the errors of the flows dominate, to one where the noise does.
+        self.noisiness = (5 * self.sigma / contrast).clamp(max=1)
+        #: The weight of each other frame. Noise averages out over them, but wrong flows do not.
+        self.share = self.others ** ((self.noisiness - 1) / 2)
+        count = 1 + self.others * self.share
+        #: The noise of the frames' weighted mean, with the errors of the flows.
+        self.merged_sigma = hypot(self.sigma, _FLOW_ERRORS * contrast) / count.sqrt()
+        self._data_gain = self.scale**2 / count
+
+    @property
+    def data_gain(self) -> Scalar:
+        return self._data_gain

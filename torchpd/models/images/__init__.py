@@ -1,0 +1,1 @@
+"""Images as users hold them, and the filters, tiles and tone curves that models apply to them."""

@@ -1,0 +1,1 @@
+"""The search for the blur kernel of a photograph."""

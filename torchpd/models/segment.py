@@ -1,0 +1,124 @@
+"""Multi-label segmentation, and costs for it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpd._tensors import Scalar, per_sample
+from torchpd.expressions import Variable
+from torchpd.models.base import Model
+from torchpd.models.estimation.levels import levels
+from torchpd.models.estimation.noise import measure_noise
+from torchpd.models.images.inputs import Image, as_image, as_tensor
+from torchpd.solvers import PrimalDualSolver
+from torchpd.terms import TV, Linear, Simplex
+
+# A scribbled pixel pays this for any other label: far above what a histogram can say.
+_SCRIBBLE_COST = 100.0
+
+
+class Segment(Model):
+    """`costs · u + weight * TV(u)` with `u` on the simplex: label probabilities `(B, L, H, W)`.
+
+    `edges`, `(B, 1, H, W)`, multiplies the weight per pixel; see `edge_weights`. `weight=None`
+    follows the noise in the costs. Take `argmax(1)` for labels.
+
+    Examples:
+        >>> f = torch.tensor([[0.1, 0.2, 0.8, 0.9]]).repeat(4, 1)
+        >>> Segment(0.01)(costs_from_means(f, [0.0, 1.0])).argmax(0)[0]
+        tensor([0, 0, 1, 1])
+    """
+
+    _operands = 2
+
+    def __init__(
+        self, weight: Scalar | None = None, solver: nn.Module | None = None, learnable: bool = False
+    ) -> None:
+        super().__init__(weight, solver, learnable)
+
+    def _default_solver(self) -> nn.Module:
+        return PrimalDualSolver()
+
+    def forward(self, costs: Any, edges: Any = None) -> Tensor:
+        if (given := as_tensor(costs, "costs")).ndim not in (3, 4):
+            raise ValueError(f"costs must have shape (B, L, H, W), not {tuple(given.shape)}")
+        image = as_image(costs, "costs", may_wait=self._may_wait)
+        u, costs = Variable("u"), image.pixels if image.unit == 1 else image.pixels * image.unit
+        smoothness: Any = TV(u, self.current_weight(lambda: self._automatic_weight(costs, image)))
+        if edges is not None:
+            smoothness = as_image(edges, "edges", may_wait=self._may_wait).pixels * smoothness
+        start = torch.full_like(costs, 1 / costs.shape[1])
+        return image.answer(self.solver(Linear(u, costs) + Simplex(u) + smoothness, start))
+
+    def _automatic_weight(self, costs: Tensor, image: Image) -> Tensor:
+        contrasts = costs - costs.mean(1, True)
+        return 2 * measure_noise(contrasts, levels(contrasts), image.known).strength
+
+
+def costs_from_means(image: Any, means: Any) -> Tensor:
+    """Squared distances to each label's mean: `(L,)` grey values or `(L, C)` colours.
+
+    Means are in the image's own units. For an image of integers above one, means that all lie
+    within [0, 1] are shares of its dtype's maximum.
+    """
+    given = as_image(image, "image")
+    pixels, centres = given.pixels, as_tensor(means, "means").to(given.pixels)
+    if centres.ndim not in (1, 2) or centres.shape[1:] not in ((), (1,), pixels.shape[1:2]):
+        raise ValueError(
+            f"means must have shape (L,) or (L, {pixels.shape[1]}), not {tuple(centres.shape)}"
+        )
+    if given.unit != 1:
+        are_shares = (centres.abs().amax() <= 1) & (pixels.abs().amax() * given.unit > 1.5)
+        centres = torch.where(are_shares, centres, centres / given.unit)
+    costs = (pixels[:, None] - centres.reshape(len(centres), -1, 1, 1)).square().sum(2)
+    return _as_costs(costs * _is_seen(given), given)
+
+
+def costs_from_scribbles(image: Any, scribbles: Any, bins: int = 16) -> Tensor:
+    """Negative log-likelihoods under the smoothed colour histogram of each label's scribbles.
+
+    `scribbles` holds integers, `(H, W)` or `(B, H, W)`: 0 where nothing is marked, and
+    `k + 1` for label `k`. Marked pixels keep their label.
+    """
+    given = as_image(image, "image")
+    image, scene = given.pixels, levels(given.pixels)
+    (batch, channels), size = image.shape[:2], image.shape[2:]
+    marks = as_tensor(scribbles, "scribbles").to(image.device)
+    if marks.is_floating_point() or marks.shape[-2:] != size or channels > 4:
+        raise ValueError(
+            f"scribbles must be integers of size {tuple(size)}, for an image of up to 4 channels"
+        )
+    marks = marks.long().reshape(-1, size.numel()).expand(batch, -1)
+    if marks.min() < 0 or marks.max() < 2:
+        raise ValueError("scribbles must mark at least the labels 1 and 2, and none below 0")
+    marked = F.one_hot(marks)[..., 1:].transpose(1, 2).to(image.dtype)
+
+    shares = (image - per_sample(scene.low, image)) / per_sample(scene.span, image)
+    steps = (shares * bins).clamp(0, bins - 1).long()
+    places = bins ** torch.arange(channels, device=image.device)
+    cells = (steps.flatten(2) * places[:, None]).sum(1, keepdim=True).expand_as(marked)
+    counts = marked.new_zeros(*marked.shape[:2], bins**channels).scatter_add(2, cells, marked)
+    offsets = torch.arange(bins, device=image.device).to(image.dtype)
+    spread = torch.exp(-((offsets[:, None] - offsets) ** 2) / 2)
+    counts = counts.unflatten(2, (bins,) * channels)
+    for _ in range(channels):
+        counts = (counts @ spread).movedim(-1, 2)
+    shares = F.normalize(counts.flatten(2), p=1, dim=2) + 0.01 / bins**channels
+    likely = -shares.gather(2, cells).log().unflatten(2, size) * _is_seen(given)
+    return _as_costs(
+        likely + _SCRIBBLE_COST * (marked.sum(1, True) - marked).unflatten(2, size), given
+    )
+
+
+def _is_seen(image: Image) -> Tensor | float:
+    """A missing pixel favours no label."""
+    return 1.0 if image.known is None else image.known.all(1, keepdim=True)
+
+
+def _as_costs(costs: Tensor, image: Image) -> Tensor:
+    """Labels come first whatever the image's layout, as `Segment` reads a tensor so."""
+    return costs[0] if image.added else costs
