@@ -59,3 +59,4 @@ nav:
       - reference/testing.md
   - algorithm.md
   - architecture.md
+  - CHANGELOG.md

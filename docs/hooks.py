@@ -13,6 +13,7 @@ WHOLE = ("Operator", "Term", "Energy", "LearnedPrior", "LearnedRegularizer")
 # By the end of a class's name.
 METHODS = {
     "Solver": ["forward", "solve", "explain"],
+    "BlindDeconvolve": ["forward", "estimate_kernel"],
     "Solution": ["converged", "status"],
     "Slab": ["take", "owned", "gather"],
     "Variable": ["reshape", "unsqueeze", "expand", "sum"],
@@ -20,8 +21,9 @@ METHODS = {
 
 
 def on_files(files, config):
-    readme = (Path(config.docs_dir).parent / "README.md").read_text()
-    pages = {"index.md": readme.replace("](docs/", "](")}
+    root = Path(config.docs_dir).parent
+    pages = {"index.md": (root / "README.md").read_text().replace("](docs/", "](")}
+    pages["CHANGELOG.md"] = (root / "CHANGELOG.md").read_text()
     pages |= {f"reference/{name or 'torchpd'}.md": reference(name) for name in MODULES}
     for path, content in pages.items():
         files.append(File.generated(config, path, content=content))

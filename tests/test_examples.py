@@ -1,6 +1,7 @@
 """The examples in their quick mode, and all code in the README, docs/ and docstrings."""
 
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -84,3 +85,18 @@ def test_links_in_the_docs_lead_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, thing in PUBLIC.items() if isinstance(thing, type)]
+)
+def test_a_public_class_lists_its_arguments(name):
+    kind = PUBLIC[name]
+    arguments = set(inspect.signature(kind.__init__).parameters) - {
+        "self",
+        "args",
+        "kwargs",
+        "kwds",
+    }
+    listed = re.findall(r"^ +\**(\w+): ", kind.__doc__, re.MULTILINE)
+    assert {argument for argument in arguments if argument[0] != "_"} <= set(listed)

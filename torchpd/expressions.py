@@ -116,6 +116,9 @@ class Expression(nn.Module):
 class Variable(Expression):
     """An unknown. It has no shape of its own, and is equal to any variable of its name.
 
+    Args:
+        name: Its key in a start and in an answer.
+
     Examples:
         >>> u = Variable("u")
         >>> (2 * u - 1).sum(1)({"u": torch.ones(1, 3)})

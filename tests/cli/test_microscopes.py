@@ -98,3 +98,5 @@ def test_a_time_series_tells_its_anatomy_from_its_noise():
     calibrated("a.tif", series, 0.1, axes="TZYX")
     assert not said("denoise a.tif --volume -o b.tif")
     assert error(tifffile.imread("b.tif"), tissue) < error(series, tissue)
+    said("deconvolve a.npy --kernel p.npy --raw-kernel -o raw.npy")
+    assert np.abs(np.load("raw.npy") - np.load("b.npy").astype(float)).mean() > 1

@@ -121,7 +121,7 @@ class Blurs:
         kernels = list(found[(None,) * (4 - found.ndim)])
         self._origins += [(path, voxel_of_kernel(path, self._arguments.max_pixels))] * len(kernels)
         if self._arguments.raw_kernel:
-            return kernels
+            return list(map(_kept_in_place, kernels))
         names = [
             f"{path}, channel {k + 1}" if len(kernels) > 1 else path for k in range(len(kernels))
         ]
@@ -143,6 +143,13 @@ class Blurs:
                 "measured PSF add --centre-kernel, and for a camera shake --raw-kernel"
             )
         return kernel
+
+
+def _kept_in_place(kernel: np.ndarray) -> np.ndarray:
+    """Add a rim of zeros if the models would take the kernel's origin to be in the corner."""
+    if not has_origin_in_corner(torch.from_numpy(kernel), 3):
+        return kernel
+    return np.pad(kernel, [(int(n > 1),) * 2 for n in kernel.shape])
 
 
 def stacked(kernels: list[np.ndarray]) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
+import json
 import re
 import unicodedata
 
@@ -22,7 +22,8 @@ Cells = list[list[str]]
 
 
 def read_table(data: bytes) -> np.ndarray:
-    text = unicodedata.normalize("NFKC", _decoded(data))
+    # Numbers need no more than JSON's encodings. A code page differs only in titles and comments.
+    text = unicodedata.normalize("NFKC", data.decode(json.detect_encoding(data), "replace"))
     lines = [
         (number, _IGNORED.sub("", line).replace("−", "-").strip("\x1a").strip())
         for number, line in enumerate(text.splitlines(), 1)
@@ -104,17 +105,6 @@ def _numbers_the_others(cells: Cells, kind: str) -> bool:
     if len(first) > 2:
         tell(f"its first {kind} counts up like labels, but is taken as values")
     return False
-
-
-def _decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    # Any other code page differs only in the title, which is skipped.
-    return data.decode("utf-8-sig", errors="replace")
 
 
 def _is_title(line: str, last_row: str) -> bool:

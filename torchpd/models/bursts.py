@@ -43,9 +43,9 @@ class _Frame(NamedTuple):
 class MultiFrameSuperResolve(SuperResolve):
     """Enlarges the middle frame of a burst, with the help of the others.
 
-    To the energy of `SuperResolve` each other frame adds `Huber(Downsample @ Blur @ Warp(w) @ u - f)`.
-    It first gets the middle frame's exposure. Its pixels lose their weight where the middle frame
-    cannot explain them, as at occlusions.
+    To the energy of `SuperResolve` each other frame `f` with the flow `w` adds
+    `Huber(Downsample @ Blur @ Warp(w) @ u - f)`. It first gets the middle frame's exposure. Its
+    pixels lose their weight where the middle frame cannot explain them, as at occlusions.
 
     Args:
         scale: Any number from 1 up.
@@ -166,7 +166,7 @@ class MultiFrameSuperResolve(SuperResolve):
         return regularizer.solve(data, {"u": start}, whole)
 
     def _trust(self, frame: _Frame, warp: Warp, error: Tensor, burst: Burst) -> Tensor:
-        """Return the weights of a frame's pixels, which are near zero where it shows another scene."""
+        """Return the weights of a frame's pixels: near zero where it shows something else."""
         allowed = (_MISMATCH * burst.levels.contrast) ** 2 + 2 * burst.sigma**2
         trust = torch.exp(-error / per_sample(allowed, error))
         # A wrong frame or flow still fits here and there by chance, but not over a whole area.

@@ -24,11 +24,17 @@ _PYRAMID_RATIO, _COARSEST = 0.7, 12
 
 
 class OpticalFlow(Model):
-    """`|∇f2(p + v) - ∇f1(p)| + weight * TV(v)`, linearised over warps, from coarse to fine.
+    """Finds the motion between two frames: `|∇f2(p + v) - ∇f1(p)| + weight * TV(v)`.
 
-    It gives `(B, 2, H, W)` in pixels, x first. Comparing gradients ignores changes of lighting.
-    TV is weaker at the edges of `f1`. A median follows each warp, and a median guided by `f1`
-    each level. `penalty="l2"` squares the data term.
+    It works from coarse to fine. Comparing gradients ignores changes of lighting. TV is weaker at
+    the edges of `f1`. A median follows each warp, and a median guided by `f1` each level.
+
+    Args:
+        weight: A number, one for each sample, or a map. None suits frames of any range.
+        penalty: `"l1"`, or `"l2"` to square the data term.
+        warps: How often the energy is linearised on each level.
+        solver: It solves each linearisation. The default runs a short fixed count.
+        learnable: Whether a factor on the weight is trained.
 
     Examples:
         >>> frame = torch.rand(1, 32, 32)
@@ -60,11 +66,12 @@ class OpticalFlow(Model):
         return PrimalDualSolver(max_iter=16, tol=None, steps=FixedSteps(4.0, 0.025))
 
     def forward(self, f1: Any, f2: Any) -> Tensor:
+        """Return the flow from `f1` to `f2`, as `(B, 2, H, W)` in pixels, with x first."""
         f1, f2, image = as_pair(f1, f2, ("f1", "f2"), self._may_wait)
         return image.answer(self._between(*filters.standardised(f1, f2)))
 
     def _between(self, f1: Tensor, f2: Tensor) -> Tensor:
-        """For standardised frames."""
+        """Solve the energy on each level, for frames that are standardised."""
         weight = self.current_weight(lambda: _WEIGHTS[self.penalty])
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, f1)
@@ -102,7 +109,7 @@ def _at_level(weights: Tensor, frame: Tensor, size: tuple[int, ...]) -> Tensor:
 
 
 def _visibility(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Low where the flow converges or the grey frames disagree, as they do at an occlusion."""
+    """Return weights that are low at occlusions: where the flow converges, or frames differ."""
     return _agreement(image_gradient(flow), first, Warp(flow)(second))
 
 
@@ -113,7 +120,7 @@ def _agreement(slopes: Tensor, first: Tensor, warped: Tensor) -> Tensor:
 
 
 def _pyramid(size: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """Sizes from coarse to fine."""
+    """Return the sizes of the levels, from coarse to fine."""
     sizes, scale = [size], _PYRAMID_RATIO
     while min(size) * scale >= _COARSEST:
         sizes.append(tuple(round(n * scale) for n in size))

@@ -132,6 +132,7 @@ class Convex(Regularizer):
         raise NotImplementedError
 
     def automatic_weight(self) -> Scalar:
+        """Return the weight that suits the image."""
         raise NotImplementedError
 
     @cached_property

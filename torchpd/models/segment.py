@@ -22,10 +22,12 @@ _SCRIBBLE_COST = 100.0
 
 
 class Segment(Model):
-    """`costs · u + weight * TV(u)` with `u` on the simplex: label probabilities `(B, L, H, W)`.
+    """Labels each pixel: `costs · u + weight * TV(u)`, with `u` on the simplex.
 
-    `edges`, `(B, 1, H, W)`, multiplies the weight per pixel; see `edge_weights`. `weight=None`
-    follows the noise in the costs. Take `argmax(1)` for labels.
+    Args:
+        weight: A number, one for each sample, or a map. None follows the noise in the costs.
+        solver: The default is `PrimalDualSolver()`.
+        learnable: Whether a factor on the weight is trained.
 
     Examples:
         >>> f = torch.tensor([[0.1, 0.2, 0.8, 0.9]]).repeat(4, 1)
@@ -44,6 +46,12 @@ class Segment(Model):
         return PrimalDualSolver()
 
     def forward(self, costs: Any, edges: Any = None) -> Tensor:
+        """Return the probability of each label, `(B, L, H, W)`. Take `argmax(1)` for labels.
+
+        Args:
+            costs: The price of each label at each pixel, `(B, L, H, W)`.
+            edges: A factor on the weight, `(B, 1, H, W)`, such as `edge_weights` gives.
+        """
         if (given := as_tensor(costs, "costs")).ndim not in (3, 4):
             raise ValueError(f"costs must have shape (B, L, H, W), not {tuple(given.shape)}")
         image = as_image(costs, "costs", may_wait=self._may_wait)
@@ -60,7 +68,7 @@ class Segment(Model):
 
 
 def costs_from_means(image: Any, means: Any) -> Tensor:
-    """Squared distances to each label's mean: `(L,)` grey values or `(L, C)` colours.
+    """Return squared distances to each label's mean: `(L,)` grey values or `(L, C)` colours.
 
     Means are in the image's own units. For an image of integers above one, means that all lie
     within [0, 1] are shares of its dtype's maximum.
@@ -79,7 +87,7 @@ def costs_from_means(image: Any, means: Any) -> Tensor:
 
 
 def costs_from_scribbles(image: Any, scribbles: Any, bins: int = 16) -> Tensor:
-    """Negative log-likelihoods under the smoothed colour histogram of each label's scribbles.
+    """Return negative log-likelihoods under the colour histogram of each label's scribbles.
 
     `scribbles` holds integers, `(H, W)` or `(B, H, W)`: 0 where nothing is marked, and
     `k + 1` for label `k`. Marked pixels keep their label.
@@ -115,10 +123,10 @@ def costs_from_scribbles(image: Any, scribbles: Any, bins: int = 16) -> Tensor:
 
 
 def _is_seen(image: Image) -> Tensor | float:
-    """A missing pixel favours no label."""
+    """Return a factor on the costs, by which a missing pixel favours no label."""
     return 1.0 if image.known is None else image.known.all(1, keepdim=True)
 
 
 def _as_costs(costs: Tensor, image: Image) -> Tensor:
-    """Labels come first whatever the image's layout, as `Segment` reads a tensor so."""
+    """Return the costs with their labels first, whatever the image's layout."""
     return costs[0] if image.added else costs

@@ -36,6 +36,14 @@ class Stereo(Model):
     `above[k] = P(d > min_disparity + k)`, in which the linear distance is plain TV. Coarser
     grids give the start, and so fill areas without texture.
 
+    Args:
+        max_disparity: The largest disparity, in pixels.
+        weight: A number, one for each sample, or a map. None suits images of any range.
+        truncation: A larger jump of the disparity costs no more than this one. None sets no limit.
+        solver: It solves each grid. The default runs a fixed count.
+        learnable: Whether a factor on the weight is trained.
+        min_disparity: The smallest disparity, which may be negative.
+
     Examples:
         >>> left = torch.rand(1, 16, 32)
         >>> Stereo(max_disparity=4)(left, left.roll(-3, -1)).median().round()
@@ -76,6 +84,7 @@ class Stereo(Model):
         return PrimalDualSolver(max_iter=96, tol=None)
 
     def forward(self, left: Any, right: Any) -> Tensor:
+        """Return the disparity of each pixel of `left`, in pixels."""
         left, right, image = as_pair(left, right, ("left", "right"), self._may_wait)
         left, right = filters.standardised(left, right)
         edges = filters.edge_weights_of(left, 8.0, 0.1)
@@ -91,7 +100,7 @@ class Stereo(Model):
         return image.answer(self.min_disparity + (3 * above - 1).clamp(0, 1).sum(1, keepdim=True))
 
     def relax(self, costs: Tensor, edges: Tensor | float = 1.0) -> Tensor:
-        """`P(d > k)` as `(B, L - 1, H, W)`, for matching costs `(B, L, H, W)` of your own."""
+        """Return `P(d > k)` as `(B, L - 1, H, W)`, for matching costs `(B, L, H, W)`."""
         weight = self.current_weight(lambda: _WEIGHT)
         if isinstance(weight, Tensor) and weight.ndim == 1:
             weight = per_sample(weight, costs)
@@ -100,6 +109,7 @@ class Stereo(Model):
         return self._relaxed(costs, edges * weight * costs.new_ones(1, 1, *costs.shape[2:]))
 
     def _relaxed(self, costs: Tensor, weights: Tensor) -> Tensor:
+        """Solve the energy on one grid."""
         above = Variable("above")
         data = Linear(above, costs.diff(dim=1))
         simplex = Box(above, 0, 1) + NonNegative(above[:, :-1] - above[:, 1:])
@@ -116,6 +126,7 @@ class Stereo(Model):
         return self.solver(data + simplex + smoothness, start)["above"]
 
     def _start(self, costs: Tensor, weights: Tensor) -> Tensor:
+        """Return the answer of the next coarser grid, or a guess from the smoothed costs."""
         if min(costs.shape[2:]) < 2 * _COARSEST:
             return 1 - torch.softmax(-50 * filters.smooth(costs, 3.0), 1).cumsum(1)[:, :-1]
         # A coarse pixel has four times the area and twice the border.
@@ -127,7 +138,7 @@ class Stereo(Model):
 
 
 def _matching_costs(left: Tensor, right: Tensor, disparities: range) -> Tensor:
-    """Census and colour differences. Past the border, the last column's cost repeats."""
+    """Return census and colour differences. Past the border, the last column's cost repeats."""
     width, patterns = left.shape[-1], (_census(left), _census(right))
     costs = []
     for disparity in disparities:
@@ -150,7 +161,7 @@ def _mismatch(
 
 
 def _is_visible(costs: Tensor, least: int) -> Tensor:
-    """Whether a left pixel's best partner has it as its own best partner."""
+    """Return whether a left pixel's best partner has it as its own best partner."""
     labels, width = costs.shape[1], costs.shape[-1]
     columns = torch.arange(width, device=costs.device)
     shifted = columns + torch.arange(least, least + labels, device=costs.device)[:, None, None]
@@ -161,7 +172,7 @@ def _is_visible(costs: Tensor, least: int) -> Tensor:
 
 
 def _hidden_costs(costs: Tensor, is_visible: Tensor) -> Tensor:
-    """What one view hides lies behind: no nearer than the visible pixels to both its sides."""
+    """Return costs that put an occluded pixel no nearer than the visible ones to both sides."""
     labels, width, (least, best) = costs.shape[1], costs.shape[-1], costs.min(1, True)
     is_sure = is_visible & (least < _DISTINCT * costs.mean(1, True))
     # Each row lists the labels of its sure pixels, between those of its two ends. The others go
@@ -176,7 +187,7 @@ def _hidden_costs(costs: Tensor, is_visible: Tensor) -> Tensor:
 
 
 def _census(image: Tensor) -> Tensor:
-    """Soft signs of the differences to the 24 neighbours."""
+    """Return the soft signs of the differences to the 24 neighbours."""
     grey, (height, width) = filters.grey(image), image.shape[-2:]
     padded = F.pad(grey, (2, 2, 2, 2), "replicate")
     offsets = [pair for pair in itertools.product(range(5), repeat=2) if pair != (2, 2)]

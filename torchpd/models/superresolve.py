@@ -79,7 +79,7 @@ class SuperResolve(Model):
     The camera blurs the scene, and each pixel then averages a block of it.
 
     Args:
-        scale: Any number from 1 up. If it is not whole, the answer for the next whole one is shrunk.
+        scale: Any number from 1 up. For a fraction, the next whole scale is solved and shrunk.
         weight: A number, one for each sample, or a map. None follows the noise. For a network it
             is a factor on the noise.
         blur: The camera's kernel, or the standard deviation of a Gaussian, in pixels of the result.

@@ -34,7 +34,11 @@ if TYPE_CHECKING:
 
 
 class Multiply(PlannedOperator):
-    """`factor * x`, entry by entry. The factor broadcasts as in torch."""
+    """`factor * x`, entry by entry.
+
+    Args:
+        factor: A number, or a tensor that broadcasts as in torch.
+    """
 
     factor: Scalar
 

@@ -35,11 +35,14 @@ _MOST_DIRECT_TAPS, _MOST_FUSED_TAPS = 25, 125
 class Blur(PlannedOperator):
     """True convolution, `y(p) = Σ kernel(q) x(p - q)`, with `q = 0` at index `k // 2`.
 
-    `kernel` is `(*k)`, or `(B, C, *k)` with either of `B` and `C` allowed to be 1. `boundary`
-    is `"reflect"` (the edge pixel repeats, as in `scipy.ndimage.convolve`), `"mirror"` (it does
-    not; torch and kornia call this reflect), `"circular"`, `"zero"`, `"replicate"`, or `"valid"`,
-    which shrinks each axis by `k - 1`. `method` is `"direct"`, `"fft"`, or `"auto"`, which chooses
-    by the kernel's size.
+    Args:
+        kernel: Its shape is `(*k)`, or `(B, C, *k)` with either of `B` and `C` allowed to be 1. It
+            is used as given.
+        boundary: `"reflect"` repeats the edge pixel, as `scipy.ndimage.convolve` does. `"mirror"`
+            does not; torch and kornia call that reflect. The others are `"circular"`, `"zero"`,
+            `"replicate"`, and `"valid"`, which shrinks each axis by `k - 1`.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        method: `"direct"`, `"fft"`, or `"auto"`, which chooses by the size of the kernel.
 
     Examples:
         >>> Blur(torch.ones(1, 3) / 3)(torch.tensor([[[[0.0, 0.0, 3.0, 0.0, 0.0]]]]))

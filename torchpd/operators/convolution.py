@@ -18,8 +18,10 @@ from torchpd.operators.padding import BOUNDARIES, extension
 class Convolution(PlannedOperator):
     """`yₒ(p) = Σ weight[o, i, q] xᵢ(p + q)` for filters `(out, in, *k)`, as `conv2d` has it.
 
-    The output keeps the input's size, as with `padding="same"`, unless `boundary="valid"`.
-    The boundaries are those of `Blur`.
+    Args:
+        weight: The filters.
+        boundary: One of those of `Blur`. The output keeps the size of the input, as with
+            `padding="same"`, unless it is `"valid"`.
     """
 
     weight: Tensor

@@ -150,6 +150,12 @@ class Differential(PlannedOperator):
 class Gradient(Differential):
     """Forward differences `x[i + 1] - x[i]`: `(B, C, *spatial)` to `(B, C, ndim, *spatial)`.
 
+    Args:
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
+
     Examples:
         >>> Gradient(ndim=1)(torch.tensor([[[1.0, 2.0, 4.0]]]))
         tensor([[[[1., 2., 0.]]]])
@@ -160,14 +166,28 @@ class Gradient(Differential):
 
 
 class Divergence(Differential):
-    """Minus the adjoint of `Gradient`. It removes the component axis."""
+    """Minus the adjoint of `Gradient`. It removes the component axis.
+
+    Args:
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
+    """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         return self.ndim, None, [d.transpose()._replace(scale=-d.scale) for d in partials]
 
 
 class Laplacian(Differential):
-    """`Divergence @ Gradient`."""
+    """`Divergence @ Gradient`.
+
+    Args:
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
+    """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         return None, None, [d.transpose().after(d, 0, -1) for d in partials]
@@ -177,6 +197,12 @@ class Hessian(Differential):
     """Second differences `xx, yy, √2 xy` (3-D: `xx, yy, zz, √2 xy, √2 xz, √2 yz`).
 
     The Euclidean norm over the components is thus the Frobenius norm.
+
+    Args:
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
     """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
@@ -187,7 +213,14 @@ class Hessian(Differential):
 
 
 class SymmetricGradient(Differential):
-    """`(∇v + ∇vᵀ) / 2` of a vector field, with components ordered and scaled as in `Hessian`."""
+    """`(∇v + ∇vᵀ) / 2` of a vector field, with components ordered and scaled as in `Hessian`.
+
+    Args:
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
+    """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         entries = [d._replace(column=d.row) for d in partials]
@@ -199,7 +232,14 @@ class SymmetricGradient(Differential):
 
 
 class Curl(Differential):
-    """In 2-D the scalar `∂x v_y - ∂y v_x`, without a component axis; in 3-D the vector."""
+    """In 2-D the scalar `∂x v_y - ∂y v_x`, without a component axis; in 3-D the vector.
+
+    Args:
+        ndim: The number of spatial axes: 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`.
+        method: `"shift"`, `"conv"`, or `"auto"`, which takes shifts.
+    """
 
     def _define(self, partials: list[Entry]) -> tuple[int | None, int | None, list[Entry]]:
         if self.ndim == 1:

@@ -20,9 +20,13 @@ from torchpd.operators.padding import zero_pad
 
 
 class Downsample(PlannedOperator):
-    """Block averages, every `factor`-th pixel (`"stride"`), or `"bicubic"` with antialiasing.
+    """Shrinks an image by a whole factor, of which its sizes must be multiples.
 
-    `"bicubic"` equals `interpolate(..., antialias=True)`. Sizes must be multiples of the factor.
+    Args:
+        factor: So many pixels along each axis become one.
+        mode: `"average"` takes the mean of each block, and `"stride"` every `factor`-th pixel.
+            `"bicubic"` equals `interpolate(..., antialias=True)`.
+        ndim: The number of spatial axes.
     """
 
     mode: str

@@ -13,9 +13,12 @@ from torchpd.operators.base import Operator, Plan
 
 
 class LinearMap(Operator):
-    """Wraps `forward`, which maps batches to batches. Without `adjoint`, autograd supplies it.
+    """A linear function of your own, as an operator.
 
-    `norm` is an upper bound on the operator norm. With it, a fixed count takes the map on trust.
+    Args:
+        forward: It maps batches to batches.
+        adjoint: Its adjoint. By default autograd supplies that.
+        norm: An upper bound on the operator norm. With it, a fixed count takes the map on trust.
     """
 
     _given_norm: float | None = None

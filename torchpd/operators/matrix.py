@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 class Matrix(PlannedOperator):
     """An `(m, n)` matrix on the flattened sample: `(B, ...)` to `(B, m)`.
 
-    It is dense, or sparse from torch or SciPy. A sparse one is never made dense, nor is its
-    gradient.
+    Args:
+        matrix: It is dense, or sparse from torch or SciPy. A sparse one is never made dense, nor is
+            its gradient.
     """
 
     matrix: Tensor

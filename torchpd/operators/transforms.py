@@ -24,7 +24,11 @@ _FILTERS: dict[str, list[tuple[float, tuple[int, ...]]]] = {
 
 
 class Fourier(PlannedOperator):
-    """The unitary FFT over the last `ndim` axes: `y(k) = Σ x(p) exp(-2πi k·p / n) / √n`."""
+    """The unitary FFT over the last `ndim` axes: `y(k) = Σ x(p) exp(-2πi k·p / n) / √n`.
+
+    Args:
+        ndim: The number of axes that are transformed.
+    """
 
     ndim: int
 
@@ -50,8 +54,12 @@ class Fourier(PlannedOperator):
 class Framelet(PlannedOperator):
     """An undecimated B-spline frame: `(B, C, *spatial)` to `(B, C, bands, *spatial)`.
 
-    `order` is `"linear"` or `"cubic"`. The frame is tight, and band 0 is the low-pass band.
-    `lowpass=False` leaves that band out, as a penalty on it darkens the image.
+    Args:
+        order: `"linear"` or `"cubic"`.
+        levels: The number of scales.
+        ndim: The number of spatial axes.
+        lowpass: Whether band 0, the low-pass band, is kept. With it the frame is tight, but a
+            penalty on it darkens the image.
     """
 
     order: str

@@ -23,6 +23,10 @@ class VaryingBlur(PlannedOperator):
     centre of its tile. Points in between get the bilinear blend, and those further out the nearest.
     Equal kernels give `Blur`, whose boundaries it has. It costs a few FFTs of the image.
 
+    Args:
+        kernels: The grid of PSFs.
+        boundary: One of those of `Blur`.
+
     Examples:
         >>> kernels = torch.zeros(1, 2, 3, 3)
         >>> kernels[0, 0, 1, 1], kernels[0, 1] = 1, 1 / 9  # sharp on the left, a box on the right

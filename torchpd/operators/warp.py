@@ -32,7 +32,11 @@ _POLYNOMIALS = {
 class Warp(PlannedOperator):
     """`x(p + flow(p))`, for a flow `(B, 2, H, W)` in pixels with x first.
 
-    `mode` is `"bilinear"` or `"bicubic"`. Past the frame the edge repeats; `outside` says where.
+    Past the frame the edge repeats, and `outside` says where.
+
+    Args:
+        flow: The shift of each pixel.
+        mode: `"bilinear"` or `"bicubic"`.
     """
 
     flow: Tensor

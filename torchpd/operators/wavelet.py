@@ -22,9 +22,13 @@ _WHOLE = 128
 class Wavelet(PlannedOperator):
     """An orthogonal, periodic wavelet transform. The coefficients have the input's shape.
 
-    `name` is one of PyWavelets, such as `"haar"`, `"db4"` or `"sym8"`. The layout is that of
-    `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))`, with the coarsest
-    band in the first corner. Sizes must be multiples of `2 ** levels`.
+    The layout is that of `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))`,
+    with the coarsest band in the first corner.
+
+    Args:
+        name: One of PyWavelets, such as `"haar"`, `"db4"` or `"sym8"`.
+        levels: The number of scales. Sizes must be multiples of `2 ** levels`.
+        ndim: The number of spatial axes.
 
     Examples:
         >>> W, x = Wavelet("db2", levels=2), torch.rand(1, 1, 8, 8)

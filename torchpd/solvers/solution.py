@@ -47,11 +47,16 @@ _STATUSES = list(Status)
 
 @dataclass(frozen=True)
 class Solution:
-    """The answer `x`, the `state` to go on from, and one diagnosis per sample.
+    """What `solve` returns. Besides `x` and `state`, each field has one entry per sample.
 
-    `energy` leaves out constraints, and `infeasibility` is their largest violation. `residual`
-    is the estimate of the relative error that `tol` bounds. `gap` bounds the distance to the
-    optimal energy from above, or is infinite. `iterations` counts those of this call.
+    Attributes:
+        x: The answer.
+        state: What `solve` takes to go on from here.
+        iterations: Those of this call.
+        energy: The value of the energy, without its constraints.
+        infeasibility: The largest violation of a constraint.
+        residual: The estimate of the relative error that `tol` bounds.
+        gap: An upper bound on the distance to the optimal energy, or infinity.
     """
 
     x: Any

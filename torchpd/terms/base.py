@@ -75,7 +75,11 @@ class Objective(Configured):
 
 
 class Energy(Objective):
-    """A sum of terms."""
+    """A sum of terms.
+
+    Args:
+        *terms: The terms, or other energies. `a + b` makes one too.
+    """
 
     def __init__(self, *terms: Objective) -> None:
         super().__init__()
@@ -123,8 +127,12 @@ class Term(Objective):
     A subclass defines `value` and one of `prox` and `conjugate_prox`. All other methods are
     abilities that solvers ask for. They describe `h` alone: the weight is applied outside.
 
-    `dim` names the axes along which `h` couples entries. Keyword `data` become attributes
-    that broadcast against the argument; in the methods they are tensors of its precision.
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+        dim: The axes along which `h` couples entries. None couples none.
+        **data: They become attributes that broadcast against the argument. In the methods they are
+            tensors of its precision.
 
     Examples:
         >>> class Hinge(Term):

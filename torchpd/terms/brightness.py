@@ -28,10 +28,15 @@ from torchpd.terms.geometry import indicator
 class BrightnessConstancy(Term):
     """`weight * abs(r)` or `weight / 2 * r²` of `r = f2(p + v) - f1(p)`, linearised in `v`.
 
-    The flow `v` is `(B, 2, H, W)`, the frames are `(B, C, H, W)`, and channels add up. The
-    linearisation is at the flow `around`, or at zero; pixels that it moves out of the frame
-    are dropped. `blend` is the share of `∇f1` in the image gradient: 0.5 makes warping
-    schemes converge faster.
+    Args:
+        expression: The flow `v`, as `(B, 2, H, W)` in pixels with x first.
+        f1: The first frame, `(B, C, H, W)`. Its channels add up.
+        f2: The second frame.
+        weight: A number, one for each sample, or a map. It is not negative.
+        around: The flow at which it is linearised, by default zero. Pixels that this moves out of
+            the frame are dropped.
+        penalty: `"l1"` for the absolute value, or `"l2"` for the square.
+        blend: The share of `∇f1` in the image gradient. 0.5 makes warping schemes converge faster.
     """
 
     f1: Tensor

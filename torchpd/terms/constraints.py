@@ -36,7 +36,13 @@ class Constraint(Term):
 
 
 class Box(Constraint):
-    """`lower <= e <= upper`. The bounds may be tensors, and infinite."""
+    """`lower <= e <= upper`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        lower: A number or a tensor. It may be minus infinity.
+        upper: A number or a tensor. It may be infinity.
+    """
 
     is_interval = True
     lower: Tensor
@@ -70,14 +76,24 @@ class Box(Constraint):
 
 
 class NonNegative(Box):
-    """`e >= 0`."""
+    """`e >= 0`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+    """
 
     def __init__(self, expression: Expression) -> None:
         super().__init__(expression, lower=0.0)
 
 
 class Equal(Constraint):
-    """`e == value` wherever `mask` is true. Elsewhere the value is ignored, NaN included."""
+    """`e == value` wherever `mask` is true. Elsewhere the value is ignored, NaN included.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        value: A number, or a tensor that broadcasts against `e`.
+        mask: Booleans that broadcast against `e`. None holds everywhere.
+    """
 
     is_interval = accepts_complex = True
     fixed: Tensor
@@ -114,7 +130,12 @@ class Equal(Constraint):
 
 
 class Simplex(Constraint):
-    """`e >= 0`, summing to one along `dim`."""
+    """`e >= 0`, summing to one along `dim`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        dim: The axis of the labels.
+    """
 
     def __init__(self, expression: Expression, dim: int = 1) -> None:
         super().__init__(expression, dim=_one_axis(dim))
@@ -134,7 +155,14 @@ class Simplex(Constraint):
 
 
 class Ball(Constraint):
-    """`‖e‖ₚ <= radius`, over the whole sample or along `dim`, for `p` 2 or 1."""
+    """`‖e‖ₚ <= radius`, over the whole sample or along `dim`, for `p` 2 or 1.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        radius: A number, one for each sample, or a map.
+        dim: The axes of each norm. None takes the whole sample.
+        p: 2 for the Euclidean norm, or 1 for the sum of absolute values.
+    """
 
     accepts_complex = True
     pointwise_data = ("radius",)
@@ -180,7 +208,12 @@ class Ball(Constraint):
 
 
 class SecondOrderCone(Constraint):
-    """`‖e[1:]‖₂ <= e[0]` along `dim`."""
+    """`‖e[1:]‖₂ <= e[0]` along `dim`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        dim: The axis whose first entry bounds the others.
+    """
 
     def __init__(self, expression: Expression, dim: int = 1) -> None:
         super().__init__(expression, dim=_one_axis(dim))

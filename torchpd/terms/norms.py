@@ -34,21 +34,37 @@ class _Euclidean(Term):
 
 
 class L1(_Euclidean):
-    """`weight * abs(e)`."""
+    """`weight * abs(e)`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     def __init__(self, expression: Expression, weight: Scalar = 1.0) -> None:
         super().__init__(expression, weight)
 
 
 class L21(_Euclidean):
-    """`weight * ‖e‖₂` along `dim`, which is one axis or several."""
+    """`weight * ‖e‖₂` along `dim`, which is one axis or several.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+        dim: The axis, or the axes, of each norm.
+    """
 
     def __init__(self, expression: Expression, weight: Scalar = 1.0, dim: Dim = 1) -> None:
         super().__init__(expression, weight, dim)
 
 
 class L2(_Euclidean):
-    """`weight * ‖e‖₂`, one Euclidean (Frobenius) norm per sample."""
+    """`weight * ‖e‖₂`, one Euclidean (Frobenius) norm per sample.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, or one for each sample. It is not negative.
+    """
 
     is_global = True
 
@@ -57,7 +73,12 @@ class L2(_Euclidean):
 
 
 class LInf(Term):
-    """`weight * max(abs(e))`, one maximum per sample."""
+    """`weight * max(abs(e))`, one maximum per sample.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, or one for each sample. It is not negative.
+    """
 
     is_global = accepts_complex = True
 
@@ -81,7 +102,11 @@ class LInf(Term):
 class Huber(Term):
     """`weight * h(t)`, with `h = t² / (2 delta)` up to `delta`, then `t - delta / 2`.
 
-    `t` is `abs(e)`, or the norm along `dim`.
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+        delta: Where it turns from quadratic to linear, in the units of `e`.
+        dim: With it, `t` is the norm along these axes. Otherwise it is `abs(e)`.
     """
 
     is_nonnegative = accepts_complex = True

@@ -17,7 +17,13 @@ from torchpd.terms.geometry import indicator, positive_root, shrink
 
 
 class KL(Term):
-    """`weight * (e - f + f log(f / e))` for `e >= 0`: the Poisson likelihood of counts `f`."""
+    """`weight * (e - f + f log(f / e))` for `e >= 0`: the Poisson likelihood of counts `f`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        f: The counts, which are not negative.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     f: Tensor
 
@@ -67,7 +73,12 @@ class KL(Term):
 
 
 class NegLog(Term):
-    """`-weight * log(e)` for `e > 0`."""
+    """`-weight * log(e)` for `e > 0`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     def __init__(self, expression: Expression, weight: Scalar = 1.0) -> None:
         super().__init__(expression, weight)
@@ -93,7 +104,12 @@ class NegLog(Term):
 
 
 class Exp(Term):
-    """`weight * exp(e)`."""
+    """`weight * exp(e)`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     def __init__(self, expression: Expression, weight: Scalar = 1.0) -> None:
         super().__init__(expression, weight)
@@ -118,7 +134,13 @@ class Exp(Term):
 
 
 class Power(Term):
-    """`weight * abs(e)ᵖ / p`, for a number `p >= 1`."""
+    """`weight * abs(e)ᵖ / p`, for a number `p >= 1`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        p: The exponent.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     accepts_complex = True
 

@@ -26,7 +26,12 @@ from torchpd.terms.geometry import indicator
 
 
 class SquaredL2(Term):
-    """`weight / 2 * abs(e)²`."""
+    """`weight / 2 * abs(e)²`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     is_nonnegative = accepts_complex = True
 
@@ -59,7 +64,13 @@ class SquaredL2(Term):
 
 
 class Linear(Term):
-    """`weight * cost * e`; for complex data, the real inner product."""
+    """`weight * cost * e`; for complex data, the real inner product.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        cost: A number, or a tensor that broadcasts against `e`.
+        weight: A number, one for each sample, or a map. It is not negative.
+    """
 
     accepts_complex = True
     cost: Tensor
@@ -97,7 +108,13 @@ class Linear(Term):
 
 
 class Quadratic(Term):
-    """`weight / 2 * eᵀ Q e` on the flattened sample, for a dense positive semidefinite `Q`."""
+    """`weight / 2 * eᵀ Q e` on the flattened sample, for a dense positive semidefinite `Q`.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        Q: A square matrix with a row for each entry of a sample.
+        weight: A number, or one for each sample. It is not negative.
+    """
 
     is_global = True
     Q: Tensor

@@ -17,13 +17,17 @@ from torchpd.terms.base import Term
 class Prior(Term):
     """Applies a denoiser where a regulariser's prox would be.
 
-    The prox of `step * weight * h` removes Gaussian noise of `sigma = √(step * weight)`. The call
-    is `denoiser(z, sigma)` if the denoiser needs a second argument, or takes one and `weight` is
-    given. `sigma` has one entry per sample, and the rank of `z`. Otherwise it is `denoiser(z)`.
-    Beside `SquaredL2(A @ u - f)`, a good first `weight` is the variance of the noise in `f`.
+    The prox of `step * weight * h` removes Gaussian noise of `sigma = √(step * weight)`. The term
+    has no value, and the iteration need not converge. The steps stay fixed, as changing them would
+    change what the denoiser stands for.
 
-    It has no value, and the iteration need not converge. The steps stay fixed, as changing
-    them would change what the denoiser stands for.
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        denoiser: It is called as `denoiser(z, sigma)` if it needs a second argument, or takes one
+            and `weight` is given. `sigma` has one entry per sample, and the rank of `z`. Otherwise
+            the call is `denoiser(z)`.
+        weight: A number, or one for each sample. Beside `SquaredL2(A @ u - f)`, a good first one is
+            the variance of the noise in `f`.
 
     Examples:
         >>> u, f = Variable("u"), torch.full((1, 4), 3.0)

@@ -25,6 +25,12 @@ class Roughness(Term):
     It is `‖∇e‖² / 4e`, so it smooths dim areas and spares bright peaks. Like `KL`, it grows in
     proportion to `e`, so beside that its weight has no unit.
 
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+
     Examples:
         >>> Roughness(Variable("u"), ndim=1)(torch.tensor([[[1.0, 9.0, 9.0]]]))
         tensor([4.])

@@ -14,8 +14,15 @@ from torchpd.terms.norms import L21, Huber
 class TV(Term):
     """`weight * ‖∇e‖`, with the norm over directions and, if coupled, channels.
 
-    Anisotropic TV sums the absolute differences instead. With `delta` the norm is smoothed as
-    in `Huber`. A per-pixel weight has the shape of the image, `(B, 1, *spatial)`.
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map of the shape `(B, 1, *spatial)`.
+        isotropic: If false, it sums the absolute differences instead of their norm.
+        couple_channels: Whether the norm also spans the channels, so that their edges coincide.
+        delta: With it, the norm is quadratic up to this slope, as in `Huber`.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
+        boundary: `"neumann"`, `"circular"` or `"zero"`, as in `Gradient`.
 
     Examples:
         >>> TV(Variable("u"), 0.5)(torch.tensor([[[[0.0, 4.0], [0.0, 4.0]]]]))
@@ -56,8 +63,15 @@ class TV(Term):
 class TGV(Term):
     """The minimum over a hidden field `z` of `weight ‖∇e - z‖ + second_weight ‖sym ∇z‖`.
 
-    `second_weight` defaults to twice the weight. Solvers find `z` along with the other
-    variables; evaluating the term on its own runs a solver.
+    Solvers find `z` along with the other variables. Evaluating the term on its own runs a solver.
+
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: The weight of the first order: a number, one for each sample, or a map.
+        second_weight: That of the second order. By default it is twice the first.
+        couple_channels: Whether the norm also spans the channels, so that their edges coincide.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The size of a pixel: one number, or one for each axis.
     """
 
     second_weight: Scalar | None

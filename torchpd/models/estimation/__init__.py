@@ -1,1 +1,1 @@
-"""What the data say of themselves: their levels, noise and clipping, and the weights that follow."""
+"""What the data say of themselves: levels, noise and clipping, and the weights that follow."""

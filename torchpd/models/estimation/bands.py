@@ -17,11 +17,12 @@ _TINY = 1e-12
 
 
 def ramp(x: Tensor, start: float, end: float) -> Tensor:
+    """Return a line from zero at `start` to one at `end`, clamped to those."""
     return ((x - start) * (1 / (end - start))).clamp(0, 1)
 
 
 def graininess(tiles: Tensor) -> tuple[Tensor, Tensor]:
-    """For each tile, whether it varies at all, and whether it does so nearly everywhere."""
+    """Return whether each tile varies at all, and whether it does so nearly everywhere."""
     axes = [axis for axis in range(3, tiles.ndim) if tiles.shape[axis] > 1]
     first = tiles[(slice(None),) * 3 + tuple(slice(max(n - 1, 1)) for n in tiles.shape[3:])]
     steps = torch.zeros_like(first)
@@ -34,7 +35,7 @@ def graininess(tiles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def bands_of(tiles: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor, Tensor | float]:
-    """Each tile's level, its coarse, middle, fine and finest power, and how much of it is known."""
+    """Return each tile's level, its power in four bands, and how much of it is known."""
     build = _kept_cosines if tiles.is_cpu and has_values(tiles) else _cosines
     cosines, bands = build(tiles.shape[3:], tiles.dtype, tiles.device)
     values = tiles.flatten(3)
@@ -49,7 +50,7 @@ def bands_of(tiles: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor, Tenso
 
 
 def _cosines(tile: Shape, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis as columns, and the columns that average each band of it."""
+    """Return an orthonormal basis as columns, and the columns that average each band of it."""
     bases, frequencies = [], []
     for n in [n for n in tile if n > 1] or [1]:
         k = torch.arange(n, dtype=dtype, device=device)
@@ -60,7 +61,7 @@ def _cosines(tile: Shape, dtype: torch.dtype, device: torch.device) -> tuple[Ten
 
 
 def _averages(grid: Tensor) -> Tensor:
-    """For frequencies `(axes, N)`, where one is the highest, a column for each band."""
+    """Return a column for each band, of frequencies `(axes, N)` where one is the highest."""
     radius, least = grid.square().sum(0).sqrt(), grid.amin(0)
     is_fine = (least > 0.3) & (radius > 0.72 if len(grid) > 1 else radius > 0.6)
     bands = [(radius > 0) & (radius < 0.2), (radius > 0.26) & (radius < 0.47), is_fine]
@@ -75,7 +76,7 @@ _kept_cosines = functools.lru_cache(maxsize=16)(torch.inference_mode(False)(_cos
 
 
 def skewness(tiles: Tensor, level: Tensor, weights: Tensor) -> Tensor:
-    """Its size in the usual tile, beyond what chance gives.
+    """Return the size of the usual tile's skewness, beyond what chance gives.
 
     Noise that has passed a filter is a sum of many parts, and so is symmetric. Stars, atoms and
     tissue are bright on dark, or the other way round.
@@ -87,7 +88,7 @@ def skewness(tiles: Tensor, level: Tensor, weights: Tensor) -> Tensor:
 
 
 def passed_by(kernel: Tensor) -> Tensor:
-    """`(bands, B)`: the share of each band's power that a kernel `(B, C, h, w)` lets through."""
+    """Return the share of each band's power that a kernel lets through, as `(bands, B)`."""
     side = TILES[2][0]
     waves = torch.arange(1 - side, side, dtype=kernel.dtype, device=kernel.device) / side
     down, across = (

@@ -17,6 +17,7 @@ _DEEP, _LEAST_SHARE = 3, 0.005
 
 @torch.no_grad()
 def warn_of_dive(answer: Tensor, f: Tensor) -> None:
+    """Warn if the answer falls far below data that look like light."""
     lowest, highest = f.flatten(1).aminmax(dim=1)
     values = excerpt(f, (1,) * (f.ndim - 2), _SAMPLES // f.shape[1] + 1).flatten(1)
     usual = values.topk(values.shape[1] // 10 + 1).values[:, -1] - lowest

@@ -16,12 +16,12 @@ _ROUNDS = 4
 
 
 def before_flow(frame: Tensor, goal: Tensor) -> Tensor:
-    """Per sample and channel, as near as the flow needs it."""
+    """Return the gain of each sample and channel, as near as the flow needs it."""
     return _beyond(safe_sqrt(_ratio(goal.square(), frame.square())), _BY_PANNING)
 
 
 def after_flow(frame: Tensor, goal: Tensor, is_seen: Tensor, contrast: Tensor) -> Tensor:
-    """For a `goal` that is aligned with the frame. It is a fit in Cauchy's robust norm."""
+    """Fit the gain to a `goal` that is aligned with the frame, in Cauchy's robust norm."""
     frame, goal = filters.smooth(frame, 1.0), filters.smooth(goal, 1.0)
     weights, scale = is_seen, per_sample(_OCCLUSION * contrast, frame)
     for _ in range(_ROUNDS):

@@ -27,7 +27,7 @@ _MOST_LOSS = 0.03
 
 
 def loss(f: Tensor, scene: Levels, slab: Slab | None = None) -> Tensor:
-    """Per sample, as the deviation of white noise. It is zero without seams along both axes."""
+    """Return JPEG's loss as the deviation of white noise. It is zero without seams both ways."""
     sizes = whole_sizes(f, slab)
     if len(sizes) != 2 or min(sizes) < _BLOCK * _FEWEST_BLOCKS:
         return torch.zeros_like(scene.span)
@@ -38,7 +38,7 @@ def loss(f: Tensor, scene: Levels, slab: Slab | None = None) -> Tensor:
 
 
 def _seams(lines: Tensor) -> Tensor:
-    """Of `(B, lines, length)`. A cropped image may have them at any of the eight phases."""
+    """Return the size of the seams in `(B, lines, length)`, at the best of the eight phases."""
     third = lines.diff(3).abs()
     # Seams are faint and everywhere. A few strong edges of the scene must not pass for them.
     third = third.minimum(_STRONGEST * third.mean((1, 2), keepdim=True))

@@ -26,7 +26,7 @@ _RANGE = 6
 
 @dataclass(frozen=True)
 class Levels:
-    """One number per sample."""
+    """The range, brightness and contrast of images. Each has one number per sample."""
 
     low: Tensor
     high: Tensor
@@ -45,6 +45,7 @@ class Levels:
 
 
 def levels(x: Tensor, slab: Slab | None = None) -> Levels:
+    """Measure the levels of each sample."""
     pixel = (1,) * (x.ndim - 2)
     values = excerpt(x, pixel, _SAMPLES // x.shape[1] + 1, slab).flatten(1)
     rank = min(2 + int(_TAIL * values.shape[1]), (values.shape[1] + 1) // 2)
@@ -71,7 +72,7 @@ def positive(scale: Tensor) -> Tensor:
 def filling(
     x: Tensor, background: Tensor | None, scene: Levels, tile: Shape, slab: Slab | None = None
 ) -> Tensor:
-    """The share of a tile that the light in it fills: near one for areas, and small for points."""
+    """Return the share of a tile that its light fills: near one for areas, small for points."""
     tile = tuple(map(min, tile, whole_sizes(x, slab)))
     most = 8 * _SAMPLES // math.prod(tile) + 1
     tiles = scene.without_spikes(excerpt(x, tile, most, slab))
@@ -83,7 +84,7 @@ def filling(
 
 
 def excerpt(x: Tensor, tile: Shape, most: int, slab: Slab | None = None) -> Tensor:
-    """Up to `most` tiles, spread evenly over the whole image, as `(B, C, tiles, *tile)`."""
+    """Return up to `most` tiles, spread evenly over the image, as `(B, C, tiles, *tile)`."""
     sizes = whole_sizes(x, slab)
     # Tiles overlap by no more than two thirds.
     room = [(n - t) // math.ceil(t / 3) + 1 for n, t in zip(sizes, tile, strict=True)]
@@ -104,11 +105,12 @@ def excerpt(x: Tensor, tile: Shape, most: int, slab: Slab | None = None) -> Tens
 
 
 def whole_sizes(x: Tensor, slab: Slab | None) -> Shape:
+    """Return the spatial sizes of the image of which `x` may be only a slab."""
     return (slab.rows, *x.shape[3:]) if slab else tuple(x.shape[2:])
 
 
 def _own_rows(x: Tensor, rows: Tensor, slab: Slab) -> Tensor:
-    """These rows of the whole image, with zeros for those that another rank owns."""
+    """Return these rows of the whole image, with zeros for those that another rank owns."""
     is_own = (rows >= slab.start) & (rows < slab.stop)
     picked = x.index_select(2, (rows - slab.start + slab.above).clamp(0, x.shape[2] - 1))
     return torch.where(is_own.reshape(-1, *(1,) * (x.ndim - 3)), picked, 0)

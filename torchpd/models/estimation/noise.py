@@ -49,6 +49,8 @@ _TINY = 1e-12
 
 @dataclass(frozen=True)
 class Noise:
+    """What is known of the noise in each sample."""
+
     #: The standard deviation over each whole sample.
     sigma: Tensor
     #: Those of white noise that is as strong in the fine band, and in the middle one.
@@ -78,10 +80,11 @@ class Noise:
         return replace(self, profile=even, gain=gain, **sizes)
 
     def at_least(self, strength: Tensor) -> Noise:
+        """Return the same noise, with no less than this strength."""
         return replace(self, strength=self.strength.maximum(strength))
 
     def precision(self, f: Tensor, power: float) -> Tensor:
-        """For each pixel, `sigma` over its own noise, to this power."""
+        """Return `sigma` over each pixel's own noise, to this power."""
         shape = (*f.shape[:2], *(1,) * (f.ndim - 2))
         step = safe_divide(_KNOTS - 1, self.brightest - self.darkest)
         knots = (self.profile * (-power / 2)).exp().movedim(-1, 0).reshape(_KNOTS, *shape)
@@ -89,7 +92,7 @@ class Noise:
 
 
 def estimate_noise(f: Any, ndim: int = 2, *, slab: Slab | None = None) -> Tensor:
-    """The standard deviation of the noise in each sample, as a `(B,)` tensor.
+    """Return the standard deviation of the noise in each sample, as a `(B,)` tensor.
 
     The noise may be correlated, and may differ between channels and levels. Missing pixels and
     flat regions, such as clipped highlights, do not count. A clean drawing has none.
@@ -107,7 +110,7 @@ def measure_noise(
     slab: Slab | None = None,
     kernel: Tensor | None = None,
 ) -> Noise:
-    """`kernel` has blurred the scene, but not the noise."""
+    """Measure the noise of `f`. A `kernel` has blurred the scene, but not the noise."""
     is_blurred = kernel is not None
     tile = tuple(map(min, TILES[f.ndim - 2], whole_sizes(f, slab)))
     # In units of the contrast, one floor suits every image.
@@ -163,7 +166,7 @@ def measure_noise(
 
 @full_precision()
 def checked_in_time(noise: Noise, change: Tensor, scene: Levels, slab: Slab | None) -> Noise:
-    """`change` is the difference to another frame, in which a still scene has cancelled.
+    """Bound the noise by the `change` to another frame, in which a still scene has cancelled.
 
     Motion only adds to it, so it bounds the noise. A frame that is a mere copy says nothing.
     """
@@ -189,13 +192,13 @@ def checked_in_time(noise: Noise, change: Tensor, scene: Levels, slab: Slab | No
 
 
 def count_precision(f: Tensor, brightness: Tensor) -> Tensor:
-    """The variance of counts at this `brightness`, over that around each pixel."""
+    """Return the variance of counts at this `brightness`, over that around each pixel."""
     level = safe_divide(filters.smooth(f, 1.5), per_sample(brightness.abs(), f), 1.0)
     return level.clamp(min=math.exp(-_STEEPEST)).reciprocal()
 
 
 def _knots(level: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The range of the tiles' levels, and each tile's share in each knot, `(B, C, knots, N)`."""
+    """Return the range of the tiles' levels, and their shares in each knot, `(B, C, knots, N)`."""
     mean = safe_divide((counted * level).sum(2, True), counted.sum(2, True))
     level = torch.where(counted > 0, level, mean)
     darkest, brightest = level.amin(2, True), level.amax(2, True)
@@ -205,7 +208,7 @@ def _knots(level: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _quiet(activity: Tensor, weights: Tensor, rounds: int = 3) -> Tensor:
-    """`weights` without the tiles whose logarithmic activity is above that of the calmer ones."""
+    """Return `weights` without the tiles whose log activity is above that of the calmer ones."""
     kept = weights
     for _ in range(rounds):
         usual = safe_divide((kept * activity).sum(-1, True), kept.sum(-1, True))
@@ -214,7 +217,7 @@ def _quiet(activity: Tensor, weights: Tensor, rounds: int = 3) -> Tensor:
 
 
 def _profile(sums: Tensor, support: Tensor, area: Tensor) -> tuple[Tensor, Tensor]:
-    """The fine band's variance per sample, and its profile. The inputs end in `(B, C, knots)`."""
+    """Return the fine band's variance and its profile, for inputs that end in `(B, C, knots)`."""
     coarse, middle, fine = (sums / (support + _TINY) + _TINY).log()
     pooled = (sums.sum(-1, True) / (support.sum(-1, True) + _TINY) + _TINY).log()
     # A level departs from its channel as far as both bands do, and less so if it is textured.
@@ -236,7 +239,7 @@ def _profile(sums: Tensor, support: Tensor, area: Tensor) -> tuple[Tensor, Tenso
 
 
 def _unevenness(power: Tensor, counted: Tensor) -> Tensor:
-    """The spread of its logarithm over the quiet tiles. By chance alone it is about one half."""
+    """Return the spread of the log power over the quiet tiles. Chance gives about one half."""
     power = (power + _TINY).log()
     quiet = _quiet(power, counted)
     usual = safe_divide((quiet * power).sum(2, True), quiet.sum(2, True))
@@ -246,7 +249,7 @@ def _unevenness(power: Tensor, counted: Tensor) -> Tensor:
 def _hidden(
     white: Tensor, powers: Tensor, unevenness: Tensor, peak: Tensor, is_blurred: bool
 ) -> Tensor:
-    """As much of the middle band's excess over the `white` variance as is noise, not texture."""
+    """Return as much of the middle band's excess over `white` as is noise, and not texture."""
     coarse, middle, fine = powers + _TINY
     fall, excess = middle / fine, white * (middle / fine - 1).relu()
     rise = (coarse - fine).relu() / ((middle - fine).relu() + 0.1 * fine)
@@ -263,7 +266,9 @@ def _hidden(
 def _without_scene(
     white: Tensor, hidden: Tensor, powers: Tensor, fall: Tensor, passed: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A texture may have as much in the middle band as in the coarse one, before the blur.
+    """Return the white and the hidden variance, less what a blurred texture explains.
+
+    A texture may have as much in the middle band as in the coarse one, before the blur.
 
     Where that explains the middle band, its excess is no noise, and it reaches the fine one too.
     """
@@ -274,7 +279,7 @@ def _without_scene(
 
 
 def _is_softened(powers: Tensor, passed: Tensor) -> Tensor:
-    """Whether the fine band is emptier than the kernel leaves that of a sharp scene.
+    """Return whether the fine band is emptier than the kernel leaves that of a sharp scene.
 
     Then the camera has smoothed the noise too, so a fall within the band is no sign of texture.
     """
@@ -283,7 +288,7 @@ def _is_softened(powers: Tensor, passed: Tensor) -> Tensor:
 
 
 def _is_lit(level: Tensor, darkest: Tensor, brightest: Tensor, white: Tensor) -> Tensor:
-    """Near zero for the tiles of a black field."""
+    """Return a weight for each tile that is near zero in a black field."""
     margin = (0.03 * (brightest - darkest)).maximum(safe_sqrt(white)[:, None]) + _TINY
     return 0.001 + ramp((level - darkest[..., None]) / margin[..., None], 1, 2)
 

@@ -23,7 +23,7 @@ _MOST_SHRINKING = 16
 
 
 def grey(image: Tensor) -> Tensor:
-    """Luma as in ITU-R BT.601, or the mean of any other number of channels."""
+    """Return the luma of ITU-R BT.601, or the mean of any other number of channels."""
     if image.shape[1] == 1:
         return image
     if image.shape[1] != 3:
@@ -45,6 +45,7 @@ def smooth(image: Tensor, sigma: float) -> Tensor:
 
 
 def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resize to a smaller size, with antialiasing."""
     if image.shape[-2:] == size:
         return image
     if max(n / m for n, m in zip(image.shape[-2:], size, strict=True)) <= _MOST_SHRINKING:
@@ -57,7 +58,7 @@ def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
 
 @fused_on_gpu
 def _tents(like: Tensor, before: int, after: int) -> Tensor:
-    """`(after, before)`: the weights of bilinear shrinking."""
+    """Return the weights of bilinear shrinking, as `(after, before)`."""
     old, new = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (before, after))
     weights = (1 - ((old + 0.5) * (after / before) - (new[:, None] + 0.5)).abs()).clamp(min=0)
     return weights / weights.sum(1, keepdim=True)
@@ -65,6 +66,7 @@ def _tents(like: Tensor, before: int, after: int) -> Tensor:
 
 @fused_on_gpu
 def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resize a flow, and convert it to the new pixels."""
     if flow.shape[-2:] == size:
         return flow
     across, down = F.interpolate(flow, size, mode="bilinear").unbind(1)
@@ -73,7 +75,7 @@ def resize_flow(flow: Tensor, size: tuple[int, ...]) -> Tensor:
 
 @fused_filter
 def median(x: Tensor) -> Tensor:
-    """The median of five along rows, then along columns."""
+    """Return the median of five along rows, then along columns."""
     x = _padded(x, 2)
     for axis in (-1, -2):
         a, b, c, d, e = _neighbours(x, axis, 2)
@@ -84,27 +86,27 @@ def median(x: Tensor) -> Tensor:
 
 
 def standardised(*images: Tensor) -> list[Tensor]:
-    """Images with a joint mean of zero and contrast of 0.2, so that weights fit any range."""
+    """Give the images a joint mean of zero and contrast of 0.2, so that weights fit any range."""
     scene = levels(torch.cat(images, 1))
     centre, gain = per_sample(scene.mean, images[0]), per_sample(0.2 / scene.contrast, images[0])
     return [(scene.without_spikes(x) - centre) * gain for x in images]
 
 
 def edge_weights(image: Any, sharpness: float = 10.0) -> Tensor:
-    """`exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight for TV that is low at edges."""
+    """Return `exp(-sharpness * ‖∇image‖)` as `(B, 1, H, W)`: a weight that is low at edges."""
     return edge_weights_of(as_image(image, "image", may_wait=False).pixels, sharpness)
 
 
 @fused_on_gpu
 def edge_weights_of(pixels: Tensor, sharpness: float, least: float = 0.0) -> Tensor:
-    """As `edge_weights`, for pixels `(B, C, H, W)`, and no lower than `least`."""
+    """Return `edge_weights` for pixels `(B, C, H, W)`, and no lower than `least`."""
     squares = Gradient().plan(pixels).forward(pixels).square().sum(2).mean(1, keepdim=True)
     return torch.exp(-sharpness * (squares + 1e-12).sqrt()).clamp(min=least)
 
 
 @fused_filter
 def guided_median(x: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
-    """A weighted median of seven along rows, then columns, which moves edges to the guide's.
+    """Move edges to the guide's, by a weighted median of seven along rows, then columns.
 
     Neighbours count by their `trust`, and by how much they resemble the centre in `guide`.
     """
@@ -135,7 +137,7 @@ def _resemblance(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _padded(x: Tensor, width: int) -> Tensor:
-    """One margin serves a filter along rows and then columns, which is then a single kernel."""
+    """Repeat the border. One margin serves rows and then columns, which fuse into one kernel."""
     return F.pad(x, [width] * 4, "replicate")
 
 

@@ -77,6 +77,7 @@ class Image:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
+    """Return a tensor for a tensor, a list or an array of any byte order."""
     if isinstance(value, (np.ndarray, list, tuple)):
         array = np.asarray(value)
         value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
@@ -141,7 +142,7 @@ def as_spacing(spacing: Any, ndim: int, must_be_square: bool) -> tuple[float, ..
 
 
 def _has_colours_last(value: Any, shape: tuple[int, ...], name: str, ndim: int) -> bool:
-    """Return whether the last axis is short enough for colours, and the channels' axis too long."""
+    """Return whether the last axis is short enough for colours, and the channels' too long."""
     if not (1 < ndim < len(shape) and shape[-1] in (1, 3, 4) and shape[-ndim - 1] > _MOST_COLOURS):
         return False
     if not isinstance(value, Tensor) or shape[-2] > _TALLEST_MAP:
@@ -149,8 +150,9 @@ def _has_colours_last(value: Any, shape: tuple[int, ...], name: str, ndim: int) 
     if shape[-1] == 1 or shape[-2] <= shape[-1]:
         return False
     raise ValueError(
-        f"{name} has shape {tuple(shape)}, so its last axis may be colours or columns. For colours, "
-        f"write {name}.movedim(-1, {-ndim - 1}); for columns, write {name}.mT and transpose the answer"
+        f"{name} has shape {tuple(shape)}, so its last axis may be colours or columns. For "
+        f"colours, write {name}.movedim(-1, {-ndim - 1}); for columns, write {name}.mT and "
+        "transpose the answer"
     )
 
 
@@ -174,7 +176,7 @@ def _arranged(value: Any, name: str, ndim: int) -> Image:
 
 
 def scaled_noise(sigma: Tensor, unit: float) -> Tensor:
-    """Divide a deviation by the `unit` of an image's integers, unless it is a share of it already."""
+    """Divide a deviation by the `unit` of an image's integers, unless it is a share of it."""
     return sigma.where(sigma < _ROUNDING_NOISE, sigma / unit)
 
 
@@ -206,7 +208,7 @@ def _with_room(f: Tensor, name: str, sizes: list[float]) -> Tensor:
 
 
 def _as_mask(value: Any) -> Tensor:
-    """Return booleans, cutting a soft mask at one half. Integers that reach their maximum are soft."""
+    """Return booleans, cutting a soft mask at one half. Integers at their maximum are soft."""
     mask = as_tensor(value, "known")
     if mask.is_floating_point():
         return mask >= 0.5
@@ -217,7 +219,7 @@ def _as_mask(value: Any) -> Tensor:
 
 
 def _finite(f: Tensor, masks: list[Tensor], name: str) -> Tensor:
-    """Return the mask of finite values. A sample without any keeps its NaN for the solver to report."""
+    """Return the mask of finite values. A sample without any keeps its NaN, for the solver."""
     is_finite = f.isfinite()
     is_finite = is_finite | ~per_sample(is_finite.flatten(1).any(1), f)
     if count := int((_all_of(masks, f) & ~is_finite).sum()):
@@ -244,7 +246,7 @@ def _spread(values: Tensor, known: Tensor) -> Tensor:
 
 
 def _halved(x: Tensor) -> Tensor:
-    """Pool to half the size. Adaptive pooling would do the same, but refuses odd sizes on Apple's GPUs."""
+    """Pool to half the size, as adaptive pooling does. That refuses odd sizes on Apple's GPUs."""
     pool: Any = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[x.ndim - 3]
     windows = [min(n, 2 + n % 2) for n in x.shape[2:]]
     return pool(x, windows, 2, [window // 3 for window in windows], count_include_pad=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 def called(model: Callable[..., Any], takes: int, /, *args: Any, **named: Any) -> Any:
-    """The first `takes` arguments are the model's. Annotations after those only travel along."""
+    """Call the model on its first `takes` arguments. Later annotations only travel along."""
     # Who has such tensors has imported them, and everyone else need not wait for that.
     kinds = sys.modules.get("torchvision.tv_tensors")
     if kinds is None or not any(isinstance(x, kinds.TVTensor) for x in (*args, *named.values())):
@@ -44,7 +44,7 @@ def called(model: Callable[..., Any], takes: int, /, *args: Any, **named: Any) -
 
 
 def _on_any_batch(model: Callable[..., Any], args: tuple[Any, ...], named: dict[str, Any]) -> Any:
-    """An empty one goes through as one blank sample, so that all parameters get their gradient."""
+    """Call the model. An empty batch goes as one blank sample, so parameters get gradients."""
     if not (args and _is_empty(args[0]) and args[0].ndim > 3):
         return model(*args, **named)
 

@@ -42,7 +42,7 @@ class Needs(NamedTuple):
     planes: float = 0
 
     def enlarged(self, scale: int, reach: int) -> Needs:
-        """Return the needs per pixel of the input, if the solve has this scale and further reach."""
+        """Return the needs per input pixel, if the solve has this scale and further reach."""
         margins = [math.ceil((margin + reach) / scale) for margin in self.margins]
         return Needs(
             self.copies * scale**2, margins, (), scale, self.period, self.planes * scale**2
@@ -61,6 +61,7 @@ class Span(NamedTuple):
     blend: int = 0
 
     def shares(self, like: Tensor, scale: int) -> Tensor:
+        """Return the tile's share in each of its entries, which falls to zero across a cut."""
         count = scale * (self.stop - self.start)
         at = self.start + (torch.arange(count, device=like.device) + 0.5).to(like.dtype) / scale
         shares = torch.ones_like(at)
@@ -123,7 +124,7 @@ def copies_for(components: int) -> int:
 
 
 def margins(spacing: Sequence[float]) -> list[int]:
-    """Return how many voxels a regulariser reaches along each axis. In a volume it is half as far."""
+    """Return how many voxels a regulariser reaches along each axis: in a volume, half as far."""
     reach = _MARGIN * min(spacing) / (2 if len(spacing) == 3 else 1)
     return [math.ceil(reach / step) for step in spacing]
 
@@ -183,7 +184,7 @@ def _default_memory(f: Tensor, needed: float) -> float:
 
 
 def _length(size: int, count: int, margin: int, period: int) -> int:
-    """Return the length of the tiles. It is the same for all, so that they share their recordings."""
+    """Return the length of the tiles. All have the same, and so share their recordings."""
     stride = math.ceil((size - 2 * margin) / count / period) * period
     return min(stride + 2 * margin + (size - 2 * margin) % period, size)
 

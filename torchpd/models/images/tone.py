@@ -28,10 +28,12 @@ class Curve(NamedTuple):
     power: float | None
 
     def check(self, f: Tensor, wait: bool) -> None:
+        """Refuse an image whose white is not one."""
         message = "gamma needs an image whose white is 1; divide it by its white, or give integers"
         refuse(f.detach().amax() > _BRIGHTEST, message, wait=wait)
 
     def light(self, x: Tensor) -> Tensor:
+        """Convert a file's values to linear light."""
         if self.power is not None:
             return _power(x, self.power, _TOE)
         from kornia.color import rgb_to_linear_rgb
@@ -39,6 +41,7 @@ class Curve(NamedTuple):
         return _on_any_channels(rgb_to_linear_rgb, x)
 
     def values(self, light: Tensor) -> Tensor:
+        """Convert linear light to a file's values."""
         if self.power is not None:
             return _power(light, 1 / self.power, _TOE**self.power)
         from kornia.color import linear_rgb_to_rgb
@@ -46,7 +49,7 @@ class Curve(NamedTuple):
         return _on_any_channels(linear_rgb_to_rgb, light)
 
     def in_light(self, image: Image) -> Image:
-        """Return the image in linear light. A given noise goes with the curve's slope at the mean."""
+        """Return the image in linear light. A given noise takes the slope at the mean."""
         f, noise = image.pixels, image.noise
         if noise is not None:
             mean = f.flatten(1).mean(1)
@@ -63,6 +66,7 @@ class Curve(NamedTuple):
 
 
 def curve_of(gamma: Gamma) -> Curve | None:
+    """Return the tone curve that `gamma` names, or None for a straight one."""
     if isinstance(gamma, str) and gamma.lower() == "srgb":
         return Curve(None)
     if gamma is not None and not (isinstance(gamma, Real) and 0 < gamma < math.inf):
@@ -75,6 +79,6 @@ def _power(x: Tensor, power: float, toe: float) -> Tensor:
 
 
 def _on_any_channels(convert: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Apply one of kornia's conversions, which wants three channels though it treats each value alone."""
+    """Apply a conversion of kornia's, which wants three channels but treats each value alone."""
     padded = torch.cat([x.flatten(), x.new_zeros(-x.numel() % 3)])
     return convert(padded.reshape(3, 1, -1)).flatten()[: x.numel()].reshape(x.shape)

@@ -35,16 +35,21 @@ def microscope_psf(
     pinhole: Number | None = None,
     excitation: Number | None = None,
 ) -> Tensor:
-    """A kernel of this `shape` that sums to one, for voxels of this `spacing`, in micrometres.
-
-    Both are `(Z, Y, X)`, or `(Y, X)` for the focal plane. `na` is the objective's numerical
-    aperture, and `wavelength` that of the emitted light, in micrometres. `immersion` and `sample`
-    are refractive indices. Where they differ, a source at some `depth` below the cover glass has
-    spherical aberration; `Z` grows with the depth. A `pinhole`, in Airy units, makes it confocal.
-    The wavelength of the `excitation` is by default the emitted one.
+    """Return a microscope's point spread function, as a kernel that sums to one.
 
     It is the scalar model of Gibson and Lanni (1992), averaged over each pixel. Any of the numbers
     may be a tensor, and gets its gradient.
+
+    Args:
+        shape: `(Z, Y, X)`, or `(Y, X)` for the focal plane. `Z` grows with the depth.
+        spacing: The size of a voxel along those axes, in micrometres.
+        na: The numerical aperture of the objective.
+        wavelength: That of the emitted light, in micrometres.
+        immersion: The refractive index of the immersion.
+        sample: That of the sample, by default the same. A difference gives spherical aberration.
+        depth: How far the source lies below the cover glass, in micrometres.
+        pinhole: Its size in Airy units, for a confocal microscope. None is widefield.
+        excitation: The wavelength that excites the dye, by default the emitted one.
 
     Examples:
         >>> psf = microscope_psf((9, 15, 15), (0.25, 0.1, 0.1), na=1.4, wavelength=0.52)
@@ -108,7 +113,7 @@ def microscope_psf(
 def _profiles(
     optics: dict[str, Tensor], wavelength: Tensor, planes: Tensor, radii: Tensor
 ) -> Tensor:
-    """The intensity at each of the planes and radii."""
+    """Return the intensity at each of the planes and radii."""
     # Steeper rays do not leave the sample.
     aperture, wavenumber = optics["na"].minimum(optics["sample"]), 2 * math.pi / wavelength
     reach = radii[-1] + 2 * (planes.abs().max() + optics["depth"])
@@ -124,7 +129,7 @@ def _profiles(
 
 
 def _focus(aberration: Tensor, defocus: Tensor, rings: Tensor) -> Tensor:
-    """Where the axis is brightest. With that as its origin, the PSF does not shift the result."""
+    """Return where the axis is brightest. With that origin, the PSF does not shift the result."""
     # Each ring has a focus of its own, and the brightest place lies among them.
     places = (aberration.diff() / defocus.diff()).detach()
     z = places[:: len(rings) // 128 + 1, None]
@@ -137,7 +142,7 @@ def _focus(aberration: Tensor, defocus: Tensor, rings: Tensor) -> Tensor:
 
 
 class _BesselJ0(torch.autograd.Function):
-    """torch's own has no derivative."""
+    """The Bessel function `J0`, with the derivative that torch's own lacks."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
@@ -163,5 +168,5 @@ def _checked(name: str, value: Number) -> Tensor:
 
 
 def _centred(count: int) -> Tensor:
-    """With zero where `Blur` has its origin."""
+    """Return the offsets of so many taps from the origin of `Blur`."""
     return torch.arange(count).double() - count // 2

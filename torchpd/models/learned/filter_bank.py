@@ -19,6 +19,13 @@ class FilterBank(nn.Module):
 
     Calling it on an expression gives the term. The filters keep a zero mean and unit norm, and
     start as the lowest cosines, or as noise once those run out. Weights and deltas stay positive.
+
+    Args:
+        filters: Their number, which may exceed that of the taps.
+        size: The side of each filter, in pixels.
+        channels: Those of the image.
+        weight: The first weight of each filter.
+        delta: The first threshold of each Huber norm, in the units of the image.
     """
 
     def __init__(
@@ -46,15 +53,17 @@ class FilterBank(nn.Module):
         self.log_delta = nn.Parameter(torch.full((1, filters, 1, 1), math.log(delta)))
 
     def operator(self) -> Convolution:
+        """Return the convolution with the normalised filters."""
         centred = self.taps - self.taps.mean((1, 2, 3), keepdim=True)
         return Convolution(centred / centred.square().sum((1, 2, 3), keepdim=True).sqrt(), "valid")
 
     def forward(self, expression: Expression) -> Term:
+        """Return the regulariser of this expression, as a term."""
         return Huber(self.operator() @ expression, self.log_weight.exp(), self.log_delta.exp())
 
 
 def cosines(size: int, like: Tensor) -> Tensor:
-    """An orthonormal basis as rows, from the constant up."""
+    """Return an orthonormal basis of cosines as rows, from the constant up."""
     positions = torch.arange(size, dtype=like.dtype, device=like.device)
     return nn.functional.normalize(
         torch.cos(math.pi * positions[:, None] * (positions + 0.5) / size)

@@ -15,9 +15,15 @@ from torchpd.operators import Operator
 class LearnedPrimalDual(nn.Module):
     """Adler and Öktem (2018): primal-dual iterations in which small CNNs are the two proxes.
 
-    It maps measurements `y ≈ operator(x)` to images `(B, channels, H, W)`. Measurements may
-    have any shape and be complex: leading axes count as channels, and a vector as one row.
-    `data_channels` is their number, doubled if complex; by default `channels`.
+    Args:
+        operator: It maps images `(B, channels, H, W)` to measurements. Those may have any shape and
+            be complex: leading axes count as channels, and a vector as one row.
+        channels: Those of the image.
+        iterations: Each has its own two CNNs.
+        memory: How many primal and dual iterates are carried along; at least 2.
+        features: The width of the CNNs.
+        data_channels: Those of the measurements, doubled if they are complex. By default
+            `channels`.
     """
 
     def __init__(
@@ -42,7 +48,10 @@ class LearnedPrimalDual(nn.Module):
         )
 
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        """`x0` is the start. It is needed where the image's shape does not follow from `y`."""
+        """Return the image for the measurements `y`.
+
+        The start `x0` is needed where the image's shape does not follow from `y`.
+        """
         like = self.operator.adjoint(y).real if x0 is None else x0
         data, channels = _as_image(y), self.channels
         if like.ndim != 4 or like.shape[1] != channels or data.shape[1] != self.data_channels:

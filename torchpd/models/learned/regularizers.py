@@ -241,13 +241,14 @@ def shipped(network: nn.Module) -> type[Network]:
     """Return the kind of regulariser that runs one of the two networks."""
     if not isinstance(network, (LearnedPrior, LearnedRegularizer)):
         raise TypeError(
-            f"learned must be a LearnedPrior or a LearnedRegularizer, not {type(network).__name__}; "
+            f"learned must be a LearnedPrior or LearnedRegularizer, not {type(network).__name__}; "
             "give a denoiser of your own as regularizer="
         )
     return Unrolled if isinstance(network, LearnedPrior) else Reweighted
 
 
 def check_denoiser(denoiser: Any) -> None:
+    """Refuse what cannot be called with an image and a noise level."""
     if not (callable(denoiser) and Prior(Variable("u"), denoiser, 1.0).has_strength):
         raise ValueError(
             f"regularizer must be a denoiser (image, sigma) -> image, not {denoiser!r}"

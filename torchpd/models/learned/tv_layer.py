@@ -20,12 +20,16 @@ _STEP = 1 / 8
 
 
 class TVLayer(nn.Module):
-    """`argmin ‖u - x‖² / 2 + weight * (‖∂₁u‖₁ + ‖∂₂u‖₁)` for each channel of `(B, C, H, W)`.
+    """Smooths each feature map: `argmin ‖u - x‖² / 2 + weight * (‖∂₁u‖₁ + ‖∂₂u‖₁)`.
 
-    Each channel learns its own weight, which stays positive. With `sharpen`, the layer gives
-    `2 x - u`, and so adds what it would have removed. It takes so many `iterations` of the fast
-    gradient projection of Beck and Teboulle (2009), and differentiates exactly those. The answer
-    has the dtype and memory format of `x`, and is computed in float32 at least.
+    The answer has the dtype and memory format of `x`, and is computed in float32 at least.
+
+    Args:
+        channels: Each learns its own weight, which stays positive.
+        weight: The first weight of each channel.
+        sharpen: Whether to give `2 x - u`, which adds what would have been removed.
+        iterations: Those of the fast gradient projection of Beck and Teboulle (2009). Exactly these
+            are differentiated.
 
     Examples:
         >>> layer = TVLayer(1, weight=0.2, iterations=100)
@@ -53,6 +57,7 @@ class TVLayer(nn.Module):
         return f"{len(self.log_weight)}, sharpen={self.sharpen}, iterations={self.iterations}"
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the smoothed or sharpened `x`, which is `(B, C, H, W)` or `(C, H, W)`."""
         if x.ndim not in (3, 4) or x.shape[-3] != len(self.log_weight) or not x.is_floating_point():
             raise ValueError(
                 f"TVLayer needs floats of shape (B, {len(self.log_weight)}, H, W), "
@@ -84,7 +89,7 @@ def _primal(f: Tensor, down: Tensor, across: Tensor) -> Tensor:
 
 
 def _step(_: object, point: Tensors, fixed: Tensors) -> Tensors:
-    """The duals are `p`, and `q` is where their momentum leads."""
+    """Take one step. The duals are `p`, and `q` is where their momentum leads."""
     u, weight = _primal(fixed["f"], point["q0"], point["q1"]), fixed["weight"]
     found: Tensors = {}
     for k, difference in enumerate(_DIFFERENCES):

@@ -18,7 +18,11 @@ from torchpd.terms.nuclear import large, small
 class Nuclear(Term):
     """`weight` times the sum of singular values of the matrices on the two axes `dim`.
 
-    By default these are channel and direction, which suits the gradient of a colour image.
+    Args:
+        expression: The argument `e`, an expression of the variables.
+        weight: A number, one for each sample, or a map. It is not negative.
+        dim: The two axes of each matrix. By default they are channel and direction, which suits the
+            gradient of a colour image.
     """
 
     accepts_complex = True

@@ -38,9 +38,11 @@ class Canvas:
         self.laplacian = laplacian(self.grid, regions)
 
     def spectrum(self, kernel: Tensor) -> Tensor:
+        """Return the kernel's Fourier transform on the grid."""
         return Blur(kernel, "circular")._multiplier(self.f, self.grid)
 
     def cartoon(self, spectrum: Tensor, weight: float) -> Tensor:
+        """Return the cartoon for a kernel with this spectrum, at this price of a step."""
         u, power, data = self.f, spectrum.abs().square(), spectrum.conj() * self._transform
         for step in range(math.ceil(math.log2(_STIFFEST / (2 * weight)))):
             penalty = 2 ** (step + 1) * weight
@@ -51,20 +53,20 @@ class Canvas:
 
 
 def around_origin(x: Tensor, size: int) -> Tensor:
-    """Of a periodic grid."""
+    """Return the square of this size around the origin of a periodic grid."""
     rows, columns = ((torch.arange(size, device=x.device) - size // 2) % n for n in x.shape[1:])
     return x[:, rows[:, None], columns]
 
 
 def laplacian(grid: tuple[int, ...], like: Tensor) -> Tensor:
-    """The spectrum of `∇ᵀ∇`, for half of the last axis."""
+    """Return the spectrum of `∇ᵀ∇`, for half of the last axis."""
     down, across = (torch.arange(n, device=like.device).to(like.dtype) / n for n in grid)
     across = across[: grid[1] // 2 + 1]
     return 4 * (math.pi * down[:, None]).sin().square() + 4 * (math.pi * across).sin().square()
 
 
 def _divergence_of_steps(u: Tensor, least: float) -> Tensor:
-    """`∇ᵀg`, where `g` is `∇u` without the differences whose square is below `least`."""
+    """Return `∇ᵀg`, where `g` is `∇u` without the differences whose square is below `least`."""
     down, across = u.roll(-1, 2).sub_(u), u.roll(-1, 3).sub_(u)
     is_kept = down.square().addcmul_(across, across).gt_(least)
     down, across = down.mul_(is_kept), across.mul_(is_kept)
@@ -72,7 +74,7 @@ def _divergence_of_steps(u: Tensor, least: float) -> Tensor:
 
 
 def _closed(x: Tensor, axis: int, length: int) -> Tensor:
-    """A ramp leads from the last line to the first, so that no edge lies where the grid wraps."""
+    """Extend by a ramp from the last line to the first, so no edge lies where the grid wraps."""
     shares = torch.linspace(0, 1, length - x.shape[axis] + 2, device=x.device, dtype=x.dtype)
     shares = shares[1:-1].reshape(-1, *(1,) * (3 - axis))
     return torch.cat([x, torch.lerp(x.narrow(axis, -1, 1), x.narrow(axis, 0, 1), shares)], axis)

@@ -29,6 +29,7 @@ class Evidence(NamedTuple):
 
 
 def weighed(canvas: Canvas, kernel: Tensor, noise: float) -> Evidence:
+    """Compare the picture's spectrum with the one that this kernel would leave."""
     edges = rfft2(canvas.gradient * canvas.is_seen[:, :, None])
     power = edges.abs().square().sum((1, 2)) / max(canvas.pixels, 1)
     passed = canvas.spectrum(kernel)[0].abs().square()

@@ -56,7 +56,7 @@ class _Quadratic(Term):
 def fitted(
     canvas: Canvas, u: Tensor, kernel: Tensor, spectrum: Tensor, count: int, noise: float
 ) -> Tensor:
-    """From the `count` highest steps of the cartoon. `kernel` made that, and is the start."""
+    """Fit a kernel to the `count` highest steps of the cartoon `u`, starting from `kernel`."""
     edges = GRADIENT(u)
     heights = edges.square().sum(2) * canvas.is_seen
     least = heights.flatten().topk(count, sorted=False).values.min().clamp(min=_TINY)

@@ -18,13 +18,14 @@ _NARROWEST = 0.1
 
 
 def lens_blur(images: Tensor, zoom: float) -> Tensor:
-    """A kernel for each sample, for pixels that are `zoom` times finer."""
+    """Return a Gaussian kernel for each sample, for pixels that are `zoom` times finer."""
     kernels = [gaussian_kernel(zoom * deviation(f), truncate=3).to(f) for f in images.split(1)]
     side = max(map(len, kernels))
     return torch.cat([support.resized(kernel[None, None], side) for kernel in kernels])
 
 
 def deviation(f: Tensor) -> float:
+    """Return the standard deviation of the blur in one image, in pixels."""
     # Unlike its second moment, a kernel's norm is hardly moved by stray taps.
     variance = 1 / (4 * math.pi * float(search.estimate(Image(f)).kernel.square().sum()))
     return _SHORTENED * math.sqrt(max(variance - _FEIGNED, _NARROWEST**2))

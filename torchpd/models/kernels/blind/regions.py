@@ -11,7 +11,7 @@ _STEPS = 4
 
 
 def best(image: Tensor, is_valid: Tensor, side: int, count: int) -> tuple[Tensor, Tensor]:
-    """Squares that do not overlap, as the channels of `(1, R, side, side)`, with their masks.
+    """Return the best squares that do not overlap, as `(1, R, side, side)`, and their masks.
 
     An edge tells only of the blur across it. So a region counts by its weakest direction, which
     is the lesser eigenvalue of its structure tensor.

@@ -44,6 +44,8 @@ _SURE, _WIDE, _CAUTION = 0.85, 2.5, 2.2
 
 
 class Estimate(NamedTuple):
+    """A kernel, with the evidence for it."""
+
     #: `(1, 1, n, n)`.
     kernel: Tensor
     #: As in `Evidence`.
@@ -53,7 +55,7 @@ class Estimate(NamedTuple):
 
 @torch.no_grad()
 def estimate(image: Image, size: int | None = None) -> Estimate:
-    """For one sample. `size` bounds the kernel's side."""
+    """Search for the kernel of one sample. `size` bounds its side."""
     if min(sizes := tuple(image.pixels.shape[2:])) < _LEAST_SIDE:
         raise ValueError(f"finding a blur needs {_LEAST_SIDE} pixels a side, but there are {sizes}")
     f, is_valid, noise = _prepared(image)
@@ -88,7 +90,7 @@ def _searched(
 
 
 def _prepared(image: Image) -> tuple[Tensor, Tensor, float]:
-    """Grey at a standard contrast, where it is known and not clipped, and its noise."""
+    """Return the grey picture at a standard contrast, where it is valid, and its noise."""
     f = image.pixels.detach()
     # A lamp's streak may be too thin for the plateau that a deconvolution looks for.
     is_clipped = (f == f.max()).sum() >= _FEWEST_CLIPPED
@@ -126,7 +128,7 @@ def _canvas(f: Tensor, is_valid: Tensor, shape: tuple[int, ...], window: int) ->
 
 
 def _away_from_faults(is_valid: Tensor, window: int) -> Tensor:
-    """Within a kernel's reach of a clipped or missing pixel, the picture is no blurred cartoon."""
+    """Return the pixels that lie further than a kernel's reach from a clipped or missing one."""
     is_near = (~is_valid).float()
     for shape in ((window, 1), (1, window)):
         is_near = F.max_pool2d(is_near, shape, 1, [n // 2 for n in shape])

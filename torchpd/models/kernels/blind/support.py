@@ -11,11 +11,12 @@ _FAINTEST_TAP, _LEAST_ISLAND = 0.035, 0.05
 
 
 def point(like: Tensor) -> Tensor:
-    """No blur at all."""
+    """Return the kernel of no blur at all."""
     return like.new_ones(1, 1, 1, 1)
 
 
 def pruned(kernel: Tensor) -> Tensor:
+    """Remove faint taps and small islands."""
     from kornia.contrib import connected_components
 
     kernel = kernel * (kernel > _FAINTEST_TAP * kernel.max())
@@ -26,25 +27,25 @@ def pruned(kernel: Tensor) -> Tensor:
 
 
 def centred(kernel: Tensor) -> Tensor:
-    """By whole taps, so that the answer lies where the picture does. The window grows to suit."""
+    """Centre the kernel by whole taps, so that the answer lies where the picture does."""
     down, across = _moments(kernel, 1).round().long().tolist()
     wide = resized(kernel, kernel.shape[-1] + 2 * max(abs(down), abs(across)))
     return wide.roll((-down, -across), (2, 3))
 
 
 def extent(kernel: Tensor) -> int:
-    """The side of the least window that holds all taps."""
+    """Return the side of the least window that holds all taps."""
     offsets = _offsets(kernel).abs()
     return 2 * int((offsets.maximum(offsets[:, None]) * (kernel > 0)).amax()) + 1
 
 
 def resized(kernel: Tensor, size: int) -> Tensor:
-    """In another window."""
+    """Pad or crop the kernel to a window of this size."""
     return _normalised(F.pad(kernel, ((size - kernel.shape[-1]) // 2,) * 4))
 
 
 def trimmed(kernel: Tensor) -> Tensor:
-    """Of any shape, without a rim of zeros."""
+    """Remove a rim of zeros from a kernel of any shape."""
     while min(kernel.shape[2:]) > 2:
         inner = kernel[..., 1:-1, 1:-1]
         if inner.count_nonzero() < kernel.count_nonzero():
@@ -54,7 +55,7 @@ def trimmed(kernel: Tensor) -> Tensor:
 
 
 def spread(kernel: Tensor) -> float:
-    """The root mean square distance of the light from its centre."""
+    """Return the root mean square distance of the light from its centre."""
     return float((_moments(kernel, 2) - _moments(kernel, 1).square()).sum().relu().sqrt())
 
 

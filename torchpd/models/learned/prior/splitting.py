@@ -60,10 +60,11 @@ class _Round(NamedTuple):
 class LearnedPrior(nn.Module):
     """A trained network in the place of a regulariser, for any linear operator.
 
-    A call takes eight rounds. Each solves `data + ρ / 2 * ‖u - z‖²`, and a small CNN turns that
-    answer into the next `z`. `data` is an energy of `Variable("u")`, such as
-    `SquaredL2(A @ u - f)`, and `noise` is the standard deviation of that in `f`. The start `x0` is
-    `(B, C, H, W)`, real or complex, and may be zero. A `solver` replaces that of the data step.
+    It is half-quadratic splitting in eight rounds. Each solves `data + ρ / 2 * ‖u - z‖²`, and a
+    small CNN turns that answer into the next `z`.
+
+    Args:
+        learnable: Whether its weights require gradients, for fine-tuning.
 
     Examples:
         >>> u, f = Variable("u"), torch.linspace(0, 1, 32) + 0.1 * torch.randn(1, 1, 32, 32)
@@ -85,6 +86,14 @@ class LearnedPrior(nn.Module):
     def forward(
         self, data: Objective, x0: Tensor, noise: Scalar, solver: nn.Module | None = None
     ) -> Tensor:
+        """Return the image that fits the data and looks like a photograph.
+
+        Args:
+            data: An energy of `Variable("u")`, such as `SquaredL2(A @ u - f)`.
+            x0: The start, `(B, C, H, W)`. It is real or complex, and may be zero.
+            noise: The standard deviation of the noise in `f`: a number, or one for each sample.
+            solver: It replaces the solver of the data step.
+        """
         x0, sigma = _checked(x0, noise)
         if not isinstance(data, Objective):
             raise TypeError(f"data must be a term or a sum of terms, not {type(data).__name__}")
@@ -99,13 +108,13 @@ class LearnedPrior(nn.Module):
         return self._solve(data, start, conditions, solver, curvature=gain**2)
 
     def denoise(self, x: Tensor, noise: Scalar) -> Tensor:
-        """Removes white noise of this standard deviation. It suits `terms.Prior`."""
+        """Remove white noise of this standard deviation. It suits `terms.Prior`."""
         x, sigma = _checked(x, noise)
         contrast = levels(_planes(x)).contrast
         return self._denoised(x, Conditions("noise", sigma, contrast, torch.ones_like(sigma)))
 
     def _denoised(self, f: Tensor, conditions: Conditions) -> Tensor:
-        """For the models: one round, whose data step would give `f`."""
+        """Denoise in one round, whose data step would give `f`."""
         (own,) = self._rounds(conditions, f)
         found = _mean(
             [self._prox(f, f, conditions, own, None, k)[0] for k in self._views(conditions)]
@@ -150,6 +159,7 @@ class LearnedPrior(nn.Module):
 
     @full_precision()
     def _rounds(self, conditions: Conditions, x: Tensor) -> list[_Round]:
+        """Return what each round is told, from the learned tables."""
         contrast, task = positive(conditions.contrast), conditions.task
         if task == "noise":
             level = (conditions.noise / contrast).clamp(min=FAINTEST)
@@ -184,7 +194,7 @@ class LearnedPrior(nn.Module):
         memory: Tensor | None,
         view: int,
     ) -> tuple[Tensor, Tensor]:
-        """`z` is the answer of the round before."""
+        """Apply the network to `x`, and return its memory too. `z` is its last answer."""
         planes, before, unit = _planes(x), _planes(z), per_sample(3 * own.spread, x)
         ones = torch.ones_like(planes[:, :1])
         uneven, holes = conditions.unevenness, conditions.holes
@@ -213,7 +223,7 @@ def _planes(x: Tensor) -> Tensor:
 
 
 def _checked(x: Tensor, noise: Scalar) -> tuple[Tensor, Tensor]:
-    """The image in its working precision, and the noise of each sample."""
+    """Return the image in its working precision, and the noise of each sample."""
     if not (isinstance(x, Tensor) and x.ndim == 4 and (x.is_floating_point() or x.is_complex())):
         raise ValueError("the learned prior needs real or complex floats of shape (B, C, H, W)")
     x = x.to(torch.promote_types(x.dtype, torch.float32))

@@ -52,7 +52,7 @@ class UNet(nn.Module):
         memory: Tensor | None,
         view: int,
     ) -> tuple[Tensor, Tensor]:
-        """What to add to `x`, and the features to remember. `x` has one channel or three.
+        """Return what to add to `x`, which has one channel or three, and features to remember.
 
         For each `view`, the image is shifted by one more pixel and turned by another right angle.
         """
@@ -92,7 +92,7 @@ class UNet(nn.Module):
 
 
 def _block(x: Tensor, *weights: Tensor) -> Tensor:
-    """An edge is an edge whatever its sign, so `abs` learns faster here than a ReLU."""
+    """Apply a residual block. An edge is one whatever its sign, so `abs` beats a ReLU here."""
     inward, outward, gain = weights
     inner = F.conv2d(x, inward, padding=1)
     inner = inner.abs() * gain if inner.requires_grad else inner.abs_().mul_(gain)
@@ -100,7 +100,7 @@ def _block(x: Tensor, *weights: Tensor) -> Tensor:
 
 
 def _mixed(x: Tensor, inverse: bool = False) -> Tensor:
-    """An orthogonal map, so white noise stays white."""
+    """Convert colours to brightness and two differences. White noise stays white."""
     if x.shape[1] == 1:
         return x
     opponent = cosines(3, x)

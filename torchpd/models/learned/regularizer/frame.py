@@ -23,7 +23,7 @@ _STRIP, _STRIP_ON_GPU = 2**13, 2**22
 
 
 def tight_taps(mixture: Tensor) -> Tensor:
-    """`(filters, SIZE²)` with zero means, from their shares of the cosines.
+    """Return `(filters, SIZE²)` taps with zero means, from their shares of the cosines.
 
     The shares get orthonormal columns. As a mirrored image has each pixel in `SIZE²` patches,
     the bank's norm is then at most one, and all but the lowest frequencies pass alike.
@@ -37,7 +37,7 @@ def tight_taps(mixture: Tensor) -> Tensor:
 
 
 def mirrored_planes(x: Tensor) -> Plan:
-    """Colour becomes brightness and two differences, and the border is mirrored."""
+    """Return the map that turns colour into brightness and differences, and mirrors the border."""
     extend = extension(x, [(SIZE // 2, SIZE // 2)] * 2, "reflect")
     if x.shape[1] != 3:
         return extend
@@ -52,7 +52,7 @@ def mirrored_planes(x: Tensor) -> Plan:
 
 
 def responses(planes: Tensor, taps: Tensor) -> Tensor:
-    """`(B, C, filters, H, W)`. With one input channel, a product is far faster than `conv2d`."""
+    """Filter each plane, giving `(B, C, filters, H, W)`. A product is far faster than `conv2d`."""
     batch, channels, height, width = planes.shape
     patches = F.unfold(planes, SIZE).reshape(batch, channels, SIZE**2, -1)
     found = taps.expand(batch, channels, -1, -1) @ patches
@@ -60,13 +60,13 @@ def responses(planes: Tensor, taps: Tensor) -> Tensor:
 
 
 def spread(y: Tensor, taps: Tensor) -> Tensor:
-    """The adjoint of `responses`."""
+    """Apply the adjoint of `responses`."""
     patches = taps.mT.expand(*y.shape[:2], -1, -1) @ y.flatten(3)
     return F.fold(patches.flatten(1, 2), tuple(n + SIZE - 1 for n in y.shape[3:]), SIZE)
 
 
 def strips(x: Tensor, least: int = 1) -> Iterator[tuple[int, int]]:
-    """Ranges of rows. A gradient needs all responses at once anyway."""
+    """Return the ranges of rows that are filtered at once. A gradient needs all of them anyway."""
     height, most = x.shape[-2], _STRIP if x.is_cpu else _STRIP_ON_GPU
     rows = max(least, most * height // x.numel())
     rows = height if torch.is_grad_enabled() and x.requires_grad else rows
@@ -87,12 +87,12 @@ class Ridges(NamedTuple):
     knee: Tensor
 
     def term(self, u: Expression) -> Term:
-        """For any solver."""
+        """Return the regulariser as a term for any solver."""
         delta = per_sample(self.scale, self.curvature) * self.knee[..., None]
         return Huber(_Frame(self.taps) @ u, self.curvature * (self.share[..., None] * delta), delta)
 
     def smooth_term(self, u: Expression) -> Term:
-        """The same for a plain `ForwardBackwardSolver`, which then never holds all responses."""
+        """Return it for a plain `ForwardBackwardSolver`, which then holds only strips."""
         return _SmoothRidges(u, self)
 
 

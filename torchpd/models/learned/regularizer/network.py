@@ -48,6 +48,7 @@ class Reweighting(nn.Module):
         self.plane_shares = nn.Parameter(torch.zeros(tasks, 3, _FILTERS, 1))
 
     def forward(self, guide: Tensor, situation: Situation, stage: int) -> Ridges:
+        """Return the regulariser of one stage, weighted by the last answer `guide`."""
         own = {name: parameter.to(guide) for name, parameter in self.named_parameters()}
         task, is_colour = list(SCHEDULES).index(situation.task), guide.shape[1] == 3
         level = situation.noise / situation.contrast
@@ -82,7 +83,7 @@ class Reweighting(nn.Module):
 
 
 def _usual(situation: Situation) -> tuple[Tensor, Tensor]:
-    """The uncertainty of a response, and the curvature where the image is flat."""
+    """Return the uncertainty of a response, and the curvature where the image is flat."""
     noise, contrast = situation.noise, situation.contrast
     if situation.task == "noise":
         return noise, torch.full_like(noise, 12)
@@ -92,7 +93,7 @@ def _usual(situation: Situation) -> tuple[Tensor, Tensor]:
 
 
 def _shares(found: Tensor, holes: Tensor, shifts: Tensor, own: dict[str, Tensor]) -> Tensor:
-    """Of the ceiling. Colours have theirs in common, and other channels each their own."""
+    """Return each response's share of the ceiling. Only colours have theirs in common."""
     squares = _FILTERS * found.square()
     if squares.shape[1] == 3:
         squares = squares[:, :1] + 0.5 * squares[:, 1:].sum(1, keepdim=True)

@@ -31,6 +31,7 @@ class Situation(NamedTuple):
 
 
 def of(conditions: Conditions) -> Situation:
+    """Translate a model's conditions into what this network was trained on."""
     given = conditions.noise, conditions.contrast, conditions.severity
     if conditions.task == "holes":
         assert conditions.holes is not None
@@ -41,32 +42,37 @@ def of(conditions: Conditions) -> Situation:
 
 
 def noisy(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
+    """Return the situation of denoising."""
     return Situation("noise", noise, contrast, 0.5 * correlation.log())
 
 
 def blurred(noise: Tensor, contrast: Tensor, kernel_norm: Tensor | float = SHAKE) -> Situation:
-    """Without a floor on the noise, the inverse of a blur would be ill-posed."""
+    """Return the situation of deblurring. A floor on the noise keeps the inverse well-posed."""
     hardness = (kernel_norm / SHAKE * torch.ones_like(noise)).clamp(0.4, 3.0).log()
     return Situation("blur", hypot(noise, FAINTEST * contrast), contrast, hardness)
 
 
 def holed(holes: Tensor, contrast: Tensor, share: Tensor) -> Situation:
+    """Return the situation of inpainting, where this share of the pixels is missing."""
     contrast = positive(contrast)
     return Situation("holes", 0.15 * contrast, contrast, share, holes)
 
 
 def sampled(noise: Tensor, contrast: Tensor, scale: Tensor) -> Situation:
+    """Return the situation of enlarging one frame."""
     hardness = (scale.clamp(2, 4) / 2).log()
     return Situation("samples", hypot(noise, 0.01 * contrast), contrast, hardness)
 
 
 def merged(noise: Tensor, contrast: Tensor, scale: Tensor) -> Situation:
-    """Together the frames undo the aliasing, and what is left is the blur of a pixel."""
+    """Return the situation of a burst. Its frames undo the aliasing, and leave a pixel's blur."""
     return blurred(noise, contrast, 1 / scale)
 
 
 def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
-    """Real grain is stronger and less smooth than its correlation says of the simulated one.
+    """Return the situation of denoising a real photograph.
+
+    Real grain is stronger and less smooth than its correlation says of the simulated one.
 
     Its blotches excite small filters only faintly, so faint responses have to count for more.
     """
@@ -77,7 +83,10 @@ def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situa
 def blurred_and_solved_longer(
     noise: Tensor, contrast: Tensor, kernel_norm: Tensor | float = SHAKE
 ) -> Situation:
-    """Solves longer than those of the training can follow the data further under faint noise."""
+    """Return the situation of deblurring, for longer solves than those of the training.
+
+    Under faint noise, those can follow the data further.
+    """
     easing = safe_divide(5 * noise, contrast).clamp(0.05, 1.0) ** 0.16
     # A blur that is milder than any in the training lets more of the noise through.
     mildness = (kernel_norm / (3 * SHAKE) * torch.ones_like(noise)).clamp(min=1).sqrt()

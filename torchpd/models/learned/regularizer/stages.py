@@ -29,9 +29,9 @@ class LearnedRegularizer(nn.Module):
     """Huber norms of learned filters, with weights that follow the image. Made for photographs.
 
     A call minimises `data + term(u, guide)` four times, each with the last answer as the guide.
-    `data` is an energy of `Variable("u")`, such as `SquaredL2(A @ u - f)` for an `A` whose norm
-    is about one. `noise` is the standard deviation of that in `f`. The start should look like the
-    answer. Without a `solver`, the terms have to suit `ForwardBackwardSolver`.
+
+    Args:
+        learnable: Whether its weights require gradients, for fine-tuning.
 
     Examples:
         >>> u, f = Variable("u"), 0.5 + 0.1 * torch.randn(1, 1, 16, 16)
@@ -48,10 +48,19 @@ class LearnedRegularizer(nn.Module):
     def forward(
         self, data: Any, x0: Tensor, noise: Scalar, solver: nn.Module | None = None
     ) -> Tensor:
+        """Return the answer of the last solve.
+
+        Args:
+            data: An energy of `Variable("u")`, such as `SquaredL2(A @ u - f)`. The norm of `A`
+                should be about one.
+            x0: The start, `(B, C, H, W)`. It should look like the answer.
+            noise: The standard deviation of the noise in `f`: a number, or one for each sample.
+            solver: Without one, the terms have to suit `ForwardBackwardSolver`.
+        """
         return self.solve(data, {"u": x0}, _general(x0, noise, data), solver)["u"]
 
     def term(self, u: Expression, guide: Tensor, noise: Scalar, data: Any = None) -> Term:
-        """The convex term of the last solve, for a `guide` that is a good answer already.
+        """Return the convex term of the last solve, for a `guide` that is a good answer already.
 
         Without the `data` terms, its strength is that for a usual blur.
         """
@@ -68,7 +77,7 @@ class LearnedRegularizer(nn.Module):
         first: int = 0,
         effort: float | None = None,
     ) -> dict[str, Tensor]:
-        """For the models. A start that is solved already skips the stages before `first`."""
+        """Run the stages from `first` on. `effort` is a factor on their iterations."""
         u, x = Variable("u"), start
         # Training cannot afford the iterations that a blur needs.
         effort = effort or (2 if situation.task == "blur" else 1)
