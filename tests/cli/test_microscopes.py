@@ -89,6 +89,8 @@ def test_a_psf_in_the_order_of_an_fft_is_centred():
     )
     assert "in the corner" in said("deconvolve a.npy --kernel p.npy --save-kernel k.npy -o b.npy")
     assert_allclose(np.load("k.npy"), kernel)
+    said("deconvolve a.npy --kernel p.npy --raw-kernel -o raw.npy")
+    assert np.abs(np.load("raw.npy") - np.load("b.npy").astype(float)).mean() > 1
 
 
 def test_a_time_series_tells_its_anatomy_from_its_noise():
@@ -98,5 +100,3 @@ def test_a_time_series_tells_its_anatomy_from_its_noise():
     calibrated("a.tif", series, 0.1, axes="TZYX")
     assert not said("denoise a.tif --volume -o b.tif")
     assert error(tifffile.imread("b.tif"), tissue) < error(series, tissue)
-    said("deconvolve a.npy --kernel p.npy --raw-kernel -o raw.npy")
-    assert np.abs(np.load("raw.npy") - np.load("b.npy").astype(float)).mean() > 1

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from torchpd._tensors import Scalar, can_read, untraced, with_rank
 from torchpd.models.base import Choice
 from torchpd.models.deconvolve import Deconvolve
-from torchpd.models.images.inputs import Image, as_image
+from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.blind import search, support
 from torchpd.models.kernels.blind.ringing import suppress_ringing
 from torchpd.models.kernels.grid import PSF, Grid, as_psf
 from torchpd.models.regularizers import Regularizer, unnamed
+from torchpd.solvers import PrimalDualSolver
 
 # In pixels, the spread that a good lens leaves, and the most that a sharp photograph feigns.
 _SHARP, _NEARLY_SHARP = 1.2, 2.5
@@ -117,7 +118,7 @@ class BlindDeconvolve(Deconvolve):
         if kernel is None:
             kernels = list(map(self._found, image.samples()))
         else:
-            psf = as_psf(kernel, image.pixels, self.boundary, self._may_wait)
+            psf = as_psf(as_tensor(kernel, "kernel"), image.pixels, self.boundary, self._may_wait)
             given, count = with_rank(psf.kernel, 4), image.pixels.shape[0]
             if given.shape[0] not in (1, count):
                 raise ValueError(f"there are {len(given)} kernels for {count} images")
@@ -160,7 +161,9 @@ class BlindDeconvolve(Deconvolve):
     def _measurement(
         self, f: Tensor, trust: Scalar, grid: Grid, regularizer: Regularizer
     ) -> Tensor:
-        if regularizer.invents_texture and self.fidelity == "l2":
-            trust = trust * torch.ones_like(f)
-            return suppress_ringing(f, trust, grid, regularizer.delta, self.solver)
-        return f
+        if not (regularizer.invents_texture and self.fidelity == "l2"):
+            return f
+        # The user's solver is for the data step. Only its fixed count holds here too.
+        count: Any = self.solver.max_iter if not self._may_wait else None
+        solver = PrimalDualSolver(count, None) if count else PrimalDualSolver(tol="picture")
+        return suppress_ringing(f, trust * torch.ones_like(f), grid, regularizer.delta, solver)

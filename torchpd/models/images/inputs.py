@@ -181,6 +181,7 @@ def scaled_noise(sigma: Tensor, unit: float) -> Tensor:
 
 
 def _as_noise(value: Scalar, f: Tensor, unit: float) -> Tensor:
+    value = value.to(f) if isinstance(value, Tensor) else value
     sigma, count = cast(value, f, "noise").flatten(), f.shape[0]
     if sigma.shape[0] not in (1, count):
         raise ValueError(f"noise must be a number or one per sample, not {len(sigma)} numbers")
