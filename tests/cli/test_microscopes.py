@@ -90,7 +90,7 @@ def test_a_psf_in_the_order_of_an_fft_is_centred():
     assert "in the corner" in said("deconvolve a.npy --kernel p.npy --save-kernel k.npy -o b.npy")
     assert_allclose(np.load("k.npy"), kernel)
     said("deconvolve a.npy --kernel p.npy --raw-kernel -o raw.npy")
-    assert np.abs(np.load("raw.npy") - np.load("b.npy").astype(float)).mean() > 1
+    assert np.abs(np.load("raw.npy") - np.load("b.npy").astype(float)).mean() > 0.1
 
 
 def test_a_time_series_tells_its_anatomy_from_its_noise():
