@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior regularizer
+.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior regularizer noise rules
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -40,6 +40,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/picture.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/learned.py
 	$(BIN)/python benchmarks/photographs.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/situations.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/microscopy.py
 	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py
@@ -51,12 +52,21 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/gpu_code.py
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data $(DATA))
 
-# These two train the shipped weights again, on two cores. They resume from out/.
+# These train the shipped weights again, on two cores. They resume from out/.
 TRAIN := $(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2
 
 prior: .venv/.examples
 	$(TRAIN) examples/train_prior.py
 	cp out/prior_weights.pt torchpd/models/learned/prior/weights.pt
+
+noise: .venv/.examples
+	$(TRAIN) examples/train_noise.py
+	cp out/noise.npz torchpd/models/estimation/
+
+# The rules rest on the noise estimate and on the prior, so fit them again after either.
+rules: .venv/.examples
+	$(BIN)/python examples/fit_rules.py
+	cp out/rules.json torchpd/models/estimation/
 
 regularizer: .venv/.examples
 	$(TRAIN) examples/train_regularizer.py

@@ -10,7 +10,6 @@ import blurred
 import torch
 import torch.nn.functional as F
 from common import best_time, noisy, table, timed
-from torchvision.transforms.v2.functional import InterpolationMode, rotate
 
 from torchpd import PrimalDualSolver, Variable, models
 from torchpd.models.learned import regularizers
@@ -52,22 +51,6 @@ def scanners() -> None:
     table(["dB", "`LearnedPrior`", "TV, best of four weights"], rows)
 
 
-def fit() -> None:
-    """The weight is a factor on the noise that the network is told, so one should be best."""
-    factors, rows, kernels = (0.8, 1.0, 1.25), [], list(blurred.kernels(None).values())
-    names = "coffee", "chelsea", "coins", "moon", "astronaut", "camera"
-    scenes = [blurred.photograph(name)[..., 50:250, 100:300] for name in names]
-    for sigma, turn in itertools.product((0.003, 0.01, 0.03), (0, 2)):
-        scores = []
-        for scene, kernel in zip(scenes, kernels, strict=True):
-            f, kernel, truth = blurred.shot(scene, kernel, sigma)
-            given = rotate(kernel[None], turn, InterpolationMode.BILINEAR)[0] if turn else kernel
-            kinds = (models.Deconvolve(k, regularizer="learned") for k in factors)
-            scores.append([blurred.psnr(kind(f, given / given.sum()), truth) for kind in kinds])
-        rows.append([sigma, turn, *(f"{x:.2f}" for x in torch.tensor(scores).mean(0))])
-    table(["σ", "degrees that the kernel is off", *(f"dB at {k}" for k in factors)], rows)
-
-
 def fit_plug_and_play() -> None:
     """With a denoiser of the user's, no other value of a constant should be much better."""
     denoiser, kernel, cases = (
@@ -97,9 +80,8 @@ def fit_plug_and_play() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fit", action="store_true", help="try other weights and schedules")
+    parser.add_argument("--fit", action="store_true", help="try other constants")
     if parser.parse_args().fit:
-        fit()
         return fit_plug_and_play()
     jobs = itertools.product(JOBS, IMAGES)
     rows = [[", ".join(job), *(f"{x:.2f}" for x in restored(*job))] for job in jobs]

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import io
 import itertools
 import warnings
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from common import noisy, table, timed
-from PIL import Image
 from scoring import grey, images
 from torch import Tensor
 
@@ -132,25 +130,6 @@ def fit(data: Path | None) -> None:
     table(["dB gained at", "0.6 times", "1.6 times"], rows)
 
 
-def fit_jpeg() -> None:
-    """The strength is a factor on the weight that JPEG's seams ask for, so one should be best."""
-    factors, rows = (0.5, 1, 2), []
-    for names, level in itertools.product(
-        (["camera", "coins"], ["astronaut", "chelsea"]), (60, 90)
-    ):
-        scores = []
-        for name, kernel in zip(names * 3, blurred.kernels(None).values(), strict=True):
-            scene = blurred.photograph(name)[..., :256, 100:356]
-            f, kernel, truth = blurred.shot(scene, kernel, 0.004)
-            pixels = (255 * f[0]).round().clamp(0, 255).byte().permute(1, 2, 0).squeeze(2).numpy()
-            Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=level)
-            saved = torch.tensor(np.atleast_3d(Image.open(file))).permute(2, 0, 1)[None]
-            found = (models.Deconvolve(strength=k)(saved, kernel) for k in factors)
-            scores.append([blurred.psnr(u, truth) for u in found])
-        rows.append([f.shape[1], level, *(f"{x:.2f}" for x in np.mean(scores, 0))])
-    table(["channels", "JPEG quality", *(f"dB at {k}" for k in factors)], rows)
-
-
 def fit_lens() -> None:
     """What is found in a burst's first answer should be the lens's deviation."""
     rows, sigmas = [], (0.5, 1, 2, 3)
@@ -171,13 +150,11 @@ def fit_lens() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of docs/quality.md")
-    parser.add_argument("--fit", choices=("blind", "jpeg", "lens"), help="try other constants")
+    parser.add_argument("--fit", choices=("blind", "lens"), help="try other constants")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "the kernel that was found")
     if options.fit:
-        return {"blind": lambda: fit(options.data), "jpeg": fit_jpeg, "lens": fit_lens}[
-            options.fit
-        ]()
+        return fit(options.data) if options.fit == "blind" else fit_lens()
     quality(options.data)
     large()
 

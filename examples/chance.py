@@ -23,6 +23,11 @@ def pick(choices: list | tuple):
     return choices[torch.randint(len(choices), ())]
 
 
+def weighted(shares: dict):
+    """One of the keys, each as often as its share says."""
+    return list(shares)[torch.tensor(list(shares.values()), dtype=torch.float).multinomial(1)]
+
+
 def waves(size: int, cells: float, channels: int = 1) -> Tensor:
     """A smooth field of about unit variance, with so many bumps across."""
     coarse = torch.randn(1, channels, round(cells) + 1, round(cells) + 1)

@@ -1,15 +1,10 @@
 """Training images that may be shipped: things in front of each other, seen through a lens."""
 
-import os
-from pathlib import Path
-
 import surfaces
 import torch
 import torch.nn.functional as F
-import training
-from chance import blurred, happens, log_uniform, pick, uniform, waves
+from chance import blurred, happens, log_uniform, pick, uniform, waves, weighted
 from torch import Tensor
-from tqdm.auto import trange
 
 SHARES = {
     surfaces.plain: 4,
@@ -25,7 +20,7 @@ PHOTOGRAPHS = 0.15
 
 def lit(size: int) -> Tensor:
     """A surface under uneven light, and now and then out of focus."""
-    paint = list(SHARES)[torch.tensor(list(SHARES.values())).multinomial(1)]
+    paint = weighted(SHARES)
     image = paint(size) * (uniform(0, 0.3) * waves(size, log_uniform(1, 8))).exp()
     image = image * (1 + uniform(0, 0.05) * waves(size, log_uniform(1, 12), 3))
     return blurred(image, log_uniform(0.7, 5)) if happens(0.25) else image
@@ -59,7 +54,7 @@ def composed(size: int) -> Tensor:
     return image
 
 
-def scene(size: int) -> Tensor:
+def scene(size: int, has_grain: bool = True) -> Tensor:
     """`(3, size, size)` in [0, 1]. It is drawn twice as large."""
     is_real = happens(PHOTOGRAPHS)
     light = (surfaces.picture if is_real else composed)(2 * size).clamp(min=1e-3)
@@ -70,16 +65,5 @@ def scene(size: int) -> Tensor:
     if happens(0.3):
         image = image + uniform(0, 0.9) * (image - blurred(image, uniform(0.6, 1.3)))
     # Even a clean photograph has some grain.
-    image = image + log_uniform(0.001, 0.01) * torch.randn(size, size)
+    image = image + has_grain * log_uniform(0.001, 0.01) * torch.randn(size, size)
     return torch.where(image > 0.85, 0.85 + 0.15 * ((image - 0.85) / 0.15).tanh(), image).relu()
-
-
-def scenes(count: int, size: int, folder: Path) -> Tensor:
-    """Each rank has its own, and keeps them in the folder for a run that resumes."""
-    rank = int(os.environ.get("RANK", 0))
-    if not (path := folder / f"scenes_{count}_{size}_{rank}.pt").exists():
-        torch.manual_seed(rank)
-        drawn = [scene(size).half() for _ in trange(count, desc="scenes", disable=rank > 0)]
-        training.save(torch.stack(drawn), path)
-    torch.manual_seed(0)
-    return torch.load(path, weights_only=True)

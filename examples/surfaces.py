@@ -6,10 +6,10 @@ import string
 
 import numpy as np
 import pywt.data
+import skimage.data
 import torch
 import torch.nn.functional as F
 from chance import happens, log_uniform, pick, uniform, waves
-from common import photograph
 from matplotlib import cbook
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
@@ -22,10 +22,12 @@ FINER = 2
 def photographs() -> dict[str, Tensor]:
     """Public-domain and CC0 pictures inside other packages. None is in a benchmark."""
     names = "rocket", "brick", "grass", "gravel", "text", "hubble_deep_field", "retina"
-    found = {name: photograph(name) for name in (*names, "immunohistochemistry")}
-    portrait = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", False)))
-    found["portrait"] = torch.tensor(portrait).permute(2, 0, 1)[None] / 255
-    found["ascent"] = torch.tensor(pywt.data.ascent())[None, None] / 255
+    arrays = {name: getattr(skimage.data, name)() for name in (*names, "immunohistochemistry")}
+    arrays["portrait"] = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", False)))
+    arrays["ascent"] = pywt.data.ascent()
+    found = {
+        k: torch.tensor(np.atleast_3d(x)).permute(2, 0, 1)[None] / 255 for k, x in arrays.items()
+    }
     found["retina"] = F.avg_pool2d(found["retina"], 3)
     return found
 

@@ -111,7 +111,7 @@ def camera_noise(crops: Crops, is_colour: bool) -> Batch:
     is_counted, size = happens(0.1), crops.scenes.shape[-1]
     shots = [_shot(scene, is_counted) for scene in crops(4, size, is_colour)[0]]
     clean, f = map(torch.stack, zip(*shots, strict=True))
-    noise = measure_noise(f, scene := levels(f))
+    noise, scene = measure_noise(f), levels(f)
     precision = count_precision(f, scene.brightness) if is_counted else noise.precision(f, 2)
     sigma = shot_noise(noise, scene) if is_counted else noise.strength
     floor = 0.04 * (f - clean).std((1, 2, 3)) ** 1.4

@@ -10,7 +10,7 @@ import torch
 import training
 from common import save_figure
 from muon import Muon
-from scenes import scenes
+from scenes import scene
 from torch import Tensor, nn
 from torchvision.utils import make_grid
 
@@ -99,7 +99,9 @@ options = training.options(__doc__, STEPS)
 # The tasks draw their data on the CPU.
 options.device = "cpu"
 torch.set_flush_denormal(not options.quick)
-crops = tasks.Crops(scenes(*((2, 72) if options.quick else (1000, 192)), options.out))
+crops = tasks.Crops(
+    torch.stack(training.pool(scene, *((2, 72) if options.quick else (1000, 192)), options.out))
+)
 model = Trainee()
 prior, unet = model.prior, model.prior.unet
 optimisers = [

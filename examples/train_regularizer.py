@@ -7,19 +7,18 @@ import math
 import os
 
 import cameras
+import scenes
 import torch
 import torch.nn.functional as F
 import training
 from chance import blurred, log_uniform, pick, uniform
 from common import save_figure
-from scenes import scenes
 from torch import Tensor, nn
 from torchvision.transforms import v2
 from torchvision.utils import make_grid
 
 from torchpd import Variable
 from torchpd.models import LearnedRegularizer, gaussian_kernel
-from torchpd.models.estimation.levels import levels
 from torchpd.models.estimation.noise import measure_noise
 from torchpd.models.images.inputs import as_image
 from torchpd.models.learned.conditions import holes_of
@@ -67,7 +66,7 @@ def camera_noise(is_colour: bool) -> tuple:
         )
     )
     noise = noise[:, : clean.shape[1]].to(device) * log_uniform(0.003, 0.025)
-    found = measure_noise(0.5 + noise, levels(0.5 + noise))
+    found = measure_noise(0.5 + noise)
     f = clean + noise[..., :36, :36]
     situation = situations.noisy(found.strength * uniform(0.7, 1.1), contrast, found.correlation)
     return SquaredL2(u - f), f, situation, clean, 0.1 * found.sigma**2
@@ -165,7 +164,10 @@ def loss_of(network: nn.Module) -> Tensor:
 
 options = training.options(__doc__, steps=5000)
 device = options.device
-images = list(scenes(*((3, 64) if options.quick else (120, 160)), options.out).float())
+images = [
+    x.float()
+    for x in training.pool(scenes.scene, *((3, 64) if options.quick else (120, 160)), options.out)
+]
 model = Restorer()
 losses = training.train("regularizer", model, loss_of, options, rate=8e-3)
 

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from common import parser, photograph
 from torch import Tensor, nn
 from torchvision.transforms import v2
-from tqdm.auto import tqdm
+from tqdm.auto import tqdm, trange
 
 
 def options(description: str | None, steps: int) -> argparse.Namespace:
@@ -63,6 +63,16 @@ def save(content: object, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     torch.save(content, path.with_suffix(".partial"))
     path.with_suffix(".partial").replace(path)
+
+
+def pool(draw: Callable[[int], Tensor], count: int, size: int, folder: Path) -> list[Tensor]:
+    """Scenes of this size. Each rank has its own, and keeps them for a run that resumes."""
+    rank, name = int(os.environ.get("RANK", 0)), draw.__name__
+    if not (path := folder / f"{name}_{count}_{size}_{rank}.pt").exists():
+        torch.manual_seed(rank)
+        save([draw(size).half() for _ in trange(count, desc=name, disable=rank > 0)], path)
+    torch.manual_seed(0)
+    return torch.load(path, weights_only=True)
 
 
 def train(

@@ -31,11 +31,9 @@ def test_a_crowded_star_field_keeps_its_light():
     assert (found - sky).std() < 2 * (f - sky).std()
 
 
-def test_a_smooth_grain_warns_and_another_frame_settles_it():
+def test_another_frame_tells_a_smooth_structure_from_grain():
     tissue, model = smooth(torch.randn(96, 96), 1), plain(models.Denoise())
     first, second = noisy(tissue, 0.03), noisy(tissue, 0.03)
-    with pytest.warns(UserWarning, match="may be dense structure"):
-        assert psnr(model(first), tissue) < psnr(first, tissue) - 10
     assert psnr(model(first, repeat=second), tissue) > psnr(first, tissue)
 
 

@@ -9,8 +9,6 @@ from reference import gaussian, psnr
 from torch.testing import assert_close
 
 from torchpd import models
-from torchpd.models.estimation import jpeg
-from torchpd.models.estimation.levels import levels
 from torchpd.models.images.tone import curve_of
 from torchpd.models.kernels.shapes import zoomed_kernel
 from torchpd.operators import Blur
@@ -41,18 +39,12 @@ def test_a_bad_strength_is_refused(strength):
 def test_the_weight_allows_for_jpeg(scene, quality):
     exact = Blur(SHAKE, "valid")(scene)
     f, exact = (x[..., 3:, 5:] for x in (as_jpeg(noisy(exact, 0.004), quality), exact))
-    assert 0.5 < jpeg.loss(f, levels(f)) / (f - exact).std() < 1.5
+    assert 0.5 < models.estimate_noise(f) / (f - exact).std() < 1.5
     weak, usual, strong = (
         psnr(plain(models.Deconvolve(strength=k))(f, SHAKE), scene[..., 10:-7, 12:-7])
         for k in (0.1, 1, 10)
     )
     assert usual > max(weak, strong)
-
-
-def test_other_images_have_no_loss_by_jpeg():
-    squares = torch.rand(1, 1, 8, 8).round().repeat_interleave(8, 2).repeat_interleave(8, 3)
-    for f in (photo(), noisy(photo(size=48), 0.1), Blur(SHAKE)(FACE), squares, 0 * squares):
-        assert jpeg.loss(f, levels(f)) < 0.1 / 255
 
 
 @pytest.mark.parametrize(("gamma", "grey"), [("srgb", 0.21404114), (2.2, 0.21763764)])

@@ -6,7 +6,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 from torch import Tensor
 
@@ -16,40 +16,47 @@ from torchpd.fusion.engine import Engine, Tensors
 from torchpd.fusion.resizing import FilterEngine
 
 P = ParamSpec("P")
+R = TypeVar("R", bound=Tensor | tuple[Tensor, ...])
 
 _thread = threading.local()
 
 
-def fused(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
-    """For a pure function whose first argument and whose result are tensors."""
+def fused(function: Callable[P, R]) -> Callable[P, R]:
+    """For a pure function whose first argument is a tensor. It returns one, or a tuple of them."""
     return _run_by(Engine, function)
 
 
-def fused_filter(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+def fused_filter(function: Callable[P, R]) -> Callable[P, R]:
     """For one of images that treats all sizes alike, as `resizing.py` says. It is recorded once."""
     return _run_by(FilterEngine, function)
 
 
-def fused_on_gpu(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+def fused_on_gpu(function: Callable[P, R]) -> Callable[P, R]:
     """As `fused`, for work too small to repay a CPU's compiler. A GPU saves launches."""
     by_kernels = fused(function)
 
     @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> Tensor:
+    def run(*args: Any, **kwargs: Any) -> R:
         return (function if args[0].is_cpu else by_kernels)(*args, **kwargs)
 
     return run
 
 
-def _run_by(kind: type[Engine], function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+def _run_by(kind: type[Engine], function: Callable[P, R]) -> Callable[P, R]:
     def unpacked(given: tuple[Any, Any]) -> Tensors:
-        return {"result": function(*given[0], **given[1])}
+        found = function(*given[0], **given[1])
+        return (
+            {"result": found}
+            if isinstance(found, Tensor)
+            else {str(k): x for k, x in enumerate(found)}
+        )
 
     @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> Tensor:
+    def run(*args: Any, **kwargs: Any) -> R:
         if is_plain():
             return function(*args, **kwargs)
-        return kind((args, kwargs), args[0]).call(unpacked)["result"]
+        found: Any = kind((args, kwargs), args[0]).call(unpacked)
+        return found["result"] if "result" in found else tuple(found.values())  # type: ignore[return-value]
 
     return run
 

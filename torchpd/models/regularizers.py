@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read
+from torchpd._tensors import Scalar, can_read, per_sample
 from torchpd.expressions import Expression, Variable
 from torchpd.models.estimation import weights
 from torchpd.models.estimation.degradation import Degradation
+from torchpd.models.estimation.noise import count_precision, local_level
 from torchpd.models.images import tiles
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.operators import Hessian
@@ -142,11 +143,14 @@ class Convex(Regularizer):
     def solve(
         self, data: Objective, start: Values, tile: Tile, known: Tensor | None = None
     ) -> Tensor:
-        term = self.term(Variable("u"), tile.of(self.weight, is_enlarged=True))
+        term = self.term(Variable("u"), self._weight_on(tile))
         # `LearnedSteps` numbers the terms: the fidelity, the regulariser, and then all others.
         terms = data.summands()
         terms.insert(0 if getattr(terms[0], "is_constraint", False) else 1, term)
         return self._minimiser(Energy(*terms), start)
+
+    def _weight_on(self, tile: Tile) -> Scalar:
+        return tile.of(self.weight, is_enlarged=True)
 
     def _minimiser(self, energy: Energy, start: Values, solver: Any = None) -> Tensor:
         solver, slab = solver or self.model.solver, self.degradation.slab
@@ -208,6 +212,17 @@ class Smoothness(Convex):
     @property
     def _precision_power(self) -> float:
         return _PRECISION_POWERS.get(self.degradation.fidelity, 0.0) * self._is_automatic
+
+    def _weight_on(self, tile: Tile) -> Scalar:
+        weight, degradation = super()._weight_on(tile), self.degradation
+        is_counted = (degradation.task, degradation.fidelity) == ("noise", "poisson")
+        if not (is_counted and self._is_automatic) or self.name == "roughness":
+            return weight
+        # This makes it the norm of the counts' root, whose noise is even. One weight for all would
+        # either leave the single photons of the ground, or take the light of every spot.
+        level = local_level(tile.of(degradation.image.pixels))
+        precision = count_precision(level, degradation.levels.brightness)
+        return per_sample(weight, level) * precision.sqrt()
 
     def _minimiser(self, energy: Energy, start: Values, solver: Any = None) -> Tensor:
         degradation, solver = self.degradation, self.model.solver

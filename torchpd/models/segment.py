@@ -64,7 +64,7 @@ class Segment(Model):
 
     def _automatic_weight(self, costs: Tensor, image: Image) -> Tensor:
         contrasts = costs - costs.mean(1, True)
-        return 2 * measure_noise(contrasts, levels(contrasts), image.known).strength
+        return 2 * measure_noise(contrasts, image.known).strength
 
 
 def costs_from_means(image: Any, means: Any) -> Tensor:

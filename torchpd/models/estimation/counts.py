@@ -50,5 +50,5 @@ def _read_noise_shift(f: Tensor, known: Tensor | None, slab: Slab | None) -> Ten
     # Where there is no light, the negative half of the noise is all that there is.
     sigma = safe_sqrt(safe_divide(values.clamp(max=0).square().sum(1), (values < 0).sum(1)))
     refuse(scene.mean < -sigma / 2, "most counts are negative; was a background taken off twice?")
-    shift = safe_divide(sigma**2, measure_noise(f, scene, known, slab).gain)
+    shift = safe_divide(sigma**2, measure_noise(f, known, slab).gain)
     return per_sample(torch.clamp(shift, _LEAST_SHIFT * sigma, _MOST_SHIFT * sigma), f)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -10,9 +9,8 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read, hypot, per_sample, safe_sqrt
+from torchpd._tensors import Scalar, hypot, per_sample, safe_sqrt
 from torchpd.distributed import Slab
-from torchpd.models.estimation import jpeg
 from torchpd.models.estimation.counts import shot_noise
 from torchpd.models.estimation.levels import Levels, levels, positive
 from torchpd.models.estimation.noise import Noise, checked_in_time, measure_noise
@@ -20,8 +18,6 @@ from torchpd.models.images.inputs import Image
 
 Task = Literal["noise", "blur", "burst", "holes", "samples", "general"]
 
-# Noise that has this share of the contrast, and is so far from white, may as well be the picture.
-_DOUBTFUL_SHARE, _DOUBTFUL_CORRELATION = 0.7, 2.5
 # In units of the contrast, the error of an enlargement from which it counts only linearly.
 _ALIASING = 0.1
 # To a network, the errors of a burst's flows are like noise of this share of the contrast.
@@ -54,10 +50,10 @@ class Degradation:
     def noise(self) -> Noise:
         """The noise as the user has given it, or else as it is measured."""
         image = self.image
-        noise = measure_noise(image.pixels, self.levels, image.known, self.slab, self._kernel)
+        noise = measure_noise(image.pixels, image.known, self.slab, self._kernel)
         if image.noise is not None:
             return noise.as_white(image.noise, self.levels.mean)
-        return self._corrected(noise)
+        return noise if image.change is None else checked_in_time(noise, image.change, self.slab)
 
     @cached_property
     def sigma(self) -> Tensor:
@@ -88,21 +84,6 @@ class Degradation:
     def _kernel(self) -> Tensor | None:
         return None
 
-    def _corrected(self, noise: Noise) -> Noise:
-        """Return the measured noise, with what else is known of it."""
-        if self.image.change is not None:
-            return checked_in_time(noise, self.image.change, self.levels, self.slab)
-        is_most = noise.strength > _DOUBTFUL_SHARE * self.levels.contrast
-        is_doubtful = is_most & (noise.correlation > _DOUBTFUL_CORRELATION)
-        if can_read(is_doubtful, self.may_wait) and is_doubtful.any():
-            warnings.warn(
-                "most of the image is a smooth grain, which is taken for noise but may be dense "
-                "structure; if it is, give the noise, a weight, or another frame of the same scene",
-                UserWarning,
-                stacklevel=2,
-            )
-        return noise
-
 
 @dataclass
 class Blurred(Degradation):
@@ -120,9 +101,10 @@ class Blurred(Degradation):
         noise = super().noise
         if not self.kernel_error:
             return noise
-        strength = hypot(noise.strength, self.kernel_error * self.levels.contrast)
+        error = self.kernel_error * self.levels.contrast
+        strength, sure = hypot(noise.strength, error), hypot(noise.sure, error)
         # That error does not follow the noise's profile.
-        return replace(noise, strength=strength, profile=torch.zeros_like(noise.profile))
+        return replace(noise, strength=strength, sure=sure, profile=torch.zeros_like(noise.profile))
 
     @property
     def severity(self) -> Tensor:
@@ -133,9 +115,6 @@ class Blurred(Degradation):
     @property
     def _kernel(self) -> Tensor:
         return self.kernel
-
-    def _corrected(self, noise: Noise) -> Noise:
-        return noise.at_least(jpeg.loss(self.image.pixels, self.levels, self.slab))
 
 
 class Masked(Degradation):
@@ -164,16 +143,6 @@ class Downsampled(Degradation):
     #: The side of a block.
     scale: int = 1
 
-    @cached_property
-    def sigma(self) -> Tensor:
-        noise = self.noise
-        if self.image.noise is not None:
-            return noise.sigma
-        # Aliased texture passes for grain, so that counts only where it is most of the detail.
-        is_grain = (5 * noise.strength / noise.detail - 2.5).clamp(0, 1)
-        sigma = torch.lerp(noise.least, noise.strength, is_grain)
-        return sigma.maximum(jpeg.loss(self.image.pixels, self.levels))
-
     @property
     def severity(self) -> Tensor:
         """The scale."""
@@ -192,11 +161,12 @@ class Downsampled(Degradation):
         """Huber's threshold for a frame without noise."""
         return positive(_ALIASING * self.levels.contrast)
 
-    def delta(self, factor: Scalar = 1.0) -> Tensor:
-        return self.least_delta.maximum(1.5 * self.sigma)
+    @property
+    def _sure(self) -> Tensor:
+        return self.noise.sure
 
-    def _corrected(self, noise: Noise) -> Noise:
-        return noise
+    def delta(self, factor: Scalar = 1.0) -> Tensor:
+        return self.least_delta.maximum(1.5 * self._sure)
 
 
 class Burst(Downsampled):
@@ -220,7 +190,7 @@ class Burst(Downsampled):
             ).log()
             variance = contrast**2 * usual.mean((2, 3, 4)).amin(0).exp() / _SMOOTHED
             temporal = safe_sqrt((variance - (_ALIASED * middle.noise.detail) ** 2).relu())
-            self.sigma = temporal.minimum(middle.noise.strength.maximum(middle.sigma))
+            self.sigma = temporal.minimum(middle.sigma)
         #: From zero where the errors of the flows dominate, to one where the noise does.
         self.noisiness = (5 * self.sigma / contrast).clamp(max=1)
         #: The weight of each other frame. Noise averages out over them, but wrong flows do not.
@@ -233,3 +203,7 @@ class Burst(Downsampled):
     @property
     def data_gain(self) -> Scalar:
         return self._data_gain
+
+    @property
+    def _sure(self) -> Tensor:
+        return self.sigma

@@ -94,8 +94,10 @@ def excerpt(x: Tensor, tile: Shape, most: int, slab: Slab | None = None) -> Tens
         left /= counts[axis]
 
     for axis, (n, t, count) in enumerate(zip(sizes, tile, counts, strict=True), 2):
-        steps = torch.arange(count, device=x.device)
-        starts = (2 * steps + 1) * (n - t + 1) // (2 * count)
+        places = n - t + 1
+        starts = torch.arange(places, 2 * count * places, 2 * places, device=x.device) // (
+            2 * count
+        )
         index = (starts[:, None] + torch.arange(t, device=x.device)).flatten()
         x = _own_rows(x, index, slab) if slab and axis == 2 else x.index_select(axis, index)
     x = slab.combine_sum(x) if slab else x

@@ -1,9 +1,4 @@
-"""Noise as it comes: correlated, different in each channel, and changing with the signal.
-
-Small tiles are split into three bands of cosines. The quietest tiles at each level hold little
-but noise. Their fine band tells how it changes with the level and the channel. Their middle band
-tells how much more of it demosaicing, compression or interpolation have hidden from the fine one.
-"""
+"""Noise as it comes: correlated, different in each channel, and changing with the signal."""
 
 from __future__ import annotations
 
@@ -15,52 +10,42 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._precision import full_precision
-from torchpd._tensors import per_sample, safe_divide, safe_sqrt
+from torchpd._tensors import per_sample, safe_divide, safe_sqrt, sample_sum
 from torchpd.distributed import Slab
-from torchpd.fusion import fused
-from torchpd.models.estimation.bands import TILES, bands_of, graininess, passed_by, ramp, skewness
-from torchpd.models.estimation.levels import Levels, excerpt, levels, whole_sizes
-from torchpd.models.images import filters
+from torchpd.fusion import fused, fused_on_gpu
+from torchpd.models.estimation.noise_network import Verdict, blur_features, judged, patches_of
 from torchpd.models.images.inputs import as_image
 
-_MOST_TILES = 1200
 _KNOTS = 5
-# From this ratio of the coarse to the fine band on, as a logarithm, texture may reach the fine one.
-_TEXTURED = 1.5
-# Correlated noise fills about this share of all cosines at the power of the middle band.
-_HIDDEN_SHARE = 0.5
-# Without a plateau in its spectrum, what exceeds this share of the peak is texture.
-_MOST_GRAIN = 0.035
-_MOST_CORRELATION = 8
-# Cameras' noise has a skewness below the first, and star fields and anatomy one above the second.
-_SKEWED = 0.15, 0.3
-# What is left of its fine band at the highest frequency, as a power of the fall so far.
-_FALLING = 1.5
-# The middle band over the fine one, before the blur. Most sharp scenes have less than the first,
-# and Levin's recorded shakes more than the second.
-_SOFTENED = 4, 10
-# Two measures of the same noise agree more closely than this.
-_CLEARLY_LESS = 0.8
-# The most that the logarithm of the variance departs from its mean.
-_STEEPEST = 4
-_TINY = 1e-12
+# The shipped networks were trained up to this correlation, and up to this departure of the
+# logarithm of the variance from its mean.
+_MOST_CORRELATION, _STEEPEST = 8, 4
+# The network cannot tell less noise than this share of a patch's usual variation from none.
+_RESOLUTION = 0.003
+# Below this share, noise does no visible harm, and so makes no pixel count less than another.
+_UNSEEN = 0.05
+# A profile is left out if the logarithm of the variance spreads by less than this. Weighting pixels
+# by it would lower the variance of their mean by the square of that, which is 0.17 dB at most.
+_EVEN = 0.2
+# The mean size of the difference of two values of unit white noise.
+_SLOPE = 2 / math.sqrt(math.pi)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What is known of the noise in each sample."""
+    """What is known of the noise in each sample, and of the detail that it lies on."""
 
-    #: The standard deviation over each whole sample.
+    #: The standard deviation over the whole sample.
     sigma: Tensor
-    #: Those of white noise that is as strong in the fine band, and in the middle one.
+    #: Those of white noise that is as strong in the finest frequencies, and in the middle ones.
     fine: Tensor
     strength: Tensor
-    #: The fine band in the calmest tiles of any level, which texture is least able to feign.
-    least: Tensor
-    #: The same for scene and noise together, in the usual tile.
+    #: As much of the strength as is very likely there, and not texture or detail that JPEG took.
+    sure: Tensor
+    #: That of white noise with the slopes of the image: in its usual patch, and on average.
     detail: Tensor
-    #: `(B, C, knots)`: the logarithm of the variance over `sigma²`, at evenly spaced levels.
+    mean_detail: Tensor
+    #: `(B, C, knots)`: the logarithm of the variance over its mean, at evenly spaced levels.
     profile: Tensor
     #: `(B, C)`: the levels of the first and the last knot.
     darkest: Tensor
@@ -70,18 +55,14 @@ class Noise:
 
     @property
     def correlation(self) -> Tensor:
-        """One for white noise, and more the less of it lies in the fine band."""
+        """One for white noise, and more the less of it lies in the finest frequencies."""
         return safe_divide(self.strength, self.fine, 1.0).clamp(1, _MOST_CORRELATION)
 
     def as_white(self, sigma: Tensor, mean: Tensor) -> Noise:
         """Return white noise of this deviation in the same scene, whose mean level is given."""
-        sizes: Any = dict.fromkeys(("sigma", "fine", "strength", "least"), sigma)
+        sizes: Any = dict.fromkeys(("sigma", "fine", "strength", "sure"), sigma)
         even, gain = torch.zeros_like(self.profile), safe_divide(sigma**2, mean.abs())
         return replace(self, profile=even, gain=gain, **sizes)
-
-    def at_least(self, strength: Tensor) -> Noise:
-        """Return the same noise, with no less than this strength."""
-        return replace(self, strength=self.strength.maximum(strength))
 
     def precision(self, f: Tensor, power: float) -> Tensor:
         """Return `sigma` over each pixel's own noise, to this power."""
@@ -94,223 +75,99 @@ class Noise:
 def estimate_noise(f: Any, ndim: int = 2, *, slab: Slab | None = None) -> Tensor:
     """Return the standard deviation of the noise in each sample, as a `(B,)` tensor.
 
-    The noise may be correlated, and may differ between channels and levels. Missing pixels and
-    flat regions, such as clipped highlights, do not count. A clean drawing has none.
+    The noise may be correlated, and may differ between channels and levels. What JPEG has changed
+    counts as noise. Outliers, missing pixels and flat regions, such as clipped highlights, do not
+    count. Where a grain may as well be texture, the estimate leans low.
+
+    Args:
+        f: The image, or a batch of images.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        slab: This process's part of an image that is split by `torchpd.distributed`.
+
+    Examples:
+        >>> estimate_noise(torch.linspace(0, 1, 64) + 0.1 * torch.randn(64, 64)).round(decimals=2)
+        tensor([0.1000])
     """
     image = as_image(f, "f", ndim, slab=slab)
-    noise = measure_noise(image.pixels, levels(image.pixels, slab), image.known, slab)
-    return noise.sigma.to(image.dtype)
+    found = judged(patches_of(image.pixels, image.known, slab), blur_features(None, image.pixels))
+    return _deviations(found.whole, found.unit)[:, 0].to(image.dtype)
 
 
-@full_precision()
 def measure_noise(
-    f: Tensor,
-    scene: Levels,
-    known: Tensor | None = None,
-    slab: Slab | None = None,
-    kernel: Tensor | None = None,
+    f: Tensor, known: Tensor | None = None, slab: Slab | None = None, kernel: Tensor | None = None
 ) -> Noise:
     """Measure the noise of `f`. A `kernel` has blurred the scene, but not the noise."""
-    is_blurred = kernel is not None
-    tile = tuple(map(min, TILES[f.ndim - 2], whole_sizes(f, slab)))
-    # In units of the contrast, one floor suits every image.
-    tiles = scene.without_spikes(excerpt(f, tile, _MOST_TILES, slab))
-    tiles = tiles / per_sample(scene.contrast, tiles)
-    is_varied, is_grainy = graininess(tiles.detach())
-    # Ranks add their excerpts up. Otherwise floats of the whole mask would only take memory.
-    known = known.to(f.dtype) if slab and known is not None else known
-    shares = None if known is None else excerpt(known, tile, _MOST_TILES, slab).to(f.dtype)
-    level, bands, complete = bands_of(tiles, shares)
-    bands, finest = bands[:3], bands[3]
-    counted, (coarse, middle, fine) = is_grainy * complete, bands
-    activity = (coarse + middle + _TINY).log()
-
-    darkest, brightest, knots = _knots(level, counted)
-    knots = knots * counted[:, :, None]
-    quiet = _quiet(activity[:, :, None], knots)
-    sums = torch.einsum("bckn,dbcn->dbck", quiet, bands)
-    white, profile = _profile(sums, quiet.sum(-1), knots.sum(-1))
-    peak = scene.span.maximum(scene.high.abs()) / scene.contrast
-    calm = _quiet(activity, counted, 7)
-    powers = sums.sum((2, 3))
-    hidden = _hidden(white, powers, _unevenness(middle, counted), peak, is_blurred)
-    weights = quiet.sum(2)
-    is_structure = ramp(skewness(tiles, level, weights * complete), *_SKEWED)
-    # White noise is as strong in the finest cosines as in all fine ones. A scene goes on falling.
-    fall = safe_divide((weights * finest).sum((1, 2)), powers[2], 1.0).clamp(_TINY, 1.0)
-    whole_band = white
-    hidden, white = hidden * (1 - is_structure), white * fall ** (_FALLING * is_structure)
-    if kernel is not None and f.ndim == 4:
-        white, hidden = _without_scene(white, hidden, powers, fall, passed := passed_by(kernel))
-        white = white.lerp(whole_band, _is_softened(powers, passed))
-    _, calm_middle, calm_fine = safe_divide((calm * bands).sum((2, 3)), calm.sum((1, 2)))
-    # Of what a sharp scene has in the middle band, up to a third reaches the fine one.
-    least = (calm_fine - (calm_middle - calm_fine).relu() / 3).relu().minimum(white)
-
-    # A drawing has a few busy tiles where its lines meet. Noise is wherever it is not flat.
-    grainy_share = safe_divide(is_grainy.sum((1, 2)), is_varied.sum((1, 2)))
-    unit = scene.contrast
-    scale = unit * ramp(grainy_share, 0.15, 0.3)
-    return Noise(
-        sigma=scale * safe_sqrt(white + _HIDDEN_SHARE * hidden),
-        fine=scale * safe_sqrt(white),
-        detail=unit * _detail(bands, counted * _is_lit(level, darkest, brightest, white)),
-        strength=scale * safe_sqrt(white + hidden),
-        least=scale * safe_sqrt(least),
-        profile=profile,
-        darkest=unit[:, None] * darkest,
-        brightest=unit[:, None] * brightest,
-        gain=unit * _gain(level, activity, fine, is_varied * complete),
-    )
+    found = judged(patches_of(f, known, slab), blur_features(kernel, f))
+    sigma, fine, strength, sure = _deviations(found.whole, found.unit).unbind(1)
+    detail = _mean(found.slopes.log(), found.weights).exp(), _mean(found.slopes, found.weights)
+    usual, mean = (x * found.unit / _SLOPE for x in detail)
+    darkest, brightest, profile = _profile(found)
+    sizes = sigma, fine, strength, sure.minimum(strength), usual, mean
+    return Noise(*sizes, profile, darkest, brightest, _gain(found))
 
 
-@full_precision()
-def checked_in_time(noise: Noise, change: Tensor, scene: Levels, slab: Slab | None) -> Noise:
-    """Bound the noise by the `change` to another frame, in which a still scene has cancelled.
+def checked_in_time(noise: Noise, change: Tensor, slab: Slab | None) -> Noise:
+    """Return the noise as the `change` to another frame shows it, in which a still scene cancels.
 
-    Motion only adds to it, so it bounds the noise. A frame that is a mere copy says nothing.
+    Motion only adds to that. A frame that is a mere copy says nothing.
     """
-    tile = tuple(map(min, TILES[change.ndim - 2], whole_sizes(change, slab)))
-    tiles = excerpt(change, tile, _MOST_TILES, slab)
-    tiles = tiles / per_sample(math.sqrt(2) * scene.contrast, tiles)
-    coarse, middle, fine, _ = bands_of(tiles, None)[1]
-    still = _quiet((coarse + _TINY).log(), graininess(tiles.detach())[1])
-    middle, fine = (safe_divide((still * x).sum((1, 2)), still.sum((1, 2))) for x in (middle, fine))
-    middle = middle.maximum(fine)
-    sizes = {
-        "fine": fine,
-        "least": fine,
-        "strength": middle,
-        "sigma": fine.lerp(middle, _HIDDEN_SHARE),
-    }
-    found = {name: scene.contrast * safe_sqrt(x) for name, x in sizes.items()}
-    found["gain"] = noise.gain * safe_divide(found["fine"], noise.fine).clamp(max=1) ** 2
-    found["profile"] = torch.zeros_like(noise.profile)
-    is_less = (found["strength"] < _CLEARLY_LESS * noise.strength) & (fine > 0)
-    chosen = {k: x.where(per_sample(is_less, x), getattr(noise, k)) for k, x in found.items()}
-    return replace(noise, **chosen)
+    other = measure_noise(change / math.sqrt(2), slab=slab)
+    names = "sigma", "fine", "strength", "sure"
+    # In a still scene's change, the noise is all the detail there is, and less than the frame's.
+    is_still = (other.mean_detail > 0) & (other.mean_detail < noise.mean_detail)
+    is_better = is_still & (other.strength < noise.strength)
+    found = {name: getattr(other, name).where(is_better, getattr(noise, name)) for name in names}
+    gain = noise.gain * safe_divide(found["sigma"], noise.sigma, 1.0) ** 2
+    return replace(noise, gain=gain, **found)
 
 
-def count_precision(f: Tensor, brightness: Tensor) -> Tensor:
-    """Return the variance of counts at this `brightness`, over that around each pixel."""
-    level = safe_divide(filters.smooth(f, 1.5), per_sample(brightness.abs(), f), 1.0)
-    return level.clamp(min=math.exp(-_STEEPEST)).reciprocal()
+def count_precision(level: Tensor, brightness: Tensor) -> Tensor:
+    """Return the variance of counts at this `brightness`, over that at each pixel's `level`."""
+    share = safe_divide(level, per_sample(brightness.abs(), level), 1.0)
+    return share.clamp(min=math.exp(-_STEEPEST)).reciprocal()
 
 
-def _knots(level: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the range of the tiles' levels, and their shares in each knot, `(B, C, knots, N)`."""
-    mean = safe_divide((counted * level).sum(2, True), counted.sum(2, True))
-    level = torch.where(counted > 0, level, mean)
+@fused_on_gpu
+def _deviations(logarithms: Tensor, unit: Tensor) -> Tensor:
+    return unit[:, None] * safe_sqrt(((2 * logarithms).exp() - _RESOLUTION**2).relu())
+
+
+def _mean(x: Tensor, weights: Tensor) -> Tensor:
+    return safe_divide(sample_sum(weights * x), sample_sum(weights))
+
+
+def _profile(found: Verdict) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each channel's darkest and brightest patch, and the noise's profile between them."""
+    weights = found.weights
+    mean = safe_divide((weights * found.levels).sum(2, True), weights.sum(2, True))
+    level = mean + weights * (found.levels - mean)
     darkest, brightest = level.amin(2, True), level.amax(2, True)
     position = (level - darkest) * safe_divide(_KNOTS - 1, brightest - darkest)
     knots = torch.arange(_KNOTS, dtype=level.dtype, device=level.device)[:, None]
-    return darkest[..., 0], brightest[..., 0], (1 - (position[:, :, None] - knots).abs()).relu()
+    shares = (1 - (position[:, :, None] - knots).abs()).relu() * weights[:, :, None]
+
+    # A knot with few patches stays near the whole sample, which counts as one more patch.
+    variance, areas = (2 * found.local).exp() + _UNSEEN**2, shares.sum(3)
+    whole = per_sample(_mean(variance, weights), areas).clamp(min=_UNSEEN**2)
+    at_knots = ((shares * variance[:, :, None]).sum(3) + whole) / (areas + 1)
+    profile = (at_knots / whole).log().clamp(-_STEEPEST, _STEEPEST)
+    spread = safe_sqrt(_mean(profile.square(), areas))
+    share = per_sample((spread / _EVEN - 1).clamp(0, 1), profile)
+    return darkest[..., 0], brightest[..., 0], share * profile
 
 
-def _quiet(activity: Tensor, weights: Tensor, rounds: int = 3) -> Tensor:
-    """Return `weights` without the tiles whose log activity is above that of the calmer ones."""
-    kept = weights
-    for _ in range(rounds):
-        usual = safe_divide((kept * activity).sum(-1, True), kept.sum(-1, True))
-        kept = weights * torch.sigmoid((3 * (usual - activity) + 1).clamp(min=-30))
-    return kept
-
-
-def _profile(sums: Tensor, support: Tensor, area: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the fine band's variance and its profile, for inputs that end in `(B, C, knots)`."""
-    coarse, middle, fine = (sums / (support + _TINY) + _TINY).log()
-    pooled = (sums.sum(-1, True) / (support.sum(-1, True) + _TINY) + _TINY).log()
-    # A level departs from its channel as far as both bands do, and less so if it is textured.
-    by_middle, by_fine = middle - pooled[1], fine - pooled[2]
-    departure = by_fine.clamp(by_middle.clamp(max=0), by_middle.clamp(min=0))
-    texture = (coarse - fine - (pooled[0] - pooled[2]).clamp(min=_TEXTURED)).relu()
-    trust = support / (support + 2) * torch.exp(-texture * (departure > 0))
-    own = pooled[2] + trust * departure
-
-    share = safe_divide(area, area.sum((1, 2), True))
-    variance = (share * own.exp()).sum((1, 2), True)
-    profile = (own - (variance + _TINY).log()).clamp(-_STEEPEST, _STEEPEST)
-    profile = profile * area.sum(2, True).sign()
-    # Noise that is even but for chance gets no profile, and so the simpler energy.
-    spread = safe_sqrt((share * profile.square()).sum((1, 2), True))
-    chance = 0.5 * (support.mean((1, 2), True) + _TINY).rsqrt()
-    variance = variance.flatten() * sums[2].sum((1, 2)).sign()
-    return variance, profile * ramp(spread - chance, 0.12, 0.2)
-
-
-def _unevenness(power: Tensor, counted: Tensor) -> Tensor:
-    """Return the spread of the log power over the quiet tiles. Chance gives about one half."""
-    power = (power + _TINY).log()
-    quiet = _quiet(power, counted)
-    usual = safe_divide((quiet * power).sum(2, True), quiet.sum(2, True))
-    return safe_sqrt(safe_divide((quiet * (power - usual) ** 2).sum((1, 2)), quiet.sum((1, 2))))
-
-
-def _hidden(
-    white: Tensor, powers: Tensor, unevenness: Tensor, peak: Tensor, is_blurred: bool
-) -> Tensor:
-    """Return as much of the middle band's excess over `white` as is noise, and not texture."""
-    coarse, middle, fine = powers + _TINY
-    fall, excess = middle / fine, white * (middle / fine - 1).relu()
-    rise = (coarse - fine).relu() / ((middle - fine).relu() + 0.1 * fine)
-    # Strong noise is the same all over, and levels off where a scene's spectrum goes on rising.
-    is_strong = ramp(fall / (rise**2 + _TINY), 1.8, 3.2) * ramp(fall, 1.5, 3)
-    is_strong = is_strong * ramp(unevenness, 0.75, 0.62)
-    # A camera's grain is faint, and has far less in the fine band than most textures.
-    is_grain = ramp(fall, 6, 12) * (ramp(rise, 6, 4) if is_blurred else ramp(rise, 20, 12))
-    hidden = (is_strong * excess).maximum(is_grain * excess.minimum((_MOST_GRAIN * peak) ** 2))
-    # Where a blur has left the fine band all but empty, the middle one holds the scene.
-    return hidden.minimum(_MOST_CORRELATION**2 * white) if is_blurred else hidden
-
-
-def _without_scene(
-    white: Tensor, hidden: Tensor, powers: Tensor, fall: Tensor, passed: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the white and the hidden variance, less what a blurred texture explains.
-
-    A texture may have as much in the middle band as in the coarse one, before the blur.
-
-    Where that explains the middle band, its excess is no noise, and it reaches the fine one too.
-    """
-    coarse, middle, fine = powers + _TINY
-    texture = (coarse - fine).relu() * passed[1] / (passed[0] + _TINY)
-    share = ramp(texture / ((middle - fine).relu() + _TINY), 0.7, 1)
-    return white * fall ** (_FALLING * share * ramp(middle / fine, 1.2, 2)), hidden * (1 - share)
-
-
-def _is_softened(powers: Tensor, passed: Tensor) -> Tensor:
-    """Return whether the fine band is emptier than the kernel leaves that of a sharp scene.
-
-    Then the camera has smoothed the noise too, so a fall within the band is no sign of texture.
-    """
-    _, middle, fine = powers + _TINY
-    return ramp(middle / fine * passed[2] / (passed[1] + _TINY), *_SOFTENED)
-
-
-def _is_lit(level: Tensor, darkest: Tensor, brightest: Tensor, white: Tensor) -> Tensor:
-    """Return a weight for each tile that is near zero in a black field."""
-    margin = (0.03 * (brightest - darkest)).maximum(safe_sqrt(white)[:, None]) + _TINY
-    return 0.001 + ramp((level - darkest[..., None]) / margin[..., None], 1, 2)
-
-
-def _detail(bands: Tensor, counted: Tensor) -> Tensor:
-    coarse, middle, _ = (bands + _TINY).log()
-    total = (counted * (0.25 * coarse + 0.75 * middle)).sum((1, 2))
-    return (safe_divide(total, counted.sum((1, 2))) / 2).exp()
-
-
-def _gain(level: Tensor, activity: Tensor, fine: Tensor, counted: Tensor) -> Tensor:
-    counted, level = (counted * (level > 0)).flatten(1), level.flatten(1).clamp(min=_TINY)
-    quiet = _quiet(activity.flatten(1) - level.log(), counted)
-    return safe_divide((quiet * fine.flatten(1) / level).sum(1), quiet.sum(1))
+def _gain(found: Verdict) -> Tensor:
+    """Return the variance over the level, from the patches whose noise is known best."""
+    is_lit = found.levels > 0
+    ratios = 2 * found.local - (found.levels.where(is_lit, 1)).log()
+    weights = is_lit * found.weights * (-2 * found.doubt.clamp(-3, 1)).exp()
+    return found.unit**2 * _mean(ratios, weights).exp() * sample_sum(weights).sign()
 
 
 @fused
 def _along_profile(f: Tensor, darkest: Tensor, step: Tensor, knots: Tensor) -> Tensor:
     # The level is that of the neighbours, so that a pixel's own noise does not set its weight.
-    total, count = f, torch.ones_like(f)
-    for axis in range(2, f.ndim)[-2:]:
-        total, count = _with_neighbours(total, axis), _with_neighbours(count, axis)
+    total, count = _with_neighbours(f), _with_neighbours(torch.ones_like(f))
     position = ((total - f) / (count - 1).clamp(min=1) - darkest) * step
     found = knots[0]
     for k in range(_KNOTS - 1):
@@ -318,6 +175,16 @@ def _along_profile(f: Tensor, darkest: Tensor, step: Tensor, knots: Tensor) -> T
     return found
 
 
-def _with_neighbours(x: Tensor, axis: int) -> Tensor:
-    padded, size = F.pad(x, (0, 0) * (x.ndim - 1 - axis) + (1, 1)), x.shape[axis]
-    return padded.narrow(axis, 0, size) + x + padded.narrow(axis, 2, size)
+@fused
+def local_level(f: Tensor) -> Tensor:
+    """Return the mean over the channels, and over each pixel with its neighbours."""
+    grey = f.mean(1, True)
+    return _with_neighbours(grey) / _with_neighbours(torch.ones_like(grey))
+
+
+def _with_neighbours(x: Tensor) -> Tensor:
+    """Return the sums over 3×3 pixels. No more would fit into the halo of a slab."""
+    for axis in range(2, x.ndim)[-2:]:
+        padded, size = F.pad(x, (0, 0) * (x.ndim - 1 - axis) + (1, 1)), x.shape[axis]
+        x = padded.narrow(axis, 0, size) + x + padded.narrow(axis, 2, size)
+    return x

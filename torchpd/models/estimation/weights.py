@@ -1,8 +1,4 @@
-"""The automatic weights of the convex regularisers. Each is for one channel and two axes.
-
-The constants were fitted on photographs: with white, correlated and camera noise, under camera
-shakes and Gaussian blurs, and shrunk by block means. `docs/quality.md` names the data.
-"""
+"""The automatic weights of the convex regularisers. Each is for one channel and two axes."""
 
 from __future__ import annotations
 
@@ -11,11 +7,10 @@ import math
 from torch import Tensor
 
 from torchpd._tensors import hypot, safe_divide, safe_sqrt
+from torchpd.models.estimation import rules
 from torchpd.models.estimation.degradation import Blurred, Burst, Degradation, Downsampled
 from torchpd.models.estimation.levels import filling, levels
 
-#: The Euclidean norm of a usual camera shake.
-SHAKE = 0.2
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
 
@@ -30,37 +25,31 @@ _LEAST_WEIGHT = 1e-3
 # Without a blur, the roughness wants the weight of a kernel with this norm.
 _AS_BLUR = 0.55
 
-# For frames without noise. That of Huber-TV is divided by the scale. A burst needs more, as its
-# flows have errors.
-_LEAST_FOR_ONE, _LEAST_FOR_BURST, _HUBER_WEIGHT = 0.003, 0.01, 0.06
+# For frames without noise: a burst's, whose flows have errors, and Huber-TV's times the scale.
+_LEAST_FOR_BURST, _HUBER_WEIGHT = 0.01, 0.06
 
 
 def for_restoring(degradation: Degradation) -> Tensor:
     """Return the weight of TV and its relatives, for an image with noise and perhaps a blur."""
+    scene, sigma, is_counted = (
+        degradation.levels,
+        degradation.sigma,
+        degradation.fidelity == "poisson",
+    )
     if isinstance(degradation, Blurred):
-        return _for_deblurring(degradation)
-    noise, scene, sigma = degradation.noise, degradation.levels, degradation.sigma
-    if degradation.fidelity == "poisson":
-        return safe_divide(sigma, scene.brightness.abs()) * (sigma / scene.contrast + 1e-6) ** 0.25
-    share = (sigma / noise.detail).clamp(1e-6, 1.2) ** 1.1
-    if degradation.has_outliers:
+        f, taps = degradation.image.pixels, degradation.kernel.shape[2:]
+        # Points of light are all edge, and the weight that suits areas would flatten them.
+        filled = filling(f, degradation.background, scene, taps, degradation.slab) / _PHOTOGRAPH
+        share = filled.clamp(max=1) * rules.factor("TV, blur", degradation)
+        sigma = hypot(sigma, rules.FAINTEST * scene.contrast)
+    else:
+        share = rules.factor("TV, counts" if is_counted else "TV, noise", degradation)
         # Below this, outliers would stay however far off they are.
-        return share.clamp(min=0.55)
-    return 1.04 * sigma * share * noise.correlation**0.27
-
-
-def _for_deblurring(blurred: Blurred) -> Tensor:
-    f, scene, sigma = blurred.image.pixels, blurred.levels, blurred.sigma
-    # Points of light are all edge, and the weight that suits areas would flatten them.
-    filled = filling(f, blurred.background, scene, blurred.kernel.shape[2:], blurred.slab)
-    # Without a floor, a clean image would ask for a plain inverse, which is ill-posed.
-    level = hypot(sigma / scene.contrast, 2e-3)
-    slope = 0.42 * blurred.severity / SHAKE * (filled / _PHOTOGRAPH).clamp(max=1) * level.sqrt()
-    if blurred.has_outliers:
-        return slope
-    if blurred.fidelity == "poisson":
-        return safe_divide(slope * level * scene.contrast, scene.brightness.abs())
-    return slope * level * scene.contrast * blurred.noise.correlation**0.27
+        share = share.clamp(min=0.55) if degradation.has_outliers else share
+    # Near the answer, a norm is the squared error over `sigma`, and `KL` that over the level.
+    if degradation.has_outliers:
+        return share
+    return safe_divide(share * sigma, scene.brightness.abs()) if is_counted else share * sigma
 
 
 def for_roughness(degradation: Degradation) -> Tensor:
@@ -84,11 +73,14 @@ def for_roughness(degradation: Degradation) -> Tensor:
 
 def for_enlarging(frames: Downsampled, is_huber: bool) -> Tensor:
     """Return the weight of Huber-TV, or else that of TV with the Hessian's norm."""
-    share = (frames.sigma / frames.noise.detail).clamp(1e-6, 1.1)
-    if isinstance(frames, Burst):
-        growth = frames.others ** (0.375 * frames.noisiness)
-        for_noise, least = 0.16 * growth * share**0.5, _LEAST_FOR_BURST
-    else:
-        for_noise, least = share**1.4 / math.sqrt(2), _LEAST_FOR_ONE
-    for_noise = for_noise * frames.sigma / frames.delta() / math.sqrt(frames.scale)
-    return _HUBER_WEIGHT / frames.scale + 2 * for_noise if is_huber else for_noise.clamp(min=least)
+    if not isinstance(frames, Burst):
+        weight = rules.factor("TV, samples", frames)
+        return _HUBER_WEIGHT / frames.scale + 2 * weight if is_huber else weight
+    share = safe_divide(frames.sigma, frames.noise.detail).clamp(1e-6, 1.1)
+    growth = frames.others ** (0.375 * frames.noisiness)
+    weight = 0.16 * growth * share**0.5 * frames.sigma / frames.delta() / math.sqrt(frames.scale)
+    return (
+        _HUBER_WEIGHT / frames.scale + 2 * weight
+        if is_huber
+        else weight.clamp(min=_LEAST_FOR_BURST)
+    )

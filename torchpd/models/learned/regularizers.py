@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import hypot, per_sample
+from torchpd._tensors import Scalar, hypot, per_sample, safe_divide
 from torchpd.expressions import Variable
+from torchpd.models.estimation import rules
 from torchpd.models.estimation.degradation import Burst, Degradation
 from torchpd.models.estimation.levels import positive
 from torchpd.models.estimation.noise import count_precision
-from torchpd.models.images import tiles
+from torchpd.models.images import filters, tiles
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.learned.conditions import Conditions, holes_of
 from torchpd.models.learned.prior import LearnedPrior
@@ -36,8 +37,8 @@ _COPIES, _PLANES = 60, 120
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # Beyond this many deviations of the noise from that result, a pixel is an outlier.
 _OUTLIER = 3
-# As shares of the noise and of the contrast. `benchmarks/learned.py --fit` checks both.
-_PLAIN_NOISE, _FAULTS = 0.8, 0.006
+# In deviations of the noise. In a window of 50 pixels, no noise reaches that by chance.
+_MOST_CHANGE = 1.5
 # A few conjugate gradients cannot follow weights that spread further above the usual one.
 _MOST_TRUST = 2
 # The penalty of the last round is that of Zhang et al. (2021). Filling in takes twice the rounds.
@@ -76,7 +77,16 @@ class Network(Regularizer):
     def _sigma(self) -> Tensor:
         """The noise that the network is told."""
         degradation = self.degradation
-        return degradation.merged_sigma if isinstance(degradation, Burst) else degradation.sigma
+        if isinstance(degradation, Burst):
+            return degradation.merged_sigma
+        if degradation.task == "holes" or degradation.image.noise is not None:
+            return degradation.sigma
+        return self._leaning * degradation.sigma
+
+    @property
+    def _leaning(self) -> Scalar:
+        """The factor on an estimated noise that gives the best picture and the least harm."""
+        return rules.factor(f"learned, {self.degradation.task}", self.degradation)
 
     def _conditions(self, like: Tensor, known: Tensor | None) -> Conditions:
         task, contrast = self.degradation.task, self.degradation.levels.contrast
@@ -188,14 +198,6 @@ class Splitting(Network):
 class Unrolled(Splitting):
     """`LearnedPrior`, which has learned its rounds for each task."""
 
-    @property
-    def _sigma(self) -> Tensor:
-        sigma, contrast = super()._sigma, self.degradation.levels.contrast
-        if self.degradation.task != "blur":
-            return sigma
-        # The network expects a camera's faults to grow with the noise. They go with the contrast.
-        return sigma.minimum(hypot(_PLAIN_NOISE * sigma, _FAULTS * contrast))
-
     def _restored(self, data: Objective, start: Tensor, tile: Tile, known: Tensor | None) -> Tensor:
         network, conditions = self.model.learned, self._conditions(start, known)
         assert isinstance(network, LearnedPrior)
@@ -207,14 +209,24 @@ class Unrolled(Splitting):
         f, is_counted = tile.of(self.degradation.image.pixels), self.is_nonnegative
         if is_counted or self.weighs_pixels:
             brightness = self.degradation.levels.brightness
-            precision = count_precision(f, brightness) if is_counted else self.precision(f)
+            precision = (
+                count_precision(filters.smooth(f, 1.5), brightness)
+                if is_counted
+                else self.precision(f)
+            )
             conditions = conditions._replace(unevenness=precision.reciprocal().mean(1, True).sqrt())
-        u = network._denoised(start, conditions)
+        u = _within_noise(network._denoised(start, conditions), start, conditions)
         return u.relu() if is_counted else u
 
 
 class PlugAndPlay(Splitting):
     """A user's denoiser, whose noise level falls from the contrast to the noise of the data."""
+
+    @property
+    def _leaning(self) -> Scalar:
+        # No rule is fitted to it. Too little noise ruins a deblurring, and too much the others.
+        noise = self.degradation.noise
+        return 1.0 if self.degradation.task == "blur" else safe_divide(noise.sure, noise.strength)
 
     @property
     def _precision_power(self) -> float:
@@ -235,6 +247,18 @@ class PlugAndPlay(Splitting):
         weight = _LAST_PENALTY * sigma**2
         solver = HalfQuadraticSolver(weight / levels**2, self.model.given_solver, self._compilation)
         return solver(data + Prior(Variable("u"), denoiser, weight), start)
+
+
+def _within_noise(u: Tensor, f: Tensor, conditions: Conditions) -> Tensor:
+    """Take back a change that is larger than the noise, as on pictures unlike any of the training.
+
+    If the change has the power `p` and holds noise of `σ²` at most, `σ² / p` of it is right.
+    """
+    sigma, holes = per_sample(_MOST_CHANGE * conditions.noise, f), conditions.holes
+    sigma = sigma if conditions.unevenness is None else sigma * conditions.unevenness
+    squares = (u - f).square().mean(1, keepdim=True) * (1 if holes is None else holes == 0)
+    share = safe_divide(sigma**2, filters.smooth(squares, 2.0), 1.0).clamp(max=1)
+    return f.lerp(u, share if holes is None else share.maximum(holes.sign()))
 
 
 def shipped(network: nn.Module) -> type[Network]:

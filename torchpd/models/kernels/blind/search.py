@@ -13,7 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._progress import counted
-from torchpd.models.estimation.levels import levels
 from torchpd.models.estimation.noise import measure_noise
 from torchpd.models.images import filters
 from torchpd.models.images.inputs import Image
@@ -98,7 +97,7 @@ def _prepared(image: Image) -> tuple[Tensor, Tensor, float]:
     is_valid = (is_valid if image.known is None else is_valid & image.known).all(1, keepdim=True)
     (grey,) = filters.standardised(filters.grey(f))
     known = None if image.known is None else is_valid
-    return grey, is_valid, float(measure_noise(grey, levels(grey), known).fine)
+    return grey, is_valid, float(measure_noise(grey, known).fine)
 
 
 def _refined(

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchpd._tensors import hypot, safe_divide
 from torchpd.models.estimation.levels import positive
-from torchpd.models.estimation.weights import SHAKE
 from torchpd.models.learned.conditions import Conditions
 
 #: The noise over the contrast, within which the network was trained.
 FAINTEST, STRONGEST = 0.004, 1.5
+#: The Euclidean norm of a usual camera shake.
+SHAKE = 0.2
 
 
 class Situation(NamedTuple):

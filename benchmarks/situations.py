@@ -1,0 +1,171 @@
+"""How often a default call does harm, on seeded scenes and faults whose truth is known.
+
+A call does harm if it ends over 0.5 dB behind doing nothing, which in enlarging is bicubic
+interpolation. Squared errors have a floor of 1e-4 added, so that a change that no eye can see
+does not count. The scenes and the faults are those of `examples/subjects.py` and `faults.py`.
+"""
+
+import argparse
+import collections
+import functools
+import multiprocessing
+import statistics
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import imageio.v3 as iio
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import faults
+import subjects
+from chance import happens, log_uniform, pick, uniform, weighted
+
+from torchpd import models
+
+HARM, FLOOR = 0.5, 1e-4
+# Training and fitting take seeds below this.
+FIRST_SEED = 10**9
+MODELS = {
+    "noise": models.Denoise,
+    "blur": models.Deconvolve,
+    "samples": models.SuperResolve,
+}
+
+
+class Outcome(NamedTuple):
+    seed: int
+    call: str
+    scene: str
+    fault: str
+    #: In dB, over doing nothing.
+    gain: float
+
+
+@functools.cache
+def real_pictures(data: Path) -> list[Path]:
+    """Those without noise or blur of their own."""
+    patterns = "train400/*", "set12/*", "set5/*", "middlebury/*/frame10.png", "stereo/*/im2.*"
+    return [sorted(data.glob(pattern)) for pattern in (*patterns, "city/*15.png")]
+
+
+def real_picture(data: Path, size: int, part: str) -> Tensor:
+    """A part of one, at its own size or shrunk. Grey crops are most of them, so they count less."""
+    folder = pick([paths for paths in real_pictures(data) if paths] + real_pictures(data)[:1] * 3)
+    paths = {"all": folder, "even": folder[::2], "odd": folder[1::2] or folder}[part]
+    image = torch.tensor(np.atleast_3d(iio.imread(pick(paths)))[..., :3]).permute(2, 0, 1) / 255
+    return subjects.cut_out(image, size, pick([1, uniform(1.3, 3)]))
+
+
+def drawn(
+    seed: int, data: Path | None = None, part: str = "all"
+) -> tuple[str, str, faults.Situation]:
+    """The task, the kind of scene, and the situation."""
+    torch.manual_seed(seed)
+    task, size = pick(list(MODELS)), pick([32, 48, 64, 96, 128, 152])
+    scale = pick([2, 2, 2, 3, 4])
+    size = max(min(size, 176 // scale), 32) if task == "samples" else size
+    side = scale * size if task == "samples" else size + 24
+    kinds = subjects.PICTURES | (
+        {} if task == "samples" else {subjects.stack: 5, subjects.signal: 5}
+    )
+    # A mosaic is only ever denoised. Its colours are found before anything else is done.
+    kinds = kinds | ({} if task == "noise" else {subjects.mosaic: 0})
+    kind = weighted(kinds)
+    if data and happens(0.5):
+        name, scene = "real picture", real_picture(data, side, part)
+    else:
+        size = min(size, 64) if kind is subjects.stack else size
+        name, scene = kind.__name__, kind(size + 24 if kind is subjects.stack else side)
+    channels = 1 if len(scene) == 1 else pick([1, 3])
+    return task, name.replace("_", " "), faults.situation(scene, task, size, channels, scale)
+
+
+def calls(task: str, situation: faults.Situation) -> dict[str, torch.nn.Module]:
+    """The default calls that suit it."""
+    f, kind = situation.recording.f, MODELS[task]
+    if task == "samples":
+        build = functools.partial(kind, situation.truth.shape[-1] // f.shape[-1])
+    else:
+        build = functools.partial(kind, ndim=f.ndim - 1)
+    found = {kind.__name__: build()}
+    if f.ndim == 3:
+        found[f"{kind.__name__}, learned"] = build(regularizer="learned")
+    if task == "noise" and situation.recording.noise == "shot" and f.min() >= 0:
+        found["Denoise, poisson"] = build(fidelity="poisson")
+    return found
+
+
+def gain(found: Tensor, situation: faults.Situation, floor: float = FLOOR) -> Tensor:
+    """In dB over doing nothing, for each sample of a batch. A file's integers would clip both."""
+    idle, truth = situation.recording.f[None], situation.truth
+    if idle.shape[1:] != truth.shape:
+        idle = F.interpolate(idle, truth.shape[1:], mode="bicubic")
+    pair = (x.clamp(0, 1) if situation.recording.bits else x for x in (idle, found))
+    before, after = ((x - truth).square().flatten(1).mean(1) + floor for x in pair)
+    return 10 * (before / after).log10()
+
+
+@torch.no_grad()
+def outcomes(seed: int, data: Path | None = None, part: str = "all") -> list[Outcome]:
+    task, scene, situation = drawn(seed, data, part)
+    (f, noise, quality, bits), found = situation.recording, []
+    kernel = [] if situation.kernel is None else [situation.kernel]
+    scale, offset = pick([(1, 0), (log_uniform(1e-4, 1e5), pick([0, uniform(-3, 10)]))])
+    for call, model in calls(task, situation).items():
+        if bits:
+            u = model(((2**bits - 1) * f[None]).round().to(getattr(torch, f"uint{bits}")), *kernel)
+        else:
+            shift = 0 if "poisson" in call else offset
+            u = model((f[None] + shift) * scale, *kernel) / scale - shift
+        fault = "JPEG" if quality and noise == "none" else noise
+        found.append(Outcome(seed, call, scene, fault, gain(u, situation).item()))
+    return found
+
+
+def report(found: list[Outcome], field: str) -> None:
+    groups = collections.defaultdict(list)
+    for outcome in found:
+        groups[getattr(outcome, field)].append(outcome.gain)
+    print(f"| {field} | calls | harmed | worst, dB | mean gain, dB |\n{'| --- ' * 5}|")
+    for name, gains in [*sorted(groups.items()), ("all", [x.gain for x in found])]:
+        harmed = sum(x < -HARM for x in gains) / len(gains)
+        cells = len(gains), f"{harmed:.1%}", f"{min(gains):.1f}", f"{statistics.mean(gains):+.2f}"
+        print("|", " | ".join(map(str, (name, *cells))), "|")
+    print()
+
+
+def clean_estimates(data: Path) -> None:
+    paths = [path for folder in real_pictures(data) for path in folder]
+    images = [
+        torch.tensor(np.atleast_3d(iio.imread(p))[..., :3]).permute(2, 0, 1) / 255 for p in paths
+    ]
+    for name, factor in (("at their own size", 1), ("at half of it", 2)):
+        found = (255 * models.estimate_noise(F.avg_pool2d(x, factor)).item() for x in images)
+        print(f"clean photographs {name}: a median noise of {statistics.median(found):.2f} of 255")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--seed", type=int, default=0, help="that of the first draw")
+    parser.add_argument("--data", type=Path, help="a folder with real pictures, as for quality.py")
+    parser.add_argument("--part", choices=("all", "even", "odd"), default="all", help="of those")
+    options = parser.parse_args()
+    seeds = range(FIRST_SEED + options.seed, FIRST_SEED + options.seed + options.draws)
+    run = functools.partial(outcomes, data=options.data, part=options.part)
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+        found = [outcome for own in pool.imap(run, seeds, 10) for outcome in own]
+    for field in ("call", "scene", "fault"):
+        report(found, field)
+    print("the worst:", *sorted(found, key=lambda x: x.gain)[:12], sep="\n")
+    if options.data:
+        clean_estimates(options.data)
+
+
+if __name__ == "__main__":
+    main()
