@@ -64,9 +64,10 @@ noise: .venv/.examples
 	cp out/noise.npz torchpd/models/estimation/
 
 # The rules rest on the noise estimate and on the prior, so fit them again after either.
+# Those that ship were fitted with DATA.
 rules: .venv/.examples
-	$(BIN)/python examples/fit_rules.py
-	cp out/rules.json torchpd/models/estimation/
+	$(BIN)/python examples/fit_rules.py $(if $(DATA),--data $(DATA))
+	cp out/rules.npz torchpd/models/estimation/
 
 regularizer: .venv/.examples
 	$(TRAIN) examples/train_regularizer.py

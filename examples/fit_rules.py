@@ -1,10 +1,11 @@
 """Fits the rules from the noise to each default's strength, on drawn scenes and faults.
 
-Each draw is restored at a range of strengths. The exponents of a rule are then those under which
-the draws lose least against their best strength, where doing harm counts many times more.
-`make rules` runs it and installs the result.
+Each draw is restored at a range of strengths. A rule is then fitted so that the draws lose least
+against their best strength, where doing harm counts more. With `--data`, half of the scenes are
+real pictures, of which it sees every second one. `make rules` runs it and installs the result.
 """
 
+import functools
 import json
 import math
 import multiprocessing
@@ -13,126 +14,148 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
 import torch
 from common import parser
+from scipy.interpolate import Akima1DInterpolator
 from torch import Tensor
 from tqdm.auto import tqdm
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import situations
 
-from torchpd.models.estimation import rules
+from torchpd.models.estimation import rules, shipped
 
-# For each rule, the logarithms to the base 2 of the values that are tried.
-GRIDS = {
-    "TV, noise": torch.linspace(-7, 2, 10),
-    "TV, counts": torch.linspace(-7, 2, 10),
-    "TV, blur": torch.linspace(-7, 2, 10),
-    "TV, samples": torch.linspace(-11, 0, 12),
-    "learned, noise": torch.linspace(-4, 1.5, 12),
-    "learned, blur": torch.linspace(-2, 2.5, 7),
-    "learned, samples": torch.linspace(-4, 2, 7),
+
+class Trial(NamedTuple):
+    #: The logarithms to the base 2 of the values that are tried, and the number of seeds.
+    grid: tuple[float, ...]
+    seeds: int
+
+
+TRIALS = {
+    "TV, noise": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
+    "TV, counts": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
+    "TV, blur": Trial((-7, -5.5, -4.5, -3.7, -3, -2.2, -1.2, 0, 2), 3600),
+    "TV, samples": Trial((-11, -8.5, -7, -5.5, -4.2, -3, -2, -1, 0.5), 2100),
+    "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
+    "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
+    "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 600),
 }
-# A loss against doing nothing counts so many times, once it exceeds this many dB.
-HARM_COUNTS, TOLERATED = 6, 0.2
+# A rule is the mean of so many fits, each with so many hidden units, as one depends on its start.
+FITS, HIDDEN, DECAY = 6, 8, 5e-4
+# A loss against doing nothing counts so many times more, once it exceeds this many dB.
+HARM_COUNTS, TOLERATED = 2, 0.2
+# A camera's grain is the noise that most users have, so its draws count so many times.
+GRAIN_COUNTS = 5
 # For the quality of a picture, errors count down to this floor.
 FINE_FLOOR = 1e-5
-# Small draws, one of each task.
-QUICK_SEEDS = 0, 1, 2
+# Each curve is interpolated at so many points.
+POINTS = 64
 
 
 class Curve(NamedTuple):
     """How one draw comes out at each value of a rule."""
 
     rule: str
-    seed: int
-    scene: str
-    description: tuple[float, ...]
+    noise: str
+    ratios: list[float]
     #: In dB over doing nothing: as the eye sees it, and as harm is measured.
-    gains: list[float]
-    visible_gains: list[float]
+    gains: list[list[float]]
 
 
 @torch.no_grad()
-def curves(seed: int) -> list[Curve]:
-    task, scene, situation = situations.drawn(seed)
-    kernel, found = [] if situation.kernel is None else [situation.kernel], []
+def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
+    wanted = [rule for rule in wanted if seed < TRIALS[rule].seeds]
+    (task, _, situation), found = situations.drawn(seed, data, "even"), []
+    kernel = [] if situation.kernel is None else [situation.kernel]
     for call, model in situations.calls(task, situation).items():
-        rule = (
-            "TV, counts" if "poisson" in call else f"{'learned' if model.learned else 'TV'}, {task}"
-        )
-        with mock.patch.object(rules, "factor", return_value=2 ** GRIDS[rule]) as factor:
-            u = model(torch.stack([situation.recording.f] * len(GRIDS[rule])), *kernel)
-        description = tuple(
-            float(torch.as_tensor(x).flatten()[0])
-            for x in rules.described(factor.call_args.args[1])
-        )
-        gains = (
-            situations.gain(u, situation, floor).tolist()
-            for floor in (FINE_FLOOR, situations.FLOOR)
-        )
-        found.append(Curve(rule, seed, scene, description, *gains))
+        kind = "learned" if model.learned else "TV"
+        if (rule := f"{kind}, {'counts' if 'poisson' in call else task}") not in wanted:
+            continue
+        values = 2 ** torch.tensor(TRIALS[rule].grid)
+        with mock.patch.object(rules, "factor", return_value=values) as factor:
+            u = model(torch.stack([situation.recording.f] * len(values)), *kernel)
+        ratios = [x[0].item() for x in rules.described(factor.call_args.args[1])]
+        gains = [situations.gain(u, situation, x).tolist() for x in (FINE_FLOOR, situations.FLOOR)]
+        found.append(Curve(rule, situation.recording.noise, ratios, gains))
     return found
 
 
-def read_off(table: Tensor, rule: str, logarithms: Tensor) -> Tensor:
-    """Each draw's gain at its own value of the rule. Past the range, it falls slowly."""
-    steps = GRIDS[rule]
-    place = (logarithms / math.log(2) - steps[0]) / (steps[1] - steps[0])
-    inside = place.clamp(0, len(steps) - 1)
-    shares = (1 - (inside[:, None] - torch.arange(len(steps))).abs()).relu()
-    return (shares * table).sum(1) - 0.05 * (place - inside).abs()
+def measured(wanted: list[str], data: Path | None) -> list[Curve]:
+    seeds = range(max(TRIALS[rule].seeds for rule in wanted))
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+        runs = pool.imap(functools.partial(curves, wanted=wanted, data=data), seeds, 5)
+        return [curve for own in tqdm(runs, "draws", len(seeds)) for curve in own]
 
 
-def fitted(rule: str, found: list[Curve], steps: int) -> dict[str, float]:
-    """Return the exponents. The losses grow like logarithms, so that no single draw decides."""
-    ratios, gains, visible = (
-        torch.tensor([getattr(curve, name) for curve in found])
-        for name in ("description", "gains", "visible_gains")
-    )
+def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
+    """Return the rule's table. The losses grow like logarithms, so that no single draw decides."""
+    grid = math.log(2) * np.array(TRIALS[rule].grid)
+    places = np.linspace(grid[0], grid[-1], POINTS)
+    smooth = Akima1DInterpolator(grid, np.array([curve.gains for curve in found]), axis=2)
+    gains, visible = torch.tensor(smooth(places)).float().unbind(1)
+    ratios = torch.tensor([curve.ratios for curve in found])
+    shares = torch.tensor([GRAIN_COUNTS if curve.noise == "grain" else 1.0 for curve in found])
+
+    def read_off(table: Tensor, logarithms: Tensor) -> Tensor:
+        """Each draw's gain at its own value. Past the range, it falls slowly."""
+        place = (logarithms - places[0]) / (places[1] - places[0])
+        inside = place.clamp(0, POINTS - 1)
+        near = (1 - (inside[:, None] - torch.arange(POINTS)).abs()).relu()
+        return (near * table).sum(1) - (place - inside).abs() / POINTS
+
     mean, spread = ratios.mean(0), ratios.std(0, correction=0) + 0.1
-    start = math.log(2) * GRIDS[rule][gains.argmax(1)].mean()
-    slopes, constant = torch.zeros_like(mean).requires_grad_(), start.requires_grad_()
-    optimiser = torch.optim.Adam([slopes, constant])
+
+    def one_fit() -> Tensor:
+        table = 0.3 * torch.randn(len(mean) + 2, HIDDEN + 1)
+        table[:, 0], table[-1], table[-2, 0] = 0, 0, places[gains.argmax(1).numpy()].mean()
+        optimiser = torch.optim.Adam([table.requires_grad_()])
+        for left in torch.linspace(1, 0, steps).tolist():
+            # A jitter carries the fit over the bumps in the curves.
+            jitter = (0.03 + 0.3 * left) * torch.randn(len(found))
+            values = rules.logarithm(table, (ratios - mean) / spread) + jitter
+            regret = (gains.amax(1) - read_off(gains, values)).log1p()
+            harm = (-read_off(visible, values) - TOLERATED).relu().log1p()
+            size = table[:-2].square().sum() + table[-1].square().sum()
+            optimiser.zero_grad()
+            ((regret + HARM_COUNTS * harm) @ shares / shares.sum() + DECAY * size).backward()
+            optimiser.param_groups[0]["lr"] = 0.04 * left
+            optimiser.step()
+        return table.detach()
+
     torch.manual_seed(0)
-    for left in torch.linspace(1, 0, steps).tolist():
-        # A jitter smooths the curves' corners, and stands for pictures that are not in the draws.
-        jitter = (0.1 + 0.3 * left) * torch.randn(len(found))
-        values = constant + (ratios - mean) / spread @ slopes + jitter
-        regret = (gains.amax(1) - read_off(gains, rule, values)).log1p()
-        harm = (-read_off(visible, rule, values) - TOLERATED).relu().log1p()
-        optimiser.zero_grad()
-        ((regret + HARM_COUNTS * harm).mean() + 1e-3 * slopes.square().sum()).backward()
-        optimiser.param_groups[0]["lr"] = 0.03 * left
-        optimiser.step()
-    exponents = (slopes / spread).detach()
-    result = read_off(visible, rule, constant.detach() + (ratios - mean) @ exponents)
+    fits = torch.stack([one_fit() for _ in range(FITS)], 1)
+    table = torch.cat([fits[..., :1].mean(1), fits[..., 1:].flatten(1)], 1)
+    table[-1] /= FITS
+    table[:-2] /= spread[:, None]
+    table[-2] -= mean @ table[:-2]
+    result = read_off(visible, rules.logarithm(table, ratios))
     harmed, best = (result < -situations.HARM).float().mean(), visible.amax(1).mean()
     print(
-        f"{rule}: {len(found)} draws gain {result.mean():.2f} dB of {best:.2f}; {harmed:.1%} lose"
+        f"{rule}: the draws gain {result.mean():.2f} of {best:.2f} dB, and {harmed:.1%} lose"
     )
-    values = (constant - mean @ exponents).item(), *exponents.tolist()
-    return {
-        k: round(x, 3) for k, x in zip(("one", *rules.Description._fields), values, strict=True)
-    }
+    return table
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--draws", type=int, default=2400)
+    arguments.add_argument("--data", type=Path, help="a folder as docs/quality.md describes it")
+    arguments.add_argument("--only", nargs="+", choices=TRIALS, default=list(TRIALS))
     options = arguments.parse_args()
-    if options.quick:
-        found = [curve for seed in QUICK_SEEDS for curve in curves(seed)]
-    else:
-        with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
-            runs = tqdm(pool.imap(curves, range(options.draws), 5), "draws", options.draws)
-            found = [curve for own in runs for curve in own]
     options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "curves.json").write_text(json.dumps(found))
-    groups = {rule: [curve for curve in found if curve.rule == rule] for rule in GRIDS}
-    steps = 3 if options.quick else 1500
-    exponents = {rule: fitted(rule, own, steps) for rule, own in groups.items() if own}
-    (options.out / "rules.json").write_text(json.dumps(exponents, indent=2) + "\n")
+    path = options.out / "curves.json"
+    found = [Curve(*x) for x in json.loads(path.read_text())] if path.exists() else []
+    missing = sorted(set(options.only) - {curve.rule for curve in found})
+    if options.quick:
+        found = [curve for seed in range(3) for curve in curves(seed, missing, None)]
+    elif missing:
+        path.write_text(json.dumps(found := found + measured(missing, options.data)))
+    tables = dict(shipped.arrays("rules.npz", torch.empty(())))
+    for rule in options.only:
+        if own := [curve for curve in found if curve.rule == rule]:
+            tables[rule] = fitted(rule, own, 3 if options.quick else 1000)
+    np.savez(options.out / "rules.npz", **{rule: x.numpy() for rule, x in tables.items()})
 
 
 if __name__ == "__main__":

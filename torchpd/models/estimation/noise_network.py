@@ -8,24 +8,20 @@ what the others have found. It sees only ratios, so an offset or a gain changes 
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Mapping
-from importlib import resources
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._precision import full_precision
-from torchpd._tensors import Scalar, has_values, safe_sqrt
+from torchpd._tensors import Scalar, safe_sqrt
 from torchpd.distributed import Slab
 from torchpd.fusion import fused_on_gpu
+from torchpd.models.estimation import shipped
 from torchpd.models.estimation.levels import excerpt, whole_sizes
-
-Weights = Mapping[str, Tensor]
+from torchpd.models.estimation.shipped import Weights
 
 #: The side of a patch. A signal's patch is as long as that square.
 SIDE = 8
@@ -123,7 +119,7 @@ def blur_features(kernel: Tensor | None, like: Tensor) -> Tensor:
 @full_precision()
 def judged(patches: Patches, blur: Tensor, weights: Weights | None = None) -> Verdict:
     """Run the network, by default with the weights that ship."""
-    w = weights or _trained(patches.values)
+    w = weights or shipped.arrays("noise.npz", patches.values)
     channels, slices = patches.values.shape[1], patches.values.shape[3]
     x, level, size, counts, unit = _normalised(patches.values, patches.known)
 
@@ -224,25 +220,3 @@ def _tanh(x: Tensor) -> Tensor:
 
 def _mean(x: Tensor, counts: Tensor) -> Tensor:
     return (counts * x).sum((1, 2, 3), True) / (counts.sum((1, 2, 3), True) + _TINY)
-
-
-def _trained(like: Tensor) -> Weights:
-    return (_kept if has_values(like) else _converted)(like.dtype, like.device)
-
-
-def _converted(dtype: torch.dtype, device: torch.device) -> Weights:
-    with (
-        resources.files(__package__).joinpath("noise.npz").open("rb") as file,
-        np.load(file) as arrays,
-    ):
-        weights = {name: torch.from_numpy(x) for name, x in arrays.items()}
-    # One copy takes all of them to a GPU.
-    joined = torch.cat([x.flatten() for x in weights.values()]).to(device, dtype)
-    parts = joined.split([x.numel() for x in weights.values()])
-    return {
-        name: part.view(x.shape) for (name, x), part in zip(weights.items(), parts, strict=True)
-    }
-
-
-# What is made in inference mode could not serve a later call with gradients.
-_kept = functools.cache(torch.inference_mode(False)(_converted))

@@ -1,74 +1,81 @@
 """The fitted rules that lead from the noise to the strength of a regulariser.
 
-Each rule is a product of powers of a few ratios that describe the image. `examples/fit_rules.py`
-fits the exponents, for the best picture and the least harm, and writes them to `rules.json`.
+Each rule is a product of powers of a few ratios that describe the image, with one small hidden
+layer that corrects it. `examples/fit_rules.py` fits them for the best picture and the least harm.
 """
 
 from __future__ import annotations
 
-import functools
-import json
-from collections.abc import Mapping
-from importlib import resources
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, hypot
+from torchpd._tensors import hypot
+from torchpd.models.estimation import shipped
 from torchpd.models.estimation.degradation import Degradation
+from torchpd.models.estimation.levels import whole_sizes
 
 #: In units of the contrast. Less noise than this is as good as none, but without any noise the
 #: inverse of a blur would be ill-posed.
 FAINTEST = 0.002
+# The fit has seen few images with more pixels than this.
+_LARGE = 128**2
 
 
 class Description(NamedTuple):
-    """The logarithms of the ratios. Each is per sample."""
+    """What the rules know of each sample. Ratios are given as logarithms."""
 
     #: The noise over the contrast.
     noise: Tensor
-    #: The noise over the usual patch's detail, which is low on a texture. Then its square.
+    #: The noise over the usual patch's detail, which is low on a texture.
     plainness: Tensor
-    plainness_squared: Tensor
     #: The mean detail over the usual patch's, which is high for edges between flat areas.
     sparseness: Tensor
     #: The share of the noise that is surely there.
     sureness: Tensor
     correlation: Tensor
-    #: A kernel's norm or the scale, and the number of channels.
+    #: A kernel's norm or the scale.
     severity: Tensor
-    channels: Scalar
+    #: One for several channels. The number of pixels over that of a large image. The axes past two.
+    colour: Tensor
+    size: Tensor
+    depth: Tensor
 
 
 def described(degradation: Degradation) -> Description:
     """Return the ratios on which the rules depend."""
     noise, least = degradation.noise, FAINTEST * degradation.levels.contrast
     sigma, detail = hypot(degradation.sigma, least), hypot(noise.detail, least)
+    strength, f = hypot(noise.strength, least), degradation.image.pixels
+    pixels = math.prod(whole_sizes(f, degradation.slab))
     # The bounds are those of the fit's data.
-    plainness = (sigma / detail).log().clamp(-4.0, 1.5)
     return Description(
         noise=(sigma / degradation.levels.contrast).log().clamp(max=1),
-        plainness=plainness,
-        plainness_squared=plainness**2,
+        plainness=(sigma / detail).log().clamp(-4.0, 1.5),
         sparseness=(hypot(noise.mean_detail, least) / detail).log().clamp(max=2),
-        sureness=(hypot(noise.sure, least) / hypot(noise.strength, least)).log().clamp(min=-3),
-        correlation=(hypot(noise.strength, least) / hypot(noise.fine, least)).log().clamp(0.0, 2.0),
+        sureness=(hypot(noise.sure, least) / strength).log().clamp(min=-3),
+        correlation=(strength / hypot(noise.fine, least)).log().clamp(0.0, 2.0),
         severity=degradation.severity.log() * (degradation.task != "noise"),
-        channels=float(degradation.image.pixels.shape[1] > 1),
+        colour=torch.full_like(sigma, f.shape[1] > 1),
+        size=torch.full_like(sigma, math.log(min(max(pixels, 256) / _LARGE, 1))),
+        depth=torch.full_like(sigma, f.ndim - 4),
     )
 
 
 def factor(rule: str, degradation: Degradation) -> Tensor:
-    """Return what the rule of this name gives for the image."""
-    return product(_exponents()[rule], described(degradation))
+    """Return what the rule of this name gives for each sample."""
+    ratios = torch.stack(described(degradation), 1)
+    return logarithm(shipped.arrays("rules.npz", ratios)[rule], ratios).exp()
 
 
-def product(exponents: Mapping[str, Scalar], description: Description) -> Tensor:
-    """Return the product of the ratios to these powers, times `exp(exponents["one"])`."""
-    terms = (exponents[name] * ratio for name, ratio in description._asdict().items())
-    return sum(terms, exponents["one"]).exp()  # type: ignore[union-attr]
+def logarithm(table: Tensor, ratios: Tensor) -> Tensor:
+    """Evaluate a rule for `(B, ratios)`.
 
-
-@functools.cache
-def _exponents() -> dict[str, dict[str, float]]:
-    return json.loads(resources.files(__package__).joinpath("rules.json").read_text())
+    The table's first column is the product of powers, and each other one is a hidden unit. Its rows
+    are the exponents of the ratios, a constant, and the share of the unit in the sum.
+    """
+    # A matrix product would be rounded under autocast.
+    sums = (ratios[..., None] * table[:-2]).sum(1) + table[-2]
+    return sums[:, 0] + (sums[:, 1:].tanh() * table[-1, 1:]).sum(1)

@@ -76,9 +76,9 @@ def for_enlarging(frames: Downsampled, is_huber: bool) -> Tensor:
     if not isinstance(frames, Burst):
         weight = rules.factor("TV, samples", frames)
         return _HUBER_WEIGHT / frames.scale + 2 * weight if is_huber else weight
-    share = safe_divide(frames.sigma, frames.noise.detail).clamp(1e-6, 1.1)
+    share = safe_divide(frames.sigma, frames.noise.mean_detail).clamp(max=1)
     growth = frames.others ** (0.375 * frames.noisiness)
-    weight = 0.16 * growth * share**0.5 * frames.sigma / frames.delta() / math.sqrt(frames.scale)
+    weight = 0.16 * growth * share * frames.sigma / frames.delta() / math.sqrt(frames.scale)
     return (
         _HUBER_WEIGHT / frames.scale + 2 * weight
         if is_huber
