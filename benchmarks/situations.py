@@ -61,12 +61,17 @@ def real_picture(data: Path, size: int, part: str) -> Tensor:
     return subjects.cut_out(image, size, pick([1, uniform(1.3, 3)]))
 
 
+def task_of(seed: int) -> str:
+    """Starts the draw with this seed."""
+    torch.manual_seed(seed)
+    return pick(list(MODELS))
+
+
 def drawn(
     seed: int, data: Path | None = None, part: str = "all"
 ) -> tuple[str, str, faults.Situation]:
     """The task, the kind of scene, and the situation."""
-    torch.manual_seed(seed)
-    task, size = pick(list(MODELS)), pick([32, 48, 64, 96, 128, 152])
+    task, size = task_of(seed), pick([32, 48, 64, 96, 128, 152])
     scale = pick([2, 2, 2, 3, 4])
     size = max(min(size, 176 // scale), 32) if task == "samples" else size
     side = scale * size if task == "samples" else size + 24

@@ -67,6 +67,10 @@ class Curve(NamedTuple):
 @torch.no_grad()
 def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
     wanted = [rule for rule in wanted if seed < TRIALS[rule].seeds]
+    if not any(
+        rule.replace("counts", "noise").endswith(situations.task_of(seed)) for rule in wanted
+    ):
+        return []
     (task, _, situation), found = situations.drawn(seed, data, "even"), []
     kernel = [] if situation.kernel is None else [situation.kernel]
     for call, model in situations.calls(task, situation).items():
@@ -132,9 +136,7 @@ def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
     table[-2] -= mean @ table[:-2]
     result = read_off(visible, rules.logarithm(table, ratios))
     harmed, best = (result < -situations.HARM).float().mean(), visible.amax(1).mean()
-    print(
-        f"{rule}: the draws gain {result.mean():.2f} of {best:.2f} dB, and {harmed:.1%} lose"
-    )
+    print(f"{rule}: the draws gain {result.mean():.2f} of {best:.2f} dB, and {harmed:.1%} lose")
     return table
 
 

@@ -24,10 +24,10 @@ from torchpd.models.images.inputs import as_image
 from torchpd.models.learned.filter_bank import cosines
 
 STEPS, SIZE = 30_000, 160
-# For the deviation, the fine and the middle band, and the part that is surely noise: the share of
-# the truths that should lie below the estimate. Too much smoothing destroys, and too little only
-# leaves some noise.
-QUANTILES = torch.tensor([0.33, 0.45, 0.45, 0.08])
+# For the deviation, the fine and the middle band, the part that is surely noise, and the most that
+# deblurring should expect: the share of the truths that should lie below the estimate. Too much
+# smoothing destroys, and too little only leaves some noise.
+QUANTILES = torch.tensor([0.33, 0.45, 0.45, 0.08, 0.85])
 # As a share of the scene's contrast, less noise than this is as good as none.
 NEGLIGIBLE = 0.003
 # The share of the steps in which the rates fall to zero.
@@ -105,7 +105,7 @@ def truths(patches: Patches, errors: Tensor, weights: Tensor, is_jpeg: Tensor) -
     present = (shares @ ((noise * values) @ bands))[:, 0, 3] / (high + 1e-20)
     sure = middle * present.clamp(0, 1).where(is_jpeg, 1)
     local = errors.flatten(2, 3).square().mean(3).sqrt()
-    return torch.stack([total, fine, middle, sure], 1).sqrt(), local
+    return torch.stack([total, fine, middle, sure, middle], 1).sqrt(), local
 
 
 def example(scenes: list[Tensor], size: int, channels: int, task: str) -> tuple:

@@ -54,5 +54,8 @@ def test_a_trained_network_opens_whole_and_keeps_its_answer(release, name):
     (model, inputs), saved = networks(release)[name], stored(f"networks_{release}")[name]
     model.load_state_dict(saved["state_dict"])
     assert_close(model.state_dict(), saved["state_dict"], rtol=0, atol=0)
+    if name == "regulariser":
+        # The noise as those releases estimated it.
+        model.noise = 0.082417607
     if name not in CHANGED:
         assert_close(plain(model)(*inputs), saved["answer"], rtol=0, atol=1e-5)

@@ -98,7 +98,9 @@ def measure_noise(
 ) -> Noise:
     """Measure the noise of `f`. A `kernel` has blurred the scene, but not the noise."""
     found = judged(patches_of(f, known, slab), blur_features(kernel, f))
-    sigma, fine, strength, sure = _deviations(found.whole, found.unit).unbind(1)
+    sigma, fine, strength, sure, most = _deviations(found.whole, found.unit).unbind(1)
+    # Deblurring amplifies whatever noise it has overlooked, so there doubt leans the other way.
+    strength = strength if kernel is None else strength.maximum(most)
     detail = _mean(found.slopes.log(), found.weights).exp(), _mean(found.slopes, found.weights)
     usual, mean = (x * found.unit / _SLOPE for x in detail)
     darkest, brightest, profile = _profile(found)

@@ -28,7 +28,7 @@ SIDE = 8
 #: The bands of a patch's spectrum, the width of the layers, and the votes that each patch casts.
 BANDS, WIDTH, VOTES = 32, 96, 4
 #: A patch has two features for each band, 13 of its histograms, and 10 of its place in the image.
-FEATURES, ANSWERS, LOCAL_ANSWERS = 2 * BANDS + 13 + 10, 4, 2
+FEATURES, ANSWERS, LOCAL_ANSWERS = 2 * BANDS + 13 + 10, 5, 2
 # So many patches hold 50,000 pixels, which fix a deviation to a third of a percent.
 _MOST_PATCHES = 50_000 // SIDE**2
 # A patch is flat below this share of the mean variation of all patches.
@@ -53,7 +53,8 @@ class Verdict(NamedTuple):
 
     #: `(B,)`: the usual variation within a patch. It is zero if all are flat.
     unit: Tensor
-    #: `(B, ANSWERS)`: in that unit, the logarithms of the first fields of `Noise`.
+    #: `(B, ANSWERS)`: in that unit, the logarithms of the first four fields of `Noise`, and that
+    #: of a strength which the noise is unlikely to exceed.
     whole: Tensor
     #: The logarithm of the noise in that unit, and that of the error to expect of it.
     local: Tensor

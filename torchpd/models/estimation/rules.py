@@ -20,6 +20,8 @@ from torchpd.models.estimation.levels import whole_sizes
 #: In units of the contrast. Less noise than this is as good as none, but without any noise the
 #: inverse of a blur would be ill-posed.
 FAINTEST = 0.002
+#: The fit has seen few kernels with a smaller Euclidean norm than this.
+WIDEST = 0.08
 # The fit has seen few images with more pixels than this.
 _LARGE = 128**2
 
@@ -57,7 +59,7 @@ def described(degradation: Degradation) -> Description:
         sparseness=(hypot(noise.mean_detail, least) / detail).log().clamp(max=2),
         sureness=(hypot(noise.sure, least) / strength).log().clamp(min=-3),
         correlation=(strength / hypot(noise.fine, least)).log().clamp(0.0, 2.0),
-        severity=degradation.severity.log() * (degradation.task != "noise"),
+        severity=degradation.severity.clamp(min=WIDEST).log() * (degradation.task != "noise"),
         colour=torch.full_like(sigma, f.shape[1] > 1),
         size=torch.full_like(sigma, math.log(min(max(pixels, 256) / _LARGE, 1))),
         depth=torch.full_like(sigma, f.ndim - 4),

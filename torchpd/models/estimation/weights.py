@@ -13,6 +13,10 @@ from torchpd.models.estimation.levels import filling, levels
 
 # The light of a photograph fills at least this share of a kernel's area.
 _PHOTOGRAPH = 0.85
+# The rule of deblurring is fitted with exact kernels, and no real one is. So the weight keeps this
+# factor on `norm * sqrt(noise / contrast)`, a fifth of the best one for the recorded shakes of
+# `benchmarks/photographs.py`.
+_FOR_KERNEL_ERRORS = 0.75
 
 # The weight of the roughness is this factor times powers of the noise's share in the peak, of the
 # kernel's norm, and of the share that the light fills of a tile with this side.
@@ -40,8 +44,13 @@ def for_restoring(degradation: Degradation) -> Tensor:
         f, taps = degradation.image.pixels, degradation.kernel.shape[2:]
         # Points of light are all edge, and the weight that suits areas would flatten them.
         filled = filling(f, degradation.background, scene, taps, degradation.slab) / _PHOTOGRAPH
-        share = filled.clamp(max=1) * rules.factor("TV, blur", degradation)
         sigma = hypot(sigma, rules.FAINTEST * scene.contrast)
+        # The noise that comes back through the kernel goes with its norm.
+        norm = degradation.severity
+        fitted = rules.factor("TV, blur", degradation) * (norm / rules.WIDEST).clamp(max=1)
+        share = filled.clamp(max=1) * fitted.maximum(
+            _FOR_KERNEL_ERRORS * norm * (sigma / scene.contrast).sqrt()
+        )
     else:
         share = rules.factor("TV, counts" if is_counted else "TV, noise", degradation)
         # Below this, outliers would stay however far off they are.

@@ -13,7 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._progress import counted
-from torchpd.models.estimation.noise import measure_noise
 from torchpd.models.images import filters
 from torchpd.models.images.inputs import Image
 from torchpd.models.kernels.blind import regions, support
@@ -23,6 +22,8 @@ from torchpd.models.kernels.blind.fit import fitted
 from torchpd.models.kernels.shapes import gaussian_kernel, zoomed_kernel
 
 _LEAST_SIDE = 32
+# The median of the absolute values of unit Gaussian noise.
+_MEDIAN_SIZE = 0.6745
 _ZOOM, _COARSEST_SIDE, _MOST_LEVELS, _TURNS = math.sqrt(2), 38, 11, 5
 # Of a picture with more pixels than this many regions have, the best ones are taken.
 _REGIONS, _REGION_SIDE = 4, 256
@@ -96,8 +97,14 @@ def _prepared(image: Image) -> tuple[Tensor, Tensor, float]:
     is_valid = (f < torch.lerp(f.max(), f.min(), _NEAR_WHITE)) | ~is_clipped
     is_valid = (is_valid if image.known is None else is_valid & image.known).all(1, keepdim=True)
     (grey,) = filters.standardised(filters.grey(f))
-    known = None if image.known is None else is_valid
-    return grey, is_valid, float(measure_noise(grey, known).fine)
+    return grey, is_valid, _finest(grey, is_valid)
+
+
+def _finest(grey: Tensor, is_valid: Tensor) -> float:
+    """Return the deviation in the finest frequencies, where a blur would leave only the noise."""
+    # Second differences along both axes multiply white noise by six.
+    sizes = grey.diff(2, 2).diff(2, 3).abs()[is_valid[..., 1:-1, 1:-1]] / 6
+    return float(sizes.median().nan_to_num()) / _MEDIAN_SIZE
 
 
 def _refined(

@@ -73,11 +73,10 @@ def merged(noise: Tensor, contrast: Tensor, scale: Tensor) -> Situation:
 def from_a_camera(noise: Tensor, contrast: Tensor, correlation: Tensor) -> Situation:
     """Return the situation of denoising a real photograph.
 
-    Real grain is stronger and less smooth than its correlation says of the simulated one.
-
-    Its blotches excite small filters only faintly, so faint responses have to count for more.
+    Real grain is less smooth than its correlation says of the simulated one. Its blotches
+    excite small filters only faintly, so faint responses have to count for more.
     """
-    situation = noisy(noise * correlation**0.33, contrast, correlation**0.37)
+    situation = noisy(noise, contrast, correlation**0.37)
     return situation._replace(sharpness=correlation**0.6)
 
 
