@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior regularizer noise rules
+.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior enlarger regularizer noise rules
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -58,6 +58,10 @@ TRAIN := $(BIN)/torchrun --master-addr 127.0.0.1 --nproc-per-node 2
 prior: .venv/.examples
 	$(TRAIN) examples/train_prior.py
 	cp out/prior_weights.pt torchpd/models/learned/prior/weights.pt
+
+enlarger: .venv/.examples
+	$(TRAIN) examples/train_enlarger.py
+	cp out/enlarger_weights.pt torchpd/models/learned/enlarger/weights.pt
 
 noise: .venv/.examples
 	$(TRAIN) examples/train_noise.py

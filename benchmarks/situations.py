@@ -7,10 +7,13 @@ does not count. The scenes and the faults are those of `examples/subjects.py` an
 
 import argparse
 import collections
+import contextlib
 import functools
+import io
 import multiprocessing
 import statistics
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +24,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import cameras
 import faults
+import scenes
 import subjects
 from chance import happens, log_uniform, pick, uniform, weighted
 
-from torchpd import models
+from torchpd import cli, models
 
 HARM, FLOOR = 0.5, 1e-4
 # Training and fitting take seeds below this.
@@ -115,6 +120,35 @@ def gain(found: Tensor, situation: faults.Situation, floor: float = FLOOR) -> Te
     return 10 * (before / after).log10()
 
 
+def of_burst(truth: Tensor, scale: int) -> list[tuple[str, str, float]]:
+    """For a burst, doing nothing is to enlarge its middle frame alone."""
+    (situation, frames), found = faults.burst(truth, scale), []
+    for name, regularizer in (("a burst", None), ("a burst, learned", "learned")):
+        alone = models.SuperResolve(scale, regularizer=regularizer)(situation.recording.f[None])
+        fused = models.MultiFrameSuperResolve(scale, regularizer=regularizer)(frames[None])
+        lead = gain(fused, situation) - gain(alone, situation)
+        found.append((name, situation.recording.noise, lead.item()))
+    return found
+
+
+def of_cut_out(truth: Tensor, scale: int) -> list[tuple[str, str, float]]:
+    """The command enlarges a PNG with black under its transparent part, which is put on a ground."""
+    cover, ground = scenes.silhouette(truth.shape[-1]), uniform(0, 1)
+    small = F.avg_pool2d(torch.cat([truth * cover, cover]), scale)
+    small = cameras.saved(torch.cat([small[:-1] / small[-1:].clamp(min=1e-6), small[-1:]]))
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        paths = [f"{folder}/{name}.png" for name in ("small", "large")]
+        iio.imwrite(paths[0], (255 * small).round().byte().permute(1, 2, 0).numpy())
+        cli.main(["superres", paths[0], "--scale", str(scale), "-o", paths[1]])
+        large = torch.tensor(iio.imread(paths[1])).permute(2, 0, 1) / 255
+    plain = F.interpolate(small[None], scale_factor=scale, mode="bicubic")[0].clamp(0, 1)
+    goal, *shown = (
+        ground + (x[:-1] - ground) * x[-1] for x in (torch.cat([truth, cover]), plain, large)
+    )
+    before, after = ((x - goal).square().mean() + FLOOR for x in shown)
+    return [("`superres`, with alpha", "none", 10 * (before / after).log10().item())]
+
+
 @torch.no_grad()
 def outcomes(seed: int, data: Path | None = None, part: str = "all") -> list[Outcome]:
     task, scene, situation = drawn(seed, data, part)
@@ -129,6 +163,12 @@ def outcomes(seed: int, data: Path | None = None, part: str = "all") -> list[Out
             u = model((f[None] + shift) * scale, *kernel) / scale - shift
         fault = "JPEG" if quality and noise == "none" else noise
         found.append(Outcome(seed, call, scene, fault, gain(u, situation).item()))
+    # These take long, so only some draws go on to them.
+    if task == "samples" and seed % 6 < 2:
+        more = (of_burst, of_cut_out)[seed % 6](
+            situation.truth, situation.truth.shape[-1] // f.shape[-1]
+        )
+        found += [Outcome(seed, call, scene, *rest) for call, *rest in more]
     return found
 
 

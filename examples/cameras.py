@@ -1,4 +1,4 @@
-"""What cameras do to a scene: kernels, grain, compression and lamps that clip."""
+"""What cameras do to a scene: kernels, resizers, grain, compression and lamps that clip."""
 
 import io
 import math
@@ -6,11 +6,15 @@ import math
 import numpy as np
 import torch
 import torch.nn.functional as F
-from chance import blurred, happens, log_uniform, pick, uniform
+from chance import blurred, happens, log_uniform, pick, uniform, weighted
 from PIL import Image
 from torch import Tensor
 
 from torchpd import models
+from torchpd.models.kernels.resizers import resizer_taps
+
+#: How often each makes the small picture.
+RESIZERS = {"bicubic": 45, "box": 27, "lanczos": 14, "lens": 8, "bilinear": 3, "unfiltered": 3}
 
 
 def shake(size: int) -> Tensor:
@@ -50,6 +54,23 @@ def mistaken(kernels: Tensor) -> Tensor:
     found = F.grid_sample(kernels, grid, "bicubic", align_corners=False).relu()
     found = blurred(found, uniform(0.2, 0.5))
     return found / found.sum((2, 3), True)
+
+
+def shrunk(truth: Tensor, scale: int) -> Tensor:
+    """`(C, H, W)` through one of the resizers that people use, or through a mild lens."""
+    name = weighted(RESIZERS)
+    if name == "lens":
+        return F.avg_pool2d(blurred(truth, uniform(0.15, 0.4) * scale), scale)
+    if name == "box":
+        return F.avg_pool2d(truth, scale)
+    size = [n // scale for n in truth.shape[1:]]
+    if name == "unfiltered":
+        return F.interpolate(truth[None], size, mode="bilinear")[0]
+    if name != "lanczos":
+        return F.interpolate(truth[None], size, mode=name, antialias=True)[0]
+    taps = resizer_taps(name, scale).float()
+    x = F.pad(truth, ((len(taps) - scale) // 2,) * 4, "replicate")
+    return (x.unfold(1, len(taps), scale) @ taps).unfold(2, len(taps), scale) @ taps
 
 
 def grain(clean: Tensor) -> Tensor:

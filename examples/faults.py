@@ -10,7 +10,7 @@ from chance import blurred, happens, log_uniform, pick, uniform, weighted
 from torch import Tensor
 
 from torchpd.models import gaussian_kernel
-from torchpd.operators import Blur
+from torchpd.operators import Blur, Warp
 
 
 def none(clean: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def recorded(clean: Tensor, noise: Callable[[Tensor], Tensor]) -> Recording:
 
 
 class Situation(NamedTuple):
-    """`truth` has gone through a lens or a coarse sensor to give `clean`, and was then recorded."""
+    """`truth` has gone through a lens or a resizer to give `clean`, and was then recorded."""
 
     truth: Tensor
     clean: Tensor
@@ -106,7 +106,7 @@ def situation(scene: Tensor, task: str, size: int, channels: int, scale: int = 2
     sizes = ((size**2 // 4,), (size, size), (scene.shape[1], size, size))[ndim - 1]
     if task == "samples":
         truth = varied(scene, (scale * size,) * 2, channels)
-        return Situation(truth, clean := F.avg_pool2d(truth, scale), recorded(clean, noise))
+        return Situation(truth, clean := cameras.shrunk(truth, scale), recorded(clean, noise))
     if task == "noise":
         clean = varied(scene, sizes, channels)
         # At a camera's own resolution, few pictures are sharp to the pixel.
@@ -126,3 +126,23 @@ def situation(scene: Tensor, task: str, size: int, channels: int, scale: int = 2
     clean = Blur(kernel, "valid", ndim, "fft")(scene[None])[0]
     truth = F.pad(scene, [-k for k in reversed(margins) for _ in range(2)])
     return Situation(truth, clean, recorded(clean, noise), kernel)
+
+
+def burst(truth: Tensor, scale: int) -> tuple[Situation, Tensor]:
+    """The situation of the middle frame, and all frames. Some are soft, or have hot pixels."""
+    count, reach = pick([2, 3, 5, 7]), pick([0, 0.5, 1, 2, 2, 3]) * scale
+    shifts = reach * (2 * torch.rand(count, 2, 1, 1) - 1)
+    shifts[count // 2] = 0
+    moved = Warp(shifts.expand(-1, -1, *truth.shape[1:]), "bicubic")
+    views = list(moved(truth.expand(count, -1, -1, -1)))
+    for k in range(count) if happens(0.25) else ():
+        if k != count // 2 and happens(0.7):
+            views[k] = blurred(views[k], uniform(0.2, 1) * scale)
+    # As one picture, the frames get the same resizer and the same level of noise.
+    cleans = cameras.shrunk(torch.cat(views), scale).chunk(count)
+    recording = recorded(torch.cat(cleans, 2), weighted(NOISES))
+    frames = torch.stack(recording.f.chunk(count, 2))
+    if happens(0.2):
+        frames = frames.where(torch.rand(frames.shape[2:]) > 0.004, frames.max().clamp(min=1))
+    middle = recording._replace(f=frames[count // 2])
+    return Situation(truth, cleans[count // 2], middle), frames

@@ -24,6 +24,7 @@ from tqdm.auto import tqdm
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import situations
 
+from torchpd import models
 from torchpd.models.estimation import rules, shipped
 
 
@@ -37,10 +38,10 @@ TRIALS = {
     "TV, noise": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, counts": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, blur": Trial((-7, -5.5, -4.5, -3.7, -3, -2.2, -1.2, 0, 2), 3600),
-    "TV, samples": Trial((-11, -8.5, -7, -5.5, -4.2, -3, -2, -1, 0.5), 2100),
+    "TV, samples": Trial((-11, -8.5, -7, -5.5, -4.2, -3, -2, -1, 0.5), 1500),
     "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
     "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
-    "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 600),
+    "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 450),
 }
 # A rule is the mean of so many fits, each with so many hidden units, as one depends on its start.
 FITS, HIDDEN, DECAY = 6, 8, 5e-4
@@ -75,6 +76,9 @@ def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
     kernel = [] if situation.kernel is None else [situation.kernel]
     for call, model in situations.calls(task, situation).items():
         kind = "learned" if model.learned else "TV"
+        if isinstance(model.learned, models.LearnedEnlarger):
+            # That was trained on the estimate itself. The rule is for the other networks.
+            model.learned = models.LearnedPrior()
         if (rule := f"{kind}, {'counts' if 'poisson' in call else task}") not in wanted:
             continue
         values = 2 ** torch.tensor(TRIALS[rule].grid)

@@ -91,7 +91,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--blur",
         type=_lens,
-        help="the camera's Gaussian sigma in output pixels; with --frames, auto",
+        help="the resizer (bicubic, lanczos, box), or the lens's Gaussian sigma in output pixels; "
+        "with --frames, auto",
     )
     add(
         "--regularizer",
@@ -99,6 +100,12 @@ def parser() -> argparse.ArgumentParser:
         help=_LEARNED + "hessian",
     )
     add("--frames", action="store_true", help="the inputs are one clip, ordered by number")
+    add(
+        "--window",
+        type=_at_least(2, int),
+        metavar="COUNT",
+        help="with --frames: enlarge every frame, each from so many around it",
+    )
     add("--joint", action="store_true", help="with --frames: refine flows and image in turn")
     add("--flows", type=Path, nargs="+", help="with --frames: a .flo per frame, to the middle one")
     add = commands["segment"].add_mutually_exclusive_group(required=True).add_argument
@@ -240,7 +247,7 @@ def _gamma(text: str) -> str | float:
 
 
 def _lens(text: str) -> str | float:
-    return "auto" if text == "auto" else _at_least(0, float)(text)
+    return text if text in ("auto", "bicubic", "lanczos", "box") else _at_least(0, float)(text)
 
 
 def _motion(text: str) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from torchpd._progress import showing
 from torchpd.cli.notes import telling
+from torchpd.cli.plans import around
 from torchpd.cli.processing import process
 from torchpd.cli.setup import Setup
 from torchpd.io import files
@@ -71,10 +72,14 @@ def _jobs(arguments: Namespace) -> list[tuple[list[Path], Path]]:
     if arguments.command in ("flow", "stereo"):
         return [(arguments.inputs, output)]
     sources = files.expand(arguments.inputs)
-    if is_clip:
-        return [(files.by_number(sources), output)]
-    if getattr(arguments, "joint", False) or getattr(arguments, "flows", None):
-        raise ValueError("--joint and --flows need --frames")
+    window = getattr(arguments, "window", None)
+    if window and arguments.flows:
+        raise ValueError("--flows lead to one middle frame, so --window cannot take them")
+    sources = files.by_number(sources) if is_clip else sources
+    if is_clip and not (window and len(sources) > 1):
+        return [(sources, output)]
+    if not is_clip and any(getattr(arguments, x, None) for x in ("joint", "flows", "window")):
+        raise ValueError("--joint, --flows and --window need --frames")
     if getattr(arguments, "save_kernel", None) and len(sources) > 1:
         raise ValueError("--save-kernel names one file, but there are several inputs")
     wants_folder = output.is_dir() or arguments.output.endswith(("/", os.sep))
@@ -84,4 +89,4 @@ def _jobs(arguments: Namespace) -> list[tuple[list[Path], Path]]:
         return [(sources, output)]
     with files.naming(output):
         output.mkdir(parents=True, exist_ok=True)
-    return [([source], output / source.name) for source in sources]
+    return [(around(sources, k, window or 1), output / x.name) for k, x in enumerate(sources)]

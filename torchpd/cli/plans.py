@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from torchpd.io.header import UNNAMED, Header
+
+Frame = TypeVar("Frame")
 
 
 class Part(NamedTuple):
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
     gain: float | None = None
     #: Of a deconvolution: one for each channel, or if it is blind, for each part that is done.
     kernels: Sequence[np.ndarray] = ()
+    #: Gives the opacity the result's size. Without it, transparent pixels keep their colour.
+    opacity: Callable[[Tensor], Tensor] | None = None
 
 
 def parts_of(header: Header, together: int | None = None) -> list[Part]:
@@ -57,6 +61,14 @@ def with_repeats(header: Header, parts: list[Part]) -> list[Part]:
     if set(repeats[0]) & set(parts[0].results):
         return parts
     return [part._replace(repeat=pages) for part, pages in zip(parts, repeats, strict=True)]
+
+
+def around(clip: Sequence[Frame], index: int, count: int) -> list[Frame]:
+    """Return up to `count` frames of a clip, with the one at `index` put in the middle."""
+    first = max(min(index - count // 2, len(clip) - count), 0)
+    others = [*clip[first:index], *clip[index + 1 : first + count]]
+    others.insert((len(others) + 1) // 2, clip[index])
+    return others
 
 
 def place_of(header: Header, name: str, use: str, stand_ins: str = "") -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
+from torch import Tensor
 from tqdm import tqdm
 
 from torchpd.cli import kernel_file, measuring, restoring
@@ -108,16 +108,17 @@ def _solved(
     result, missing, is_void = plan.result, 0, True
     depth = Depth.like(main, result.dtype) if plan.gain is None else Depth(result.dtype, plan.gain)
     for part in tqdm(plan.parts, unit="part", leave=False, disable=len(plan.parts) == 1 or None):
-        images, alpha, has_numbers = [], None, False
+        images, alpha, hidden, has_numbers = [], None, None, False
         for stack in stacks:
             pixels, opacity = stack.read(part.pages)
             holes = int(np.count_nonzero(~np.isfinite(pixels))) if pixels.dtype.kind == "f" else 0
             missing, has_numbers = missing + holes, has_numbers or holes < pixels.size
-            alpha = opacity if stack is main else alpha
-            images.append(setup.tensor(to_float(_in_planes(pixels))))
+            if stack is main and opacity is not None and result.alpha is not None:
+                alpha, hidden = opacity, None if plan.opacity else pixels[opacity == 0]
+            images.append(_seen(setup, pixels, opacity))
             del pixels
         if part.repeat:
-            images.append(setup.tensor(to_float(_in_planes(main.read(part.repeat).pixels))))
+            images.append(_seen(setup, *main.read(part.repeat)))
         # Only now, as a file that cannot be read gets no line but its error.
         announce()
         if has_numbers:
@@ -125,9 +126,11 @@ def _solved(
         else:
             answer = np.full((len(part.results), *result.size, result.colours), np.nan)
         del images
+        if alpha is not None and hidden is not None and alpha.any():
+            answer[alpha == 0] = to_float(hidden)
         pages = depth(answer)
         if alpha is not None and result.alpha is not None:
-            pages = np.insert(pages, result.alpha, _opacity(alpha, len(pages), result), -1)
+            pages = np.insert(pages, result.alpha, _opacity(setup, plan, alpha, len(pages)), -1)
         yield part, pages
     if is_void:
         raise ValueError("the image holds NaN or infinity, and nothing else")
@@ -138,13 +141,25 @@ def _solved(
     depth.report()
 
 
+def _seen(setup: Setup, pixels: np.ndarray, opacity: np.ndarray | None) -> Tensor:
+    """The pages as a tensor, with NaN where they are transparent, as those pixels hold no data."""
+    image = setup.tensor(to_float(_in_planes(pixels)))
+    if opacity is None or opacity.all() or not opacity.any():
+        return image
+    return image.masked_fill(setup.tensor(opacity[..., None] == 0), torch.nan)
+
+
 def _in_planes(pixels: np.ndarray) -> np.ndarray:
     """Laid out as the models take them, before they grow to floats."""
     return np.moveaxis(np.ascontiguousarray(np.moveaxis(pixels, -1, 1)), 1, -1)
 
 
-def _opacity(alpha: np.ndarray, pages: int, result: Header) -> np.ndarray:
+def _opacity(setup: Setup, plan: Plan, alpha: np.ndarray, pages: int) -> np.ndarray:
     """In the result's size and depth. Of several frames, the middle one's."""
+    result = plan.result
     shares = to_float(alpha if len(alpha) == pages else alpha[len(alpha) // 2, None])
-    resized = F.interpolate(torch.from_numpy(shares)[None], result.size, mode="bilinear")[0]
-    return rounded(resized.numpy() * white(result.dtype), result.dtype)
+    if shares.min() == shares.max():
+        shares = np.full((pages, *result.size), shares.max())
+    elif plan.opacity:
+        shares = plan.opacity(setup.tensor(shares[..., None]))[:, 0].cpu().numpy()
+    return rounded(shares * white(result.dtype), result.dtype)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd import models
 from torchpd.cli.notes import inform
-from torchpd.cli.plans import Part, Plan, parts_of, place_of, with_repeats
+from torchpd.cli.plans import Part, Plan, around, parts_of, place_of, with_repeats
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io.files import tell
@@ -167,17 +168,19 @@ def inpaint(setup: Setup, images: list[Header], target: Path) -> Plan:
         is_known = _is_known(images[0], known(part.results) if known else None, None)
         return images[0] if is_known is None or is_known.all() else model(images[0], is_known)
 
-    return Plan(image, parts, solve)
+    return Plan(image, parts, solve, opacity=lambda alpha: alpha)
 
 
 def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
     arguments, middle = setup.arguments, images[len(images) // 2]
-    result, parts = _clips(images) if arguments.frames else (middle, parts_of(middle))
+    result, parts = middle, parts_of(middle)
+    if arguments.frames:
+        result, parts = _clips(images, arguments.window)
     result = result.enlarged(arguments.scale)
     setup.check(result.pixels, "pixels of the result")
-    if arguments.blur != "auto":
+    if not isinstance(arguments.blur, str):
         setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
-    elif not arguments.frames:
+    elif arguments.blur == "auto" and not arguments.frames:
         raise ValueError("--blur auto needs --frames, as one frame does not show its lens's blur")
     kind: Any = partial(models.SuperResolve, memory=setup.memory(middle, 1))
     if arguments.frames:
@@ -190,17 +193,37 @@ def superres(setup: Setup, images: list[Header], target: Path) -> Plan:
     model = kind(regularizer=regularizer, solver=setup.solver, **options).to(setup.device)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
-        return model(torch.cat(images)[None], setup.flows) if arguments.frames else model(images[0])
+        if not arguments.frames:
+            return model(images[0], _is_known(images[0], None, None))
+        frames = torch.cat(images)[None]
+        return model(frames, setup.flows, _is_known(frames, None, None))
 
-    return Plan(result, parts, solve)
+    def opacity(alpha: Tensor) -> Tensor:
+        blur = None if arguments.blur == "auto" else arguments.blur
+        own = {"regularizer": regularizer, "memory": setup.memory(middle, 1), "noise": 0.0}
+        large = models.SuperResolve(arguments.scale, blur=blur, **own).to(setup.device)(alpha)
+        # Ringing would leave ghosts in what is transparent, and let the ground through elsewhere.
+        least, most = (
+            F.interpolate(sign * F.max_pool2d(sign * alpha, 3, 1, 1), large.shape[2:])
+            for sign in (-1, 1)
+        )
+        return large.clamp(least, most)
+
+    return Plan(result, parts, solve, opacity=opacity)
 
 
-def _clips(images: list[Header]) -> tuple[Header, list[Part]]:
+def _clips(images: list[Header], window: int | None) -> tuple[Header, list[Part]]:
     """Frames lie along time, or one in each file. Channels and slices each have their own clip."""
     middle = images[len(images) // 2]
     long = [axis for axis, n in zip(middle.page_axes, middle.page_shape, strict=True) if n > 1]
     if len(images) == 1 and long:
         time = place_of(middle, "T", "--frames", stand_ins="Z")
+        if window:
+            return middle, [
+                Part(around(clip.results, k, window), [page], clip.channel)
+                for clip in parts_of(middle, time)
+                for k, page in enumerate(clip.results)
+            ]
         parts = [part._replace(results=[k]) for k, part in enumerate(parts_of(middle, time))]
         return middle.without({time}), parts
     if set(long) <= set(UNNAMED + "T") and len(long) < 2:

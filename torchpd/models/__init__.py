@@ -11,6 +11,7 @@ from torchpd.models.inpaint import Inpaint
 from torchpd.models.kernels.measured import clean_psf
 from torchpd.models.kernels.optics import microscope_psf
 from torchpd.models.kernels.shapes import disc_kernel, gaussian_kernel, streak_kernel
+from torchpd.models.learned.enlarger import LearnedEnlarger
 from torchpd.models.learned.filter_bank import FilterBank
 from torchpd.models.learned.primal_dual import LearnedPrimalDual
 from torchpd.models.learned.prior import LearnedPrior
@@ -26,6 +27,7 @@ __all__ = [
     "Denoise",
     "FilterBank",
     "Inpaint",
+    "LearnedEnlarger",
     "LearnedPrimalDual",
     "LearnedPrior",
     "LearnedRegularizer",

@@ -19,7 +19,6 @@ from torchpd.models.images import pipelines
 from torchpd.models.images.tone import curve_of
 from torchpd.models.learned import regularizers as networks
 from torchpd.models.learned.prior import LearnedPrior
-from torchpd.models.learned.regularizer import LearnedRegularizer
 from torchpd.models.regularizers import Convex, Regularizer
 from torchpd.solvers import PrimalDualSolver
 
@@ -38,7 +37,7 @@ class Model(Configured):
     solver: nn.Module
     regularizer: Choice
     #: The network behind `regularizer="learned"`.
-    learned: LearnedPrior | LearnedRegularizer | None
+    learned: nn.Module | None
     #: What the other names of a regulariser mean in this model.
     _convex: type[Convex]
     #: A call needs so many arguments, so a mask among them is meant for the model.
@@ -98,6 +97,11 @@ class Model(Configured):
         """The user's solver, or None. Without one, a network brings its own."""
         return self.solver if self._is_solver_given else None
 
+    @property
+    def _network(self) -> Any:
+        """The kind of network that `"learned"` means."""
+        return LearnedPrior
+
     def _default_solver(self) -> nn.Module:
         return PrimalDualSolver(tol="picture")
 
@@ -108,9 +112,9 @@ class Model(Configured):
 
     def _choose_regularizer(self, choice: Choice, names: Sequence[str | None]) -> None:
         """Set the regulariser. A convex one may later be exchanged for another convex one."""
-        is_network = isinstance(choice, (LearnedPrior, LearnedRegularizer))
+        is_network = isinstance(choice, tuple(networks.SHIPPED))
         if is_network or choice == "learned":
-            self.learned = choice if is_network else LearnedPrior(self.learnable)  # type: ignore[assignment, arg-type]
+            self.learned = choice if is_network else self._network(self.learnable)  # type: ignore[assignment]
             return self._freeze(regularizer="learned")
         self.learned = None
         if callable(choice):
@@ -122,14 +126,14 @@ class Model(Configured):
     def _regularizer(self, degradation: Degradation) -> Regularizer:
         """Return the regulariser, set up for one image."""
         if self.learned is not None:
-            return networks.shipped(self.learned)(self, degradation)
+            return networks.regularizer_of(self.learned, degradation)(self, degradation)
         kind = networks.PlugAndPlay if callable(self.regularizer) else self._convex
         return kind(self, degradation)
 
     def _load_from_state_dict(
         self, state_dict: Mapping[str, Any], prefix: str, *others: Any, **named: Any
     ) -> None:
-        """Make room for what was fine-tuned: the gain, and either of the two networks."""
+        """Make room for what was fine-tuned: the gain, and any of the shipped networks."""
         if self.log_gain is None and f"{prefix}log_gain" in state_dict:
             like = next(self.parameters(), torch.empty(()))
             self.log_gain = nn.Parameter(like.new_zeros(()), requires_grad=False)

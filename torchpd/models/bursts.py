@@ -7,20 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._progress import counted
-from torchpd._tensors import Scalar, Shape, per_sample
+from torchpd._tensors import Scalar, Shape, can_read, per_sample
 from torchpd.expressions import Variable
 from torchpd.models.base import Choice
-from torchpd.models.estimation import exposure
-from torchpd.models.estimation.degradation import Burst, Downsampled
+from torchpd.models.estimation import exposure, lamps
+from torchpd.models.estimation import frames as votes
+from torchpd.models.estimation.degradation import Burst, Degradation, Downsampled
 from torchpd.models.estimation.levels import levels
 from torchpd.models.flow import OpticalFlow
 from torchpd.models.images import filters, tiles
 from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.blind.lens import lens_blur
+from torchpd.models.learned.enlarger import LearnedEnlarger
+from torchpd.models.learned.prior import LearnedPrior
+from torchpd.models.learned.regularizers import Enlarging
+from torchpd.models.regularizers import Regularizer
 from torchpd.models.superresolve import SuperResolve
 from torchpd.operators import Blur, Operator, Warp
 from torchpd.solvers import PrimalDualSolver
@@ -29,6 +35,8 @@ from torchpd.terms.brightness import image_gradient
 
 # In units of the frame's contrast, the error at which a pixel of another frame loses its weight.
 _MISMATCH = 0.08
+# With the weight of so many frames, the fused answer is better than that of the middle frame.
+_ENOUGH = 0.7
 _JOINT_TURNS = 2
 _FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
 
@@ -39,20 +47,26 @@ class _Frame(NamedTuple):
     image: Image
     flow: Tensor
 
+    @property
+    def coarse_flow(self) -> Tensor:
+        """The flow on the frame's own grid."""
+        return filters.resize_flow(self.flow, tuple(self.image.pixels.shape[-2:]))
+
 
 class MultiFrameSuperResolve(SuperResolve):
     """Enlarges the middle frame of a burst, with the help of the others.
 
     To the energy of `SuperResolve` each other frame `f` with the flow `w` adds
     `Huber(Downsample @ Blur @ Warp(w) @ u - f)`. It first gets the middle frame's exposure. Its
-    pixels lose their weight where the middle frame cannot explain them, as at occlusions.
+    pixels lose their weight where the middle frame cannot explain them, as at occlusions, and a
+    soft frame counts less. Where no other frame adds anything, it answers as `SuperResolve`.
 
     Args:
         scale: Any number from 1 up.
         joint: Whether the flows and the image are then refined in turn.
         weight: A number, one for each sample, or a map. None follows the noise.
-        blur: The camera's kernel, or the standard deviation of a Gaussian, in pixels of the result.
-            `"auto"` finds that deviation in a first answer.
+        blur: The camera, as in `SuperResolve`. None is `"box"`, and `"auto"` finds the standard
+            deviation of a Gaussian in a first answer.
         solver: The default runs a fixed count.
         learnable: Whether a factor on the weight, and the shipped network, are trained.
         regularizer: A name or a denoiser, as in `SuperResolve`.
@@ -88,6 +102,8 @@ class MultiFrameSuperResolve(SuperResolve):
         )
         self._freeze(memory=None)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
+        # It is neither trained nor stored, so it is kept out of the module's sight.
+        self._for_one_frame = (LearnedEnlarger(),) if self.learned is not None else ()
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -96,44 +112,74 @@ class MultiFrameSuperResolve(SuperResolve):
             value = None if self._finds_blur else value
         super().__setattr__(name, value)
 
+    @property
+    def _network(self) -> Any:
+        return LearnedPrior
+
     def _default_solver(self) -> nn.Module:
         return PrimalDualSolver(60, None, "diagonal")
 
-    def forward(self, frames: Any, flows: Any = None) -> Tensor:  # type: ignore[override]
+    def forward(self, frames: Any, flows: Any = None, known: Any = None) -> Tensor:  # type: ignore[override]
         """Return the enlarged middle frame.
 
         Args:
             frames: `(B, N, C, H, W)`, or `N` images of one shape.
             flows: `(B, N, 2, H, W)`, with `frames[i](p) ≈ middle(p + flows[i](p))`. They may lie on
                 the frames' grid or on the result's, and are in its pixels. None estimates them.
+            known: A mask in the shape of the frames, which is false at pixels without data.
         """
-        images = _as_frames(frames, self._may_wait, self.noise)
-        middle = images.pop(len(images) // 2)
-        f, degradation = middle.pixels, self._degradation(middle)
-        motions = []
-        if images and flows is None:
-            motions = self._estimated_flows(images, f)
-        elif images:
+        images = _as_frames(frames, known, self._may_wait, self.noise)
+        whole = images[len(images) // 2]
+        if (bounds := lamps.bounds(whole.pixels, self._may_wait)) is None:
+            return self._answer(whole, self._from_frames(images, flows))
+        dimmed = [replace(image, pixels=image.pixels.clamp(*bounds)) for image in images]
+        return self._answer(whole, self._relit(self._from_frames(dimmed, flows), whole, bounds))
+
+    def _from_frames(self, images: list[Image], flows: Any) -> Tensor:
+        """Align the frames, find the lens if that is asked for, and fuse them."""
+        middle = self._degradation(images.pop(len(images) // 2))
+        if not images:
+            return self._enlarged(middle.image, self.blur)
+        f, detail = middle.image.pixels, middle.noise.detail
+        spikes = votes.spikes(f, detail)
+        if flows is None:
+            # A hot pixel stays in its place, and would hold the flow there.
+            calm = [x.pixels - votes.spikes(x.pixels, detail) for x in images]
+            motions = self._estimated_flows(calm, f - spikes)
+        else:
             motions = _given_flows(flows, len(images) + 1, f, self._size_of_result(f))
         pairs = zip(images, motions, strict=True)
-        others = [_Frame(_exposed_alike(x, flow, degradation), flow) for x, flow in pairs]
+        others = [_Frame(_exposed_alike(x, flow, middle), flow) for x, flow in pairs]
+        if not can_read(spikes, self._may_wait) or spikes.any():
+            aligned = [Warp(-x.coarse_flow)(x.image.pixels) for x in others]
+            mended = f - spikes * votes.hot(f, spikes, aligned)
+            middle = self._degradation(replace(middle.image, pixels=mended))
 
         blur = self.blur
         if self._finds_blur:
             with torch.no_grad():
-                soft = MultiFrameSuperResolve(self._block)._fused(
-                    degradation, others, self.downsample
-                )
+                plain = MultiFrameSuperResolve(self._block, blur="box")
+                soft = plain._fused(middle, others, "box")
             blur = Blur(lens_blur(soft, self.scale / self._block))
-        return self._answer(middle, self._fused(degradation, others, self._camera(blur)))
+        return self._fused(middle, others, blur)
 
-    def _fused(self, middle: Downsampled, others: list[_Frame], camera: Operator) -> Tensor:
+    def _regularizer(self, degradation: Degradation) -> Regularizer:
+        # A network that may have been fine-tuned has to see the middle frame too.
+        is_usual = isinstance(self.learned, LearnedPrior) and self.log_gain is None
+        is_resized = super()._network is LearnedEnlarger and not self._finds_blur
+        if degradation.task == "samples" and is_usual and is_resized:
+            return Enlarging(self, degradation, *self._for_one_frame)
+        return super()._regularizer(degradation)
+
+    def _fused(
+        self, middle: Downsampled, others: list[_Frame], blur: Operator | str | None
+    ) -> Tensor:
         """Enlarge the middle frame alone, and then from all frames."""
         f, curve = middle.image.pixels, curve_of(self.gamma)
-        (whole,) = tiles.whole(f, self._block)
-        u = single = self._minimiser(whole, f, camera, self._regularizer(middle))
+        u = single = self._enlarged(middle.image, blur)
+        camera = self._camera(blur or "box", f)
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
-        turns = 1 + max(_JOINT_TURNS * self.joint, curve is not None) if others else 0
+        turns = 1 + max(_JOINT_TURNS * self.joint, curve is not None)
         for turn in counted(range(turns), "turn"):
             if turn and self.joint:
                 others = [other._replace(flow=self._refined(other, u, camera)) for other in others]
@@ -148,7 +194,18 @@ class MultiFrameSuperResolve(SuperResolve):
             burst = Burst(middle, errors)
             trusts = [self._trust(*x, burst) for x in zip(others, warps, errors, strict=True)]
             u = self._joint_minimiser(views, frames, trusts, burst, u)
-        return u
+        return single.lerp(u, self._support(others, trusts, burst))
+
+    def _support(self, others: list[_Frame], trusts: list[Tensor], burst: Burst) -> Tensor:
+        """Return a map that is one where the other frames add something, and falls to zero."""
+        added: Any = sum(
+            Warp(-x.coarse_flow)(
+                trust.mean(1, True) * votes.novelty(x.coarse_flow, burst.noisiness)
+            )
+            for x, trust in zip(others, trusts, strict=True)
+        )
+        support = (added / per_sample(_ENOUGH * burst.share, added)).clamp(0, 1)
+        return F.interpolate(support, scale_factor=self._block, mode="bilinear")
 
     def _joint_minimiser(
         self,
@@ -173,10 +230,12 @@ class MultiFrameSuperResolve(SuperResolve):
         trust = trust * torch.sigmoid(20 * (filters.smooth(trust, 4.0) - 0.5))
         trust = trust * (self.downsample(warp.outside.to(trust.dtype)) == 0)
         trust = trust if frame.image.known is None else trust * frame.image.known
-        return trust * per_sample(burst.share, trust)
+        goal = Warp(frame.coarse_flow)(burst.image.pixels)
+        sharpness = votes.sharpness(frame.image.pixels, goal, trust.mean(1, True), burst.sigma)
+        return trust * per_sample(burst.share * sharpness, trust)
 
-    def _estimated_flows(self, others: list[Image], middle: Tensor) -> list[Tensor]:
-        frames = torch.cat([other.pixels for other in others])
+    def _estimated_flows(self, others: list[Tensor], middle: Tensor) -> list[Tensor]:
+        frames = torch.cat(others)
         frames = frames * exposure.before_flow(frames, middle.repeat(len(others), 1, 1, 1))
         # Aliasing moves differently from the scene, and would mislead the flow.
         sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
@@ -190,7 +249,7 @@ class MultiFrameSuperResolve(SuperResolve):
         warp = Warp(filters.resize_flow(motion, tuple(image.shape[-2:])))
         slope = self._block * camera(warp(image_gradient(image))) / contrast[..., None]
         error = (camera(warp(image)) - frame) / contrast
-        v, coarse = Variable("v"), filters.resize_flow(motion, tuple(frame.shape[-2:]))
+        v, coarse = Variable("v"), other.coarse_flow
         change = v - coarse
         residual = slope[:, :, 0] * change[:, 0:1] + slope[:, :, 1] * change[:, 1:2] + error
         refined = self.flow_solver(L1(residual, 1 / frame.shape[1]) + TV(v, 0.3), coarse)
@@ -212,19 +271,29 @@ def _mismatch(predicted: Tensor, frame: Tensor) -> Tensor:
     return filters.smooth(error.square().mean(1, keepdim=True), 1.0)
 
 
-def _as_frames(frames: Any, may_wait: bool, noise: Scalar | None) -> list[Image]:
+def _as_frames(frames: Any, known: Any, may_wait: bool, noise: Scalar | None) -> list[Image]:
+    """Check and arrange each frame, and give all the same precision."""
+    frames = _split(frames, "frames")
+    masks = [None] * len(frames) if known is None else _split(known, "known")
+    if len(masks) != len(frames):
+        raise ValueError(f"there are {len(frames)} frames, but known has {len(masks)} masks")
+    pairs = zip(frames, masks, strict=True)
+    images = [as_image(frame, "frames", 2, mask, may_wait, noise) for frame, mask in pairs]
+    dtype = max((x.pixels.dtype for x in images), key=lambda dtype: dtype.itemsize)
+    return [replace(x, pixels=x.pixels.to(dtype)) for x in images]
+
+
+def _split(frames: Any, name: str) -> Any:
     """Split `(N, *image)` or `(B, N, *image)`, where an image has channels if there is room."""
     if isinstance(frames, (list, tuple)) and frames and isinstance(frames[0], Tensor):
         frames = torch.stack(frames)
-    shape = as_tensor(frames, "frames").shape
+    shape = as_tensor(frames, name).shape
     if len(shape) not in (3, 4, 5) or 0 in shape:
-        raise ValueError(f"frames must have shape (B, N, C, H, W), not {tuple(shape)}")
-    if len(shape) == 5:
-        frames = frames if hasattr(frames, "shape") else np.asarray(frames)
-        frames = [frames[:, k] for k in range(shape[1])]
-    images = [as_image(frame, "frames", 2, None, may_wait, noise) for frame in frames]
-    dtype = max((x.pixels.dtype for x in images), key=lambda dtype: dtype.itemsize)
-    return [replace(x, pixels=x.pixels.to(dtype)) for x in images]
+        raise ValueError(f"{name} must have shape (B, N, C, H, W), not {tuple(shape)}")
+    if len(shape) < 5:
+        return frames
+    frames = frames if hasattr(frames, "shape") else np.asarray(frames)
+    return [frames[:, k] for k in range(shape[1])]
 
 
 def _given_flows(flows: Any, count: int, frame: Tensor, enlarged: Shape) -> list[Tensor]:

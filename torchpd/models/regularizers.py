@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._tensors import Scalar, can_read, per_sample
@@ -16,7 +17,7 @@ from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.noise import count_precision, local_level
 from torchpd.models.images import tiles
 from torchpd.models.images.tiles import Needs, Tile
-from torchpd.operators import Hessian
+from torchpd.operators import Hessian, Operator
 from torchpd.solvers import RichardsonLucySolver
 from torchpd.terms import KL, L1, L21, TGV, TV, Energy, Huber, Roughness, SquaredL2, Term
 from torchpd.terms.base import Objective
@@ -74,6 +75,12 @@ class Regularizer:
         `data` holds the fidelity and the constraints. `known` is false where no data see `u`.
         """
         raise NotImplementedError
+
+    def enlarged(self, f: Tensor, camera: Operator, tile: Tile) -> Tensor:
+        """Return the scene that the camera shows as the frame `f`, on one tile."""
+        data = self.fidelity(camera @ Variable("u"), f, self.trust(tile))
+        start = F.interpolate(f, scale_factor=tile.scale, mode="bicubic")
+        return self.solve(data, {"u": start}, tile)
 
     @property
     def needs(self) -> Needs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,15 +13,20 @@ from torch import Tensor, nn
 from torchpd._tensors import Scalar, refuse, untraced
 from torchpd.expressions import Variable
 from torchpd.models.base import Choice, Model
-from torchpd.models.estimation import weights
+from torchpd.models.estimation import lamps, weights
 from torchpd.models.estimation.degradation import Downsampled
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.given import as_kernel
+from torchpd.models.kernels.resizers import FILTERS, resizer_kernel, softening_kernel
 from torchpd.models.kernels.shapes import gaussian_kernel, zoomed_kernel
-from torchpd.models.regularizers import Convex, Regularizer, couples_channels, unnamed
+from torchpd.models.learned import parts
+from torchpd.models.learned import regularizers as networks
+from torchpd.models.learned.enlarger import LearnedEnlarger
+from torchpd.models.learned.prior import LearnedPrior
+from torchpd.models.regularizers import Convex, couples_channels, unnamed
 from torchpd.operators import Blur, Downsample, Hessian, Operator
 from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L21, TV
@@ -30,6 +36,9 @@ from torchpd.terms.base import Objective
 _GRADIENT_DELTA = 0.3
 # For each pixel of the result: itself, the duals of its gradient and Hessian, and the blur's work.
 _COMPONENTS = 7
+# If no camera is named, it is taken to lose this share of the finest frequency of the block
+# averages. `benchmarks/enlarging.py --fit` checks it.
+_USUAL_LOSS = 0.15
 # 1.1 times 10 is a whole number, also where floats say otherwise.
 _ROUNDING = 1e-9
 
@@ -76,13 +85,16 @@ class _Sharpness(Convex):
 class SuperResolve(Model):
     """Enlarges an image: `Huber(Downsample @ Blur @ u - f) + weight * regularizer(u)`.
 
-    The camera blurs the scene, and each pixel then averages a block of it.
+    The camera blurs the scene, and each pixel then averages a block of it. A resizer is such a
+    camera too. Lamps far above the rest of the scene are solved apart, so that they do not ring.
 
     Args:
         scale: Any number from 1 up. For a fraction, the next whole scale is solved and shrunk.
         weight: A number, one for each sample, or a map. None follows the noise. For a network it
             is a factor on the noise.
-        blur: The camera's kernel, or the standard deviation of a Gaussian, in pixels of the result.
+        blur: The resizer that made the picture: `"bicubic"`, `"lanczos"` or `"box"`. Or the lens's
+            kernel, or the standard deviation of a Gaussian, in pixels of the result. None takes a
+            camera between the usual ones.
         solver: The default runs a fixed count.
         learnable: Whether a factor on the weight, and the shipped network, are trained.
         regularizer: `"hessian"` is `TV(u) + 2 / scale * ‖Hessian @ u‖`, and `"huber"` is Huber-TV.
@@ -100,13 +112,15 @@ class SuperResolve(Model):
     """
 
     scale: float
-    blur: Operator | None
+    blur: Operator | str | None
     downsample: Downsample
     memory: float | None
     gamma: Gamma
     noise: Scalar | None
     #: The scale of the solve.
     _block: int
+    #: The kernel of a named resizer.
+    _resizer: Any
 
     _convex = _Sharpness
 
@@ -114,7 +128,7 @@ class SuperResolve(Model):
         self,
         scale: float,
         weight: Scalar | None = None,
-        blur: float | Tensor | None = None,
+        blur: float | str | Tensor | None = None,
         solver: nn.Module | None = None,
         learnable: bool = False,
         *,
@@ -128,13 +142,28 @@ class SuperResolve(Model):
             raise ValueError(f"scale must be a number of at least 1, not {scale!r}")
         self.scale, self._block = scale, math.ceil(scale)
         super().__init__(weight, solver, learnable, strength)
+        self.downsample, self.blur = Downsample(self._block), blur  # type: ignore[assignment]
         self._choose_regularizer(regularizer or None, ("hessian", "huber", None))
         self._freeze(scale=scale)
-        self.downsample, self.blur = Downsample(self._block), blur  # type: ignore[assignment]
         self.memory, self.gamma, self.noise = memory, gamma, noise
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, _as_blur(value) if name == "blur" else value)
+        if name != "blur":
+            return super().__setattr__(name, value)
+        value, network = _as_blur(value), self._modules.get("learned")
+        follows = network is not None and type(network) is self._network
+        self._modules.pop(name, None)
+        super().__setattr__(name, value)
+        self._resizer = resizer_kernel(value, self._block) if isinstance(value, str) else None
+        # A network that is still as it ships changes with the camera.
+        if network is not None and follows and parts.is_shipped(network):
+            self.learned = networks.as_kind(network, self._network)
+
+    @property
+    def _network(self) -> Any:
+        # Only the unrolled network can undo a lens of any shape.
+        is_resized = self._block > 1 and not isinstance(self.blur, nn.Module)
+        return LearnedEnlarger if is_resized else LearnedPrior
 
     def _default_solver(self) -> nn.Module:
         # A change takes longer to cross a larger block. A preconditioner would give the same
@@ -142,30 +171,39 @@ class SuperResolve(Model):
         return PrimalDualSolver(96 if self._block > 2 else 60, None, "diagonal")
 
     @untraced
-    def forward(self, f: Any) -> Tensor:
-        """Return the enlarged image, in the layout of `f`, which may be a batch."""
-        image = as_image(f, "f", 2, None, self._may_wait, self.noise)
-        regularizer, camera = self._regularizer(self._degradation(image)), self._camera(self.blur)
+    def forward(self, f: Any, known: Any = None) -> Tensor:
+        """Return the enlarged image, in the layout of `f`.
+
+        Args:
+            f: The image, or a batch of images.
+            known: A mask that is false at pixels without data, such as transparent ones.
+        """
+        image = as_image(f, "f", 2, known, self._may_wait, self.noise)
+        if (bounds := lamps.bounds(image.pixels, self._may_wait)) is None:
+            return self._answer(image, self._enlarged(image, self.blur))
+        dimmed = replace(image, pixels=image.pixels.clamp(*bounds))
+        return self._answer(image, self._relit(self._enlarged(dimmed, self.blur), image, bounds))
+
+    def _enlarged(self, image: Image, blur: Operator | str | None) -> Tensor:
+        """Solve tile by tile."""
+        regularizer = self._regularizer(self._degradation(image))
+        camera = self._camera(blur, image.pixels)
 
         def enlarged(tile: Tile) -> Tensor:
-            u = self._minimiser(tile, part := tile.of(image.pixels), camera, regularizer)
+            u = regularizer.enlarged(f := tile.of(image.pixels), camera, tile)
             if curve := curve_of(self.gamma):
-                u = self._minimiser(tile, curve.straightened(part, camera, u), camera, regularizer)
+                u = regularizer.enlarged(curve.straightened(f, camera, u), camera, tile)
             return u
 
         reach = camera.reach()
         obstacle = "a blur that wraps or is not local" if reach is None or reach.wraps else None
         needs = regularizer.needs.enlarged(self._block, 2 * reach.radius if reach else 0)
-        parts = tiles.cut(image.pixels, self.memory, needs, obstacle)
-        return self._answer(image, tiles.blended(parts, enlarged))
+        return tiles.blended(tiles.cut(image.pixels, self.memory, needs, obstacle), enlarged)
 
-    def _minimiser(
-        self, tile: Tile, f: Tensor, camera: Operator, regularizer: Regularizer
-    ) -> Tensor:
-        """Solve the energy on one tile, of which `f` is the frame."""
-        data = regularizer.fidelity(camera @ Variable("u"), f, regularizer.trust(tile))
-        start = F.interpolate(f, scale_factor=self._block, mode="bicubic")
-        return regularizer.solve(data, {"u": start}, tile)
+    def _relit(self, dimmed: Tensor, image: Image, bounds: tuple[Tensor, Tensor]) -> Tensor:
+        """Add the lamps of the image to the enlargement of what lies within the bounds."""
+        excess = image.pixels - image.pixels.clamp(*bounds)
+        return lamps.relit(dimmed, self._enlarged(image, self.blur), excess)
 
     def _degradation(self, image: Image) -> Downsampled:
         if curve := curve_of(self.gamma):
@@ -174,18 +212,26 @@ class SuperResolve(Model):
         refuse(
             is_map and self._block != self.scale, "a map of weights needs a whole number as scale"
         )
-        return Downsampled(image, scale=self._block)
+        return Downsampled(
+            image, scale=self._block, is_camera_guessed=self.blur is None, has_curve=bool(curve)
+        )
 
-    def _camera(self, blur: Operator | None) -> Operator:
+    def _camera(self, blur: Operator | str | None, like: Tensor) -> Operator:
         """Return the operator from the solve's grid to the frame."""
         zoom = self._block / self.scale
+        if blur == "box" or (self._block == 1 and not isinstance(blur, nn.Module)):
+            return self.downsample
+        if blur is None:
+            return Blur(softening_kernel(_USUAL_LOSS, like)) @ self.downsample
+        if isinstance(blur, str):
+            return self.downsample @ Blur(self._resizer.to(like))
         if type(blur) is Blur:
             kernel = as_kernel(blur.kernel, "blur", 2, may_wait=False)
             kernel = kernel if zoom == 1 else zoomed_kernel(kernel, [zoom] * 2)
             blur = Blur(kernel, blur.boundary, method=blur.method)
-        elif blur is not None and zoom != 1:
+        elif zoom != 1:
             raise ValueError(f"a scale of {self.scale} needs a kernel or a number as its blur")
-        return self.downsample if blur is None else self.downsample @ blur
+        return self.downsample @ blur
 
     def _size_of_result(self, f: Tensor) -> tuple[int, ...]:
         """Return the height and width. A last row that would be a part of a pixel is left out."""
@@ -200,17 +246,18 @@ class SuperResolve(Model):
         return image.answer(solved)
 
 
-def _as_blur(value: Any) -> nn.Module | None:
-    if isinstance(value, str):
+def _as_blur(value: Any) -> nn.Module | str | None:
+    if isinstance(value, str) and value not in FILTERS:
         raise ValueError(
-            f"blur must be a kernel or a standard deviation, not {value!r}; only "
-            'MultiFrameSuperResolve takes "auto", as one frame does not show its lens'
+            f"blur must be one of {', '.join(FILTERS)}, a kernel or a standard deviation, not "
+            f'{value!r}; only MultiFrameSuperResolve takes "auto", as one frame does not show its '
+            "lens"
         )
     if isinstance(value, (int, float)):
         if not 0 <= value < math.inf:
             raise ValueError(f"blur must be a kernel or a standard deviation, not {value}")
-        value = gaussian_kernel(value, truncate=3) if value else None
-    if value is None or isinstance(value, nn.Module):
+        value = gaussian_kernel(value, truncate=3) if value else "box"
+    if value is None or isinstance(value, (nn.Module, str)):
         return value
     # This only checks it. Each call normalises the kernel, which may be a parameter.
     as_kernel(value, "blur", 2)

@@ -135,13 +135,16 @@ class Masked(Degradation):
 
 @dataclass
 class Downsampled(Degradation):
-    """A frame whose pixels are the means of blocks of the scene."""
+    """A frame with one pixel for each block of the scene."""
 
     task: ClassVar[Task] = "samples"
 
     fidelity: str = "huber"
     #: The side of a block.
     scale: int = 1
+    #: Whether the camera is a guess, as the user has named none, and whether a tone curve is given.
+    is_camera_guessed: bool = False
+    has_curve: bool = False
 
     @property
     def severity(self) -> Tensor:

@@ -44,11 +44,11 @@ class Levels:
         return _without_spikes(x, self.low, self.high)
 
 
-def levels(x: Tensor, slab: Slab | None = None) -> Levels:
-    """Measure the levels of each sample."""
+def levels(x: Tensor, slab: Slab | None = None, tail: float = _TAIL) -> Levels:
+    """Measure the levels of each sample. The range leaves out a `tail` at each end."""
     pixel = (1,) * (x.ndim - 2)
     values = excerpt(x, pixel, _SAMPLES // x.shape[1] + 1, slab).flatten(1)
-    rank = min(2 + int(_TAIL * values.shape[1]), (values.shape[1] + 1) // 2)
+    rank = min(2 + int(tail * values.shape[1]), (values.shape[1] + 1) // 2)
     low, high = (values.topk(rank, 1, largest).values[:, -1] for largest in (False, True))
     # Where all but a few pixels are equal, those few are the picture.
     extremes = torch.stack([-x.flatten(1).amin(1), x.flatten(1).amax(1)])

@@ -1,4 +1,4 @@
-"""Networks as the regulariser of a model: the two that ship, and any denoiser of the user's."""
+"""Networks as the regulariser of a model: those that ship, and any denoiser of the user's."""
 
 from __future__ import annotations
 
@@ -13,17 +13,20 @@ from torch import Tensor, nn
 from torchpd._tensors import Scalar, hypot, per_sample, safe_divide
 from torchpd.expressions import Variable
 from torchpd.models.estimation import rules
-from torchpd.models.estimation.degradation import Burst, Degradation
+from torchpd.models.estimation.degradation import Burst, Degradation, Downsampled
 from torchpd.models.estimation.levels import positive
 from torchpd.models.estimation.noise import count_precision
 from torchpd.models.images import filters, tiles
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.learned.conditions import Conditions, holes_of
+from torchpd.models.learned.enlarger.network import REACH, LearnedEnlarger
 from torchpd.models.learned.prior import LearnedPrior
 from torchpd.models.learned.prior.unet import PERIOD
 from torchpd.models.learned.regularizer import LearnedRegularizer, situations
 from torchpd.models.regularizers import Regularizer, Values
+from torchpd.operators import Operator
 from torchpd.solvers import HalfQuadraticSolver, PrimalDualSolver
+from torchpd.solvers.half_quadratic import DataStep
 from torchpd.terms import TV, Energy, Prior, SquaredL2
 from torchpd.terms.base import Objective
 
@@ -33,6 +36,11 @@ if TYPE_CHECKING:
 # A solve holds so many copies of its image. The U-Net holds so many planes, in grey as in colour;
 # `benchmarks/memory.py` shows about 105.
 _COPIES, _PLANES = 60, 120
+# The enlarger holds so many planes of the small picture.
+_ENLARGER_PLANES = 160
+# Shrunk again, its guess is off by this share of the detail. A guessed camera is off by more: this
+# is the square of the ratio. `benchmarks/enlarging.py --fit` checks both.
+_GUESS_ERROR, _GUESSED_CAMERA = 0.1, 4
 # The weight of TV beside an L1 norm, where it only has to remove outliers.
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # Beyond this many deviations of the noise from that result, a pixel is an outlier.
@@ -219,6 +227,46 @@ class Unrolled(Splitting):
         return u.relu() if is_counted else u
 
 
+class Enlarging(Splitting):
+    """`LearnedEnlarger`'s guess, and one data step for what it cannot know by itself."""
+
+    degradation: Downsampled
+
+    def __init__(self, model: Model, degradation: Degradation, network: Any = None) -> None:
+        super().__init__(model, degradation)
+        self.network = network or model.learned
+
+    @property
+    def needs(self) -> Needs:
+        scale = self.degradation.scale
+        copies = _COPIES / (2 if self._takes_data_step else 10)
+        return Needs(copies, [REACH * scale] * 2, planes=_ENLARGER_PLANES / scale**2 + 12)
+
+    @property
+    def _takes_data_step(self) -> bool:
+        # A guessed camera would only spoil what the network has read from the picture.
+        frame = self.degradation
+        return not frame.is_camera_guessed or frame.has_curve or frame.image.known is not None
+
+    @property
+    def _precision_power(self) -> float:
+        return 0.0
+
+    def enlarged(self, f: Tensor, camera: Operator, tile: Tile) -> Tensor:
+        frame, u = self.degradation, Variable("u")
+        sigma = self.factor * frame.sigma
+        guess = self.network(f, frame.scale, sigma)
+        if not self._takes_data_step:
+            return guess
+        # As in a Wiener filter, the data count by the guess's error over their own.
+        error = positive(_GUESS_ERROR * frame.noise.mean_detail)
+        own = hypot(sigma, self.factor * rules.FAINTEST * frame.levels.contrast)
+        penalty = (own / error) ** 2 + _GUESSED_CAMERA * frame.is_camera_guessed
+        data = SquaredL2(camera @ u - f, self.trust(tile)) * frame.data_gain
+        step = DataStep(data.summands(), self.model.given_solver, self._compilation)
+        return step(u, guess, positive(penalty).clamp(max=1e6), {"u": guess})["u"]
+
+
 class PlugAndPlay(Splitting):
     """A user's denoiser, whose noise level falls from the contrast to the noise of the data."""
 
@@ -261,14 +309,25 @@ def _within_noise(u: Tensor, f: Tensor, conditions: Conditions) -> Tensor:
     return f.lerp(u, share if holes is None else share.maximum(holes.sign()))
 
 
-def shipped(network: nn.Module) -> type[Network]:
-    """Return the kind of regulariser that runs one of the two networks."""
-    if not isinstance(network, (LearnedPrior, LearnedRegularizer)):
+#: The networks that ship, each with the regulariser that runs it.
+SHIPPED: dict[type[nn.Module], type[Network]] = {
+    LearnedPrior: Unrolled,
+    LearnedRegularizer: Reweighted,
+    LearnedEnlarger: Enlarging,
+}
+
+
+def regularizer_of(network: nn.Module, degradation: Degradation) -> type[Network]:
+    """Return the kind of regulariser that runs a shipped network."""
+    kind = next((SHIPPED[base] for base in SHIPPED if isinstance(network, base)), None)
+    if kind is None:
         raise TypeError(
-            f"learned must be a LearnedPrior or LearnedRegularizer, not {type(network).__name__}; "
-            "give a denoiser of your own as regularizer="
+            f"learned must be one of {', '.join(base.__name__ for base in SHIPPED)}, not "
+            f"{type(network).__name__}; give a denoiser of your own as regularizer="
         )
-    return Unrolled if isinstance(network, LearnedPrior) else Reweighted
+    if kind is Enlarging and degradation.task != "samples":
+        raise TypeError("a LearnedEnlarger enlarges one frame, so only SuperResolve takes it")
+    return kind
 
 
 def check_denoiser(denoiser: Any) -> None:
@@ -280,12 +339,22 @@ def check_denoiser(denoiser: Any) -> None:
 
 
 def fitting(network: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> Any:
-    """Return a network of the kind that the `state_dict` holds.
+    """Return a network of the kind that the `state_dict` holds."""
+    keys = {
+        "network.mixture": LearnedRegularizer,
+        "unet.head": LearnedPrior,
+        "head": LearnedEnlarger,
+    }
+    return as_kind(
+        network, next((keys[k] for k in keys if prefix + k in state_dict), type(network))
+    )
 
-    Both kinds have ten parameters. Those objects are kept, as an optimiser may hold them already.
+
+def as_kind(network: nn.Module, kind: Any) -> Any:
+    """Return the network if it is of this kind, and else a new one that takes its place.
+
+    All kinds have ten parameters. Those objects are kept, as an optimiser may hold them already.
     """
-    keys = {"network.mixture": LearnedRegularizer, "unet.head": LearnedPrior}
-    kind: Any = next((keys[key] for key in keys if prefix + key in state_dict), type(network))
     if isinstance(network, kind):
         return network
     other = kind().train(network.training)

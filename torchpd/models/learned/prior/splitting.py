@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable
-from importlib import resources
 from typing import NamedTuple
 
 import torch
@@ -14,17 +12,16 @@ from torch import Tensor, nn
 from torchpd._precision import full_precision
 from torchpd._tensors import (
     Scalar,
-    cast,
     hypot,
     noise_level,
     per_sample,
-    refuse,
     safe_divide,
     sample_max,
     untraced,
 )
 from torchpd.expressions import Variable
 from torchpd.models.estimation.levels import levels, positive
+from torchpd.models.learned import parts
 from torchpd.models.learned.conditions import Conditions, passed_noise
 from torchpd.models.learned.prior.unet import CODE, UNet
 from torchpd.solvers.half_quadratic import DataStep, HalfQuadraticSolver
@@ -79,7 +76,7 @@ class LearnedPrior(nn.Module):
         # For each round, linear in the four features of `_rounds`.
         self.schedule = nn.Parameter(torch.zeros(sum(ROUNDS.values()), 4, 2))
         self.codes = nn.Parameter(torch.zeros(sum(ROUNDS.values()), 4, CODE))
-        self.load_state_dict(_trained())
+        self.load_state_dict(parts.trained(__package__))
         self.requires_grad_(learnable)
 
     @untraced
@@ -94,7 +91,7 @@ class LearnedPrior(nn.Module):
             noise: The standard deviation of the noise in `f`: a number, or one for each sample.
             solver: It replaces the solver of the data step.
         """
-        x0, sigma = _checked(x0, noise)
+        x0, sigma = parts.checked(x0, noise)
         if not isinstance(data, Objective):
             raise TypeError(f"data must be a term or a sum of terms, not {type(data).__name__}")
         with full_precision():
@@ -109,7 +106,7 @@ class LearnedPrior(nn.Module):
 
     def denoise(self, x: Tensor, noise: Scalar) -> Tensor:
         """Remove white noise of this standard deviation. It suits `terms.Prior`."""
-        x, sigma = _checked(x, noise)
+        x, sigma = parts.checked(x, noise)
         contrast = levels(_planes(x)).contrast
         return self._denoised(x, Conditions("noise", sigma, contrast, torch.ones_like(sigma)))
 
@@ -220,21 +217,3 @@ def _is_colour(x: Tensor) -> bool:
 
 def _planes(x: Tensor) -> Tensor:
     return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
-
-
-def _checked(x: Tensor, noise: Scalar) -> tuple[Tensor, Tensor]:
-    """Return the image in its working precision, and the noise of each sample."""
-    if not (isinstance(x, Tensor) and x.ndim == 4 and (x.is_floating_point() or x.is_complex())):
-        raise ValueError("the learned prior needs real or complex floats of shape (B, C, H, W)")
-    x = x.to(torch.promote_types(x.dtype, torch.float32))
-    sigma = cast(noise, x, "noise").flatten()
-    if sigma.shape[0] not in (1, x.shape[0]):
-        raise ValueError(f"noise must be a number or one per sample, not {len(sigma)} numbers")
-    refuse(sigma < 0, "noise must not be negative", wait=False)
-    return x, sigma.expand(x.shape[0])
-
-
-@functools.cache
-def _trained() -> dict[str, Tensor]:
-    with resources.files(__package__).joinpath("weights.pt").open("rb") as file:
-        return torch.load(file, "cpu", weights_only=True)

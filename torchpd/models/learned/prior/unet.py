@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpd.models.learned.filter_bank import cosines
+from torchpd.models.learned import parts
 from torchpd.operators.padding import extension
 
 #: The features and the residual blocks at a half, a quarter and an eighth of the resolution.
@@ -57,7 +57,7 @@ class UNet(nn.Module):
         For each `view`, the image is shifted by one more pixel and turned by another right angle.
         """
         height, width = x.shape[2:]
-        planes = torch.stack([_mixed(x), _mixed(change)], 2).flatten(1, 2)
+        planes = torch.stack([own := parts.opponent(x), parts.opponent(change)], 2).flatten(1, 2)
         planes = torch.cat([maps, planes], 1)
         margins = [(2 + view, 2 + -(n + view) % PERIOD) for n in (height, width)]
         planes = extension(planes, margins, "reflect").forward(planes)
@@ -68,40 +68,26 @@ class UNet(nn.Module):
         features = F.conv2d(
             planes.contiguous(memory_format=torch.channels_last), head.flatten(1, 2)
         )
+        features = features.to(parts.quick_dtype(features, self))
         recall, *gains = (code @ self.gains.to(x))[..., None, None].split(_GAINS, 1)
         if memory is not None:
-            features = torch.addcmul(features, recall, memory)
-        features = self._level(0, features, (0.6 + gain for gain in gains))
+            features = torch.addcmul(features, recall.to(features), memory.to(features))
+        features = self._level(0, features, ((0.6 + gain).to(features) for gain in gains))
 
-        blocks = F.conv2d(features, self.tail.to(x)[: 4 * x.shape[1]], padding=1)
-        found = F.pixel_shuffle(blocks.contiguous(), 2).rot90(-view, (2, 3))
+        blocks = F.conv2d(features, self.tail.to(features)[: 4 * x.shape[1]], padding=1)
+        found = F.pixel_shuffle(blocks.to(x).contiguous(), 2).rot90(-view, (2, 3))
         found = found[..., view : view + height, view : view + width]
-        return _mixed(found, inverse=True), features
+        found = parts.no_more_colourful(found, own) if x.shape[1] == 3 else found
+        return parts.opponent(found, inverse=True), features
 
     def _level(self, depth: int, x: Tensor, gains: Iterator[Tensor]) -> Tensor:
         blocks = [(*pair.unbind(), next(gains)) for pair in self.blocks[depth].to(x).unbind()]
         for block in blocks[: len(blocks) // 2]:
-            x = _block(x, *block)
+            x = parts.residual_block(x, *block)
         if depth < len(self.stairs):
             down, up = self.stairs[depth].to(x).unbind()
             below = self._level(depth + 1, F.conv2d(x, down, stride=2), gains)
             x = F.conv_transpose2d(below, up, stride=2).add_(x)
         for block in blocks[len(blocks) // 2 :]:
-            x = _block(x, *block)
+            x = parts.residual_block(x, *block)
         return x
-
-
-def _block(x: Tensor, *weights: Tensor) -> Tensor:
-    """Apply a residual block. An edge is one whatever its sign, so `abs` beats a ReLU here."""
-    inward, outward, gain = weights
-    inner = F.conv2d(x, inward, padding=1)
-    inner = inner.abs() * gain if inner.requires_grad else inner.abs_().mul_(gain)
-    return F.conv2d(inner, outward, padding=1).add_(x)
-
-
-def _mixed(x: Tensor, inverse: bool = False) -> Tensor:
-    """Convert colours to brightness and two differences. White noise stays white."""
-    if x.shape[1] == 1:
-        return x
-    opponent = cosines(3, x)
-    return ((opponent.T if inverse else opponent) @ x.flatten(2)).reshape(x.shape)

@@ -1,0 +1,50 @@
+"""The filters with which software shrinks a picture, as blurs before a block average."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpd.operators.downsample import cubic
+
+#: For each name, its radius and its weight at a distance, both in pixels of the small picture.
+FILTERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
+    "box": (0.5, torch.ones_like),
+    "bicubic": (2, functools.partial(cubic, a=-0.5)),
+    "lanczos": (3, lambda x: x.sinc() * (x / 3).sinc()),
+}
+
+
+def resizer_taps(name: str, scale: int) -> Tensor:
+    """Return the weights of the large picture's pixels in one small pixel, along one axis."""
+    radius, weight = FILTERS[name]
+    beyond = round((radius - 0.5) * scale + 0.25)
+    offsets = torch.arange(-beyond, scale + beyond, dtype=torch.float64, device="cpu")
+    distances = (offsets - (scale - 1) / 2).abs() / scale
+    taps = weight(distances) * (distances < radius)
+    return taps / taps.sum()
+
+
+def resizer_kernel(name: str, scale: int) -> Tensor:
+    """Return the square kernel that makes a block average into this resizer.
+
+    That is exact for bicubic, whose taps hold the box as a factor, and a close fit for Lanczos.
+    """
+    taps = resizer_taps(name, scale)
+    box = torch.full_like(taps[:scale], 1 / scale)
+    free = len(taps) - scale
+    shifted = torch.stack([F.pad(box, (k, free - k)) for k in range(free + 1)], 1)
+    line = torch.linalg.lstsq(shifted, taps[:, None]).solution[:, 0]
+    return line.outer(line) / line.sum() ** 2
+
+
+def softening_kernel(loss: float, like: Tensor) -> Tensor:
+    """Return the flattest kernel of 5×5 taps that loses this share of the finest frequency."""
+    distance = torch.arange(-2, 3, dtype=like.dtype, device=like.device).abs()
+    # That polynomial gives the fourth difference: 1, -4, 6, -4, 1.
+    line = (1 - distance).relu() - loss / 16 * (6 + distance * (7.5 * distance - 17.5))
+    return line.outer(line)

@@ -1,0 +1,5 @@
+"""The network that enlarges one frame."""
+
+from torchpd.models.learned.enlarger.network import LearnedEnlarger
+
+__all__ = ["LearnedEnlarger"]
