@@ -103,7 +103,7 @@ def fit(truths: list) -> None:
     """No other value should be much better than the one in use, over all resizers."""
     learned, rows = partial(models.SuperResolve, regularizer="learned"), []
     for module, constant, build in (
-        (superresolve, "_USUAL_LOSS", lambda name: models.SuperResolve),
+        (superresolve, "_BICUBIC_SHARE", lambda name: models.SuperResolve),
         (regularizers, "_GUESS_ERROR", lambda name: partial(learned, blur=name)),
     ):
         for factor in (0.5, 1, 2):

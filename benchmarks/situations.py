@@ -132,7 +132,7 @@ def of_burst(truth: Tensor, scale: int) -> list[tuple[str, str, float]]:
 
 
 def of_cut_out(truth: Tensor, scale: int) -> list[tuple[str, str, float]]:
-    """The command enlarges a PNG with black under its transparent part, which is put on a ground."""
+    """The command enlarges a PNG with black under its transparent part. It is put on a ground."""
     cover, ground = scenes.silhouette(truth.shape[-1]), uniform(0, 1)
     small = F.avg_pool2d(torch.cat([truth * cover, cover]), scale)
     small = cameras.saved(torch.cat([small[:-1] / small[-1:].clamp(min=1e-6), small[-1:]]))

@@ -47,8 +47,9 @@ TRIALS = {
 FITS, HIDDEN, DECAY = 6, 8, 5e-4
 # A loss against doing nothing counts so many times more, once it exceeds this many dB.
 HARM_COUNTS, TOLERATED = 2, 0.2
-# A camera's grain is the noise that most users have, so its draws count so many times.
-GRAIN_COUNTS = 5
+# Draws with the noise that most users have count so many times. That is a camera's grain, and in a
+# picture that is enlarged it is none.
+USUAL_COUNTS = 5
 # For the quality of a picture, errors count down to this floor.
 FINE_FLOOR = 1e-5
 # Each curve is interpolated at so many points.
@@ -104,7 +105,8 @@ def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
     smooth = Akima1DInterpolator(grid, np.array([curve.gains for curve in found]), axis=2)
     gains, visible = torch.tensor(smooth(places)).float().unbind(1)
     ratios = torch.tensor([curve.ratios for curve in found])
-    shares = torch.tensor([GRAIN_COUNTS if curve.noise == "grain" else 1.0 for curve in found])
+    usual = "none" if rule.endswith("samples") else "grain"
+    shares = torch.tensor([USUAL_COUNTS if curve.noise == usual else 1.0 for curve in found])
 
     def read_off(table: Tensor, logarithms: Tensor) -> Tensor:
         """Each draw's gain at its own value. Past the range, it falls slowly."""

@@ -57,3 +57,9 @@ def pytest_collection_modifyitems(items):
 def pytest_sessionfinish():
     """A worker that still walks its recordings five seconds after the end is interrupted."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _same_precision_on_any_processor(monkeypatch):
+    """The networks' bfloat16 has its own test. Others compare more closely than it allows."""
+    monkeypatch.setattr("torchpd.models.learned.parts.has_bfloat16", lambda device: False)

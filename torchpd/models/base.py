@@ -40,6 +40,8 @@ class Model(Configured):
     learned: nn.Module | None
     #: What the other names of a regulariser mean in this model.
     _convex: type[Convex]
+    #: By their kind, networks as they ship, which the learned regulariser may call on.
+    _helpers: Mapping[Any, nn.Module]
     #: A call needs so many arguments, so a mask among them is meant for the model.
     _operands = 1
 

@@ -35,8 +35,6 @@ from torchpd.terms.brightness import image_gradient
 
 # In units of the frame's contrast, the error at which a pixel of another frame loses its weight.
 _MISMATCH = 0.08
-# With the weight of so many frames, the fused answer is better than that of the middle frame.
-_ENOUGH = 0.7
 _JOINT_TURNS = 2
 _FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
 
@@ -102,8 +100,6 @@ class MultiFrameSuperResolve(SuperResolve):
         )
         self._freeze(memory=None)
         self.joint, self.flow = joint, OpticalFlow(_FLOW_WEIGHT)
-        # It is neither trained nor stored, so it is kept out of the module's sight.
-        self._for_one_frame = (LearnedEnlarger(),) if self.learned is not None else ()
         self.flow_solver = PrimalDualSolver(max_iter=30, tol=None)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -129,46 +125,50 @@ class MultiFrameSuperResolve(SuperResolve):
             known: A mask in the shape of the frames, which is false at pixels without data.
         """
         images = _as_frames(frames, known, self._may_wait, self.noise)
-        whole = images[len(images) // 2]
-        if (bounds := lamps.bounds(whole.pixels, self._may_wait)) is None:
-            return self._answer(whole, self._from_frames(images, flows))
-        dimmed = [replace(image, pixels=image.pixels.clamp(*bounds)) for image in images]
-        return self._answer(whole, self._relit(self._from_frames(dimmed, flows), whole, bounds))
+        middle = images.pop(len(images) // 2)
+        mended, others = self._aligned(middle, images, flows) if images else (middle, [])
+        if (bounds := lamps.bounds(mended.pixels, self._may_wait)) is None:
+            return self._answer(middle, self._from_frames(mended, others))
+        others = [x._replace(image=x.image.clamped(*bounds)) for x in others]
+        dimmed = self._from_frames(mended.clamped(*bounds), others)
+        return self._answer(middle, self._relit(dimmed, mended, bounds))
 
-    def _from_frames(self, images: list[Image], flows: Any) -> Tensor:
-        """Align the frames, find the lens if that is asked for, and fuse them."""
-        middle = self._degradation(images.pop(len(images) // 2))
-        if not images:
-            return self._enlarged(middle.image, self.blur)
-        f, detail = middle.image.pixels, middle.noise.detail
-        spikes = votes.spikes(f, detail)
+    def _aligned(
+        self, middle: Image, images: list[Image], flows: Any
+    ) -> tuple[Image, list[_Frame]]:
+        """Give the other frames their flows and exposure, and take the hot pixels out of all."""
+        f, degradation = middle.pixels, self._degradation(middle)
+        own, *spikes = (votes.spikes(x.pixels, degradation.noise.detail) for x in (middle, *images))
+        # A hot pixel stays in its place, and would hold the flow there.
+        calm = [x.pixels - heights for x, heights in zip(images, spikes, strict=True)]
         if flows is None:
-            # A hot pixel stays in its place, and would hold the flow there.
-            calm = [x.pixels - votes.spikes(x.pixels, detail) for x in images]
-            motions = self._estimated_flows(calm, f - spikes)
+            motions = self._estimated_flows(calm, f - own)
         else:
             motions = _given_flows(flows, len(images) + 1, f, self._size_of_result(f))
-        pairs = zip(images, motions, strict=True)
-        others = [_Frame(_exposed_alike(x, flow, middle), flow) for x, flow in pairs]
-        if not can_read(spikes, self._may_wait) or spikes.any():
-            aligned = [Warp(-x.coarse_flow)(x.image.pixels) for x in others]
-            mended = f - spikes * votes.hot(f, spikes, aligned)
-            middle = self._degradation(replace(middle.image, pixels=mended))
+        others = [*map(_Frame, images, motions)]
+        if not can_read(f, self._may_wait) or torch.stack([x.any() for x in (own, *spikes)]).any():
+            f = votes.mended(f, own, [Warp(-x.coarse_flow)(x.image.pixels) for x in others])
+            for k, (x, heights) in enumerate(zip(others, spikes, strict=True)):
+                pixels = votes.mended(x.image.pixels, heights, [Warp(x.coarse_flow)(f)])
+                others[k] = x._replace(image=replace(x.image, pixels=pixels))
+        middle = replace(middle, pixels=f)
+        return middle, [_exposed_alike(x, f, degradation.levels.contrast) for x in others]
 
-        blur = self.blur
+    def _from_frames(self, middle: Image, others: list[_Frame]) -> Tensor:
+        """Find the lens if that is asked for, and fuse the frames."""
+        blur, degradation = self.blur, self._degradation(middle)
         if self._finds_blur:
             with torch.no_grad():
-                plain = MultiFrameSuperResolve(self._block, blur="box")
-                soft = plain._fused(middle, others, "box")
+                soft = MultiFrameSuperResolve(self._block, blur="box")._from_frames(middle, others)
             blur = Blur(lens_blur(soft, self.scale / self._block))
-        return self._fused(middle, others, blur)
+        return self._fused(degradation, others, blur) if others else self._enlarged(middle, blur)
 
     def _regularizer(self, degradation: Degradation) -> Regularizer:
         # A network that may have been fine-tuned has to see the middle frame too.
         is_usual = isinstance(self.learned, LearnedPrior) and self.log_gain is None
         is_resized = super()._network is LearnedEnlarger and not self._finds_blur
         if degradation.task == "samples" and is_usual and is_resized:
-            return Enlarging(self, degradation, *self._for_one_frame)
+            return Enlarging(self, degradation, self._helpers[LearnedEnlarger])
         return super()._regularizer(degradation)
 
     def _fused(
@@ -194,18 +194,19 @@ class MultiFrameSuperResolve(SuperResolve):
             burst = Burst(middle, errors)
             trusts = [self._trust(*x, burst) for x in zip(others, warps, errors, strict=True)]
             u = self._joint_minimiser(views, frames, trusts, burst, u)
-        return single.lerp(u, self._support(others, trusts, burst))
+        support = self._support(others, trusts, burst)
+        support = support * votes.agreement(frames[0], camera(u), camera(single), middle.sigma)
+        return single.lerp(u, F.interpolate(support, scale_factor=self._block, mode="bilinear"))
 
     def _support(self, others: list[_Frame], trusts: list[Tensor], burst: Burst) -> Tensor:
-        """Return a map that is one where the other frames add something, and falls to zero."""
+        """Return a map of what the others add to the middle frame, up to one whole frame."""
         added: Any = sum(
             Warp(-x.coarse_flow)(
                 trust.mean(1, True) * votes.novelty(x.coarse_flow, burst.noisiness)
             )
             for x, trust in zip(others, trusts, strict=True)
         )
-        support = (added / per_sample(_ENOUGH * burst.share, added)).clamp(0, 1)
-        return F.interpolate(support, scale_factor=self._block, mode="bilinear")
+        return (added / per_sample(burst.share, added)).clamp(0, 1)
 
     def _joint_minimiser(
         self,
@@ -230,7 +231,7 @@ class MultiFrameSuperResolve(SuperResolve):
         trust = trust * torch.sigmoid(20 * (filters.smooth(trust, 4.0) - 0.5))
         trust = trust * (self.downsample(warp.outside.to(trust.dtype)) == 0)
         trust = trust if frame.image.known is None else trust * frame.image.known
-        goal = Warp(frame.coarse_flow)(burst.image.pixels)
+        goal = Warp(frame.coarse_flow, "bicubic")(burst.image.pixels)
         sharpness = votes.sharpness(frame.image.pixels, goal, trust.mean(1, True), burst.sigma)
         return trust * per_sample(burst.share * sharpness, trust)
 
@@ -256,13 +257,11 @@ class MultiFrameSuperResolve(SuperResolve):
         return motion + filters.resize_flow(refined - coarse, tuple(motion.shape[-2:]))
 
 
-def _exposed_alike(frame: Image, flow: Tensor, middle: Downsampled) -> Image:
+def _exposed_alike(frame: _Frame, goal: Tensor, contrast: Tensor) -> _Frame:
     """Return the frame with the exposure and the white balance of the middle one."""
-    goal = middle.image.pixels
-    warp = Warp(filters.resize_flow(flow, tuple(goal.shape[-2:])))
-    is_seen = (~warp.outside).to(goal.dtype)
-    gain = exposure.after_flow(frame.pixels, warp(goal), is_seen, middle.levels.contrast)
-    return replace(frame, pixels=gain * frame.pixels)
+    warp, f = Warp(frame.coarse_flow), frame.image.pixels
+    gain = exposure.after_flow(f, warp(goal), (~warp.outside).to(goal.dtype), contrast)
+    return frame._replace(image=replace(frame.image, pixels=gain * f))
 
 
 def _mismatch(predicted: Tensor, frame: Tensor) -> Tensor:

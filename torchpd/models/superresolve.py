@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -20,7 +19,7 @@ from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.given import as_kernel
-from torchpd.models.kernels.resizers import FILTERS, resizer_kernel, softening_kernel
+from torchpd.models.kernels.resizers import FILTERS, resizer_kernel
 from torchpd.models.kernels.shapes import gaussian_kernel, zoomed_kernel
 from torchpd.models.learned import parts
 from torchpd.models.learned import regularizers as networks
@@ -36,9 +35,10 @@ from torchpd.terms.base import Objective
 _GRADIENT_DELTA = 0.3
 # For each pixel of the result: itself, the duals of its gradient and Hessian, and the blur's work.
 _COMPONENTS = 7
-# If no camera is named, it is taken to lose this share of the finest frequency of the block
-# averages. `benchmarks/enlarging.py --fit` checks it.
-_USUAL_LOSS = 0.15
+# If no camera is named, it lies between the box and the bicubic resizer, by this share of the way
+# for each unit of the scale, up to the second share. A larger scale loses less if that is wrong.
+# `benchmarks/enlarging.py --fit` checks the first.
+_BICUBIC_SHARE, _MOST_BICUBIC = 0.34, 0.9
 # 1.1 times 10 is a whole number, also where floats say otherwise.
 _ROUNDING = 1e-9
 
@@ -119,8 +119,8 @@ class SuperResolve(Model):
     noise: Scalar | None
     #: The scale of the solve.
     _block: int
-    #: The kernel of a named resizer.
-    _resizer: Any
+    #: The kernel of the resizer, if the camera is one.
+    _resizer: Tensor
 
     _convex = _Sharpness
 
@@ -145,6 +145,9 @@ class SuperResolve(Model):
         self.downsample, self.blur = Downsample(self._block), blur  # type: ignore[assignment]
         self._choose_regularizer(regularizer or None, ("hessian", "huber", None))
         self._freeze(scale=scale)
+        # These help whichever network is held. They are neither trained nor stored.
+        kinds = () if self.learned is None else (LearnedPrior, LearnedEnlarger)
+        self._helpers = {kind: kind() for kind in kinds}
         self.memory, self.gamma, self.noise = memory, gamma, noise
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -154,7 +157,10 @@ class SuperResolve(Model):
         follows = network is not None and type(network) is self._network
         self._modules.pop(name, None)
         super().__setattr__(name, value)
-        self._resizer = resizer_kernel(value, self._block) if isinstance(value, str) else None
+        share = min(_BICUBIC_SHARE * self._block, _MOST_BICUBIC) if value is None else 1
+        self._resizer = resizer_kernel(
+            value if isinstance(value, str) else "bicubic", self._block, share
+        )
         # A network that is still as it ships changes with the camera.
         if network is not None and follows and parts.is_shipped(network):
             self.learned = networks.as_kind(network, self._network)
@@ -181,7 +187,7 @@ class SuperResolve(Model):
         image = as_image(f, "f", 2, known, self._may_wait, self.noise)
         if (bounds := lamps.bounds(image.pixels, self._may_wait)) is None:
             return self._answer(image, self._enlarged(image, self.blur))
-        dimmed = replace(image, pixels=image.pixels.clamp(*bounds))
+        dimmed = image.clamped(*bounds)
         return self._answer(image, self._relit(self._enlarged(dimmed, self.blur), image, bounds))
 
     def _enlarged(self, image: Image, blur: Operator | str | None) -> Tensor:
@@ -213,7 +219,11 @@ class SuperResolve(Model):
             is_map and self._block != self.scale, "a map of weights needs a whole number as scale"
         )
         return Downsampled(
-            image, scale=self._block, is_camera_guessed=self.blur is None, has_curve=bool(curve)
+            image,
+            may_wait=self._may_wait,
+            scale=self._block,
+            is_camera_guessed=self.blur is None,
+            has_curve=bool(curve),
         )
 
     def _camera(self, blur: Operator | str | None, like: Tensor) -> Operator:
@@ -221,9 +231,7 @@ class SuperResolve(Model):
         zoom = self._block / self.scale
         if blur == "box" or (self._block == 1 and not isinstance(blur, nn.Module)):
             return self.downsample
-        if blur is None:
-            return Blur(softening_kernel(_USUAL_LOSS, like)) @ self.downsample
-        if isinstance(blur, str):
+        if blur is None or isinstance(blur, str):
             return self.downsample @ Blur(self._resizer.to(like))
         if type(blur) is Blur:
             kernel = as_kernel(blur.kernel, "blur", 2, may_wait=False)

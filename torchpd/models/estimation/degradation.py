@@ -185,6 +185,7 @@ class Burst(Downsampled):
     def __init__(self, middle: Downsampled, mismatches: list[Tensor]) -> None:
         # The estimates that were made of the middle frame hold here too.
         vars(self).update(vars(middle))
+        self.middle = middle
         contrast, self.others = middle.levels.contrast, len(mismatches)
         if middle.image.noise is None:
             # Noise makes even the best frame differ everywhere, which texture does not.

@@ -15,7 +15,9 @@ _SPIKE = 5
 # Two shifts by half a pixel leave a quarter of a true point's height, along each axis a half.
 _CONFIRMED = 0.15
 # Errors of the flow feign a loss of this share of the slopes. Noise adds to that.
-_FEIGNED, _BY_NOISE = 0.03, 0.15
+_FEIGNED, _BY_NOISE = 0.045, 0.15
+# A good answer misses the middle frame by up to this share of its fine detail.
+_MISSED = 0.1
 # Within so many pixels of a whole shift, a frame repeats the samples of the middle one.
 _REPEATED = 0.05
 
@@ -31,10 +33,10 @@ def spikes(f: Tensor, detail: Tensor) -> Tensor:
     return (f - total / 8) * (f - highest > _SPIKE * per_sample(detail, f))
 
 
-def hot(f: Tensor, heights: Tensor, aligned: list[Tensor]) -> Tensor:
-    """Return the mask of those spikes that most of the other frames do not show."""
-    shown = sum(other - (f - heights) > _CONFIRMED * heights for other in aligned)
-    return (heights > 0) & (2 * shown < len(aligned))
+def mended(f: Tensor, heights: Tensor, aligned: list[Tensor]) -> Tensor:
+    """Give those spikes that most of the other frames do not show the median of these."""
+    median = torch.stack(aligned).sort(0).values[len(aligned) // 2]
+    return median.where((heights > 0) & (median - (f - heights) < _CONFIRMED * heights), f)
 
 
 def sharpness(frame: Tensor, goal: Tensor, trust: Tensor, noise: Tensor) -> Tensor:
@@ -42,13 +44,26 @@ def sharpness(frame: Tensor, goal: Tensor, trust: Tensor, noise: Tensor) -> Tens
     own, best = (_slopes(x, trust) for x in (frame, goal))
     loss = (1 - safe_divide(own, best, 1.0)).relu()
     allowed = _FEIGNED + _BY_NOISE * safe_divide(noise, best).clamp(max=4)
-    return 1 / (1 + (loss / allowed) ** 4)
+    return 1 / (1 + (loss / allowed) ** 6)
 
 
 def novelty(flow: Tensor, noisiness: Tensor) -> Tensor:
     """Return a map that is zero where a frame has neither new samples nor noise of its own."""
     offset = (flow - flow.round()).square().sum(1, True)
     return (offset / _REPEATED**2 + per_sample(20 * noisiness, offset) ** 2).clamp(max=1)
+
+
+def agreement(f: Tensor, fused: Tensor, single: Tensor, noise: Tensor) -> Tensor:
+    """Return a map that falls to zero where the fused answer contradicts the middle frame `f`.
+
+    Both answers are given as the camera would see them. Wrong flows on a pattern show up so.
+    """
+    missed, usual, detail = (
+        filters.smooth((x - f).square().mean(1, True), 3.0)
+        for x in (fused, single, filters.smooth(f, 1.0))
+    )
+    allowed = usual + 1.5 * per_sample(noise, f) ** 2 + _MISSED**2 * detail
+    return (2 - safe_divide(missed, allowed)).clamp(0, 1)
 
 
 def _slopes(x: Tensor, weights: Tensor) -> Tensor:

@@ -88,6 +88,7 @@ def for_enlarging(frames: Downsampled, is_huber: bool) -> Tensor:
     share = safe_divide(frames.sigma, frames.noise.mean_detail).clamp(max=1)
     growth = frames.others ** (0.375 * frames.noisiness)
     weight = 0.16 * growth * share * frames.sigma / frames.delta() / math.sqrt(frames.scale)
+    weight = weight.maximum(rules.factor("TV, samples", frames.middle))
     return (
         _HUBER_WEIGHT / frames.scale + 2 * weight
         if is_huber

@@ -51,6 +51,9 @@ class Image:
         parts = zip(self.pixels.split(1), *fields, strict=True)
         return [Image(f, known=known, noise=noise) for f, known, noise in parts]
 
+    def clamped(self, low: Tensor, high: Tensor) -> Image:
+        return replace(self, pixels=self.pixels.clamp(low, high))
+
     def answer(self, x: Tensor) -> Tensor:
         """Return `x` in the user's layout. A channel axis that has grown stays."""
         if self.dtype and self.dtype != x.dtype:

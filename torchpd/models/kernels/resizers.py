@@ -29,22 +29,17 @@ def resizer_taps(name: str, scale: int) -> Tensor:
     return taps / taps.sum()
 
 
-def resizer_kernel(name: str, scale: int) -> Tensor:
+def resizer_kernel(name: str, scale: int, share: float = 1.0) -> Tensor:
     """Return the square kernel that makes a block average into this resizer.
 
-    That is exact for bicubic, whose taps hold the box as a factor, and a close fit for Lanczos.
+    That is exact for bicubic, whose taps hold the box as a factor, and a close fit for Lanczos. A
+    `share` under one gives a resizer between the box and this one.
     """
     taps = resizer_taps(name, scale)
     box = torch.full_like(taps[:scale], 1 / scale)
     free = len(taps) - scale
     shifted = torch.stack([F.pad(box, (k, free - k)) for k in range(free + 1)], 1)
     line = torch.linalg.lstsq(shifted, taps[:, None]).solution[:, 0]
-    return line.outer(line) / line.sum() ** 2
-
-
-def softening_kernel(loss: float, like: Tensor) -> Tensor:
-    """Return the flattest kernel of 5×5 taps that loses this share of the finest frequency."""
-    distance = torch.arange(-2, 3, dtype=like.dtype, device=like.device).abs()
-    # That polynomial gives the fourth difference: 1, -4, 6, -4, 1.
-    line = (1 - distance).relu() - loss / 16 * (6 + distance * (7.5 * distance - 17.5))
+    line = share * line / line.sum()
+    line[free // 2] += 1 - share
     return line.outer(line)

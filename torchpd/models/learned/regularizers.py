@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import Scalar, hypot, per_sample, safe_divide
+from torchpd._tensors import Scalar, can_read, hypot, per_sample, safe_divide
 from torchpd.expressions import Variable
 from torchpd.models.estimation import rules
 from torchpd.models.estimation.degradation import Burst, Degradation, Downsampled
@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 _COPIES, _PLANES = 60, 120
 # The enlarger holds so many planes of the small picture.
 _ENLARGER_PLANES = 160
+# Between these shares of the contrast, noise goes over from the enlarger to a denoiser before it.
+_STRONG_NOISE = 0.08, 0.16
 # Shrunk again, its guess is off by this share of the detail. A guessed camera is off by more: this
 # is the square of the ratio. `benchmarks/enlarging.py --fit` checks both.
 _GUESS_ERROR, _GUESSED_CAMERA = 0.1, 4
@@ -62,8 +64,9 @@ class Network(Regularizer):
 
     takes_linear_light = False
 
-    def __init__(self, model: Model, degradation: Degradation) -> None:
+    def __init__(self, model: Model, degradation: Degradation, network: Any = None) -> None:
         super().__init__(model, degradation)
+        self.network: Any = network or model.learned
         if degradation.slab:
             raise ValueError("a learned regulariser does not run on slabs")
         weight, ones = model.current_weight(lambda: 1.0), torch.ones_like(degradation.sigma)
@@ -136,7 +139,7 @@ class Reweighted(Network):
     def solve(
         self, data: Objective, start: Values, tile: Tile, known: Tensor | None = None
     ) -> Tensor:
-        network, solver, degradation = self.model.learned, self.model.given_solver, self.degradation
+        network, solver, degradation = self.network, self.model.given_solver, self.degradation
         assert isinstance(network, LearnedRegularizer)
         if degradation.has_outliers:
             start = self._without_outliers(data, start)
@@ -207,13 +210,14 @@ class Unrolled(Splitting):
     """`LearnedPrior`, which has learned its rounds for each task."""
 
     def _restored(self, data: Objective, start: Tensor, tile: Tile, known: Tensor | None) -> Tensor:
-        network, conditions = self.model.learned, self._conditions(start, known)
-        assert isinstance(network, LearnedPrior)
-        if conditions.task != "noise":
-            return network._solve(
-                data, start, conditions, self.model.given_solver, self._compilation
-            )
-        # A map of the noise takes the place of the data step.
+        if self.degradation.task == "noise":
+            return self.denoised(start, tile, known)
+        conditions, solver = self._conditions(start, known), self.model.given_solver
+        return self.network._solve(data, start, conditions, solver, self._compilation)
+
+    def denoised(self, start: Tensor, tile: Tile, known: Tensor | None) -> Tensor:
+        """Return the answer of one round. A map of the noise takes the place of the data step."""
+        network, conditions = self.network, self._conditions(start, known)
         f, is_counted = tile.of(self.degradation.image.pixels), self.is_nonnegative
         if is_counted or self.weighs_pixels:
             brightness = self.degradation.levels.brightness
@@ -232,15 +236,26 @@ class Enlarging(Splitting):
 
     degradation: Downsampled
 
-    def __init__(self, model: Model, degradation: Degradation, network: Any = None) -> None:
-        super().__init__(model, degradation)
-        self.network = network or model.learned
-
     @property
     def needs(self) -> Needs:
         scale = self.degradation.scale
         copies = _COPIES / (2 if self._takes_data_step else 10)
-        return Needs(copies, [REACH * scale] * 2, planes=_ENLARGER_PLANES / scale**2 + 12)
+        margin = (REACH + tiles.margins([1])[0] * self._is_cleaned_first) * scale
+        return Needs(copies, [margin] * 2, period=PERIOD, planes=_ENLARGER_PLANES / scale**2 + 12)
+
+    @cached_property
+    def _cleaned_share(self) -> Tensor:
+        """How far each sample is denoised before it is enlarged."""
+        frame, (least, most) = self.degradation, _STRONG_NOISE
+        return (
+            (self.factor * frame.noise.sure / frame.levels.contrast - least) / (most - least)
+        ).clamp(0, 1)
+
+    @cached_property
+    def _is_cleaned_first(self) -> bool:
+        frame, share = self.degradation, self._cleaned_share
+        has_holes = frame.image.known is not None
+        return has_holes or not can_read(share, frame.may_wait) or bool(share.any())
 
     @property
     def _takes_data_step(self) -> bool:
@@ -255,7 +270,8 @@ class Enlarging(Splitting):
     def enlarged(self, f: Tensor, camera: Operator, tile: Tile) -> Tensor:
         frame, u = self.degradation, Variable("u")
         sigma = self.factor * frame.sigma
-        guess = self.network(f, frame.scale, sigma)
+        cleaned, left = self._cleaned(f, tile) if self._is_cleaned_first else (f, 1)
+        guess = self.network(cleaned, frame.scale, left * sigma)
         if not self._takes_data_step:
             return guess
         # As in a Wiener filter, the data count by the guess's error over their own.
@@ -265,6 +281,18 @@ class Enlarging(Splitting):
         data = SquaredL2(camera @ u - f, self.trust(tile)) * frame.data_gain
         step = DataStep(data.summands(), self.model.given_solver, self._compilation)
         return step(u, guess, positive(penalty).clamp(max=1e6), {"u": guess})["u"]
+
+    def _cleaned(self, f: Tensor, tile: Tile) -> tuple[Tensor, Tensor]:
+        """Return the frame without holes and strong noise, and the share of noise that is left."""
+        frame, share = self.degradation, self._cleaned_share
+        noisy = Degradation(frame.image, may_wait=frame.may_wait)
+        noisy.levels, noisy.noise = frame.levels, frame.noise
+        known = tile.of(frame.image.known)
+        denoised = Unrolled(self.model, noisy, self.model._helpers[LearnedPrior]).denoised(
+            f, tile, known
+        )
+        blend = f.lerp(denoised, per_sample(share, f))
+        return blend if known is None else blend.where(known, denoised), 1 - share
 
 
 class PlugAndPlay(Splitting):
