@@ -40,6 +40,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/picture.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/learned.py
 	$(BIN)/python benchmarks/photographs.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/enlarging.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/situations.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/microscopy.py
 	$(BIN)/python benchmarks/tiles.py

@@ -96,6 +96,16 @@ show(
     nine_frames=models.MultiFrameSuperResolve(4)(frames),
 )
 
+face = photograph("astronaut")[..., 30 : 30 + size, 100 : 100 + size]
+small = F.interpolate(face, scale_factor=1 / 4, mode="bicubic", antialias=True).clamp(0, 1)
+show(
+    "enlarge",
+    face,
+    small=F.interpolate(small, scale_factor=4),
+    bicubic=F.interpolate(small, scale_factor=4, mode="bicubic"),
+    learned=models.SuperResolve(4, regularizer="learned")(small),
+)
+
 # The cat turns in front of a table that slides.
 turn, slide = 8 * torch.stack([-down, across]), torch.tensor([3.0, 1.0])[:, None, None]
 first, second = (

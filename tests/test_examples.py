@@ -15,6 +15,7 @@ import torchpd
 ROOT = Path(__file__).parent.parent
 HELPERS = {"common", "scanners", "training", "widefield"}
 HELPERS |= {"cameras", "chance", "faults", "muon", "scenes", "subjects", "surfaces", "tasks"}
+HELPERS |= {"shrinking"}
 EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [

@@ -76,6 +76,8 @@ def test_a_model_is_built_on_the_cpu_and_moved_and_then_never_waits(name, kind):
         expected = copy.deepcopy(model)(*given)
         with pretended(kind) as device:
             model, given = model.to(kind), [x.to(kind) for x in given]
+            # The first call in a process copies the weights of the estimates there.
+            model(*given)
             device.counts.clear()
             found, waits = model(*given), device.counts["waits"]
             assert found.device.type == kind
@@ -248,13 +250,13 @@ def test_the_check_of_a_new_kernel_synchronises_once():
         assert waits[0] - waits[1] == len(launch._trusted) > 3
 
 
-def test_an_iteration_of_an_enlargement_takes_four_launches():
+def test_an_iteration_on_block_averages_takes_four_launches():
     counts = []
     with pretended("cuda") as device, torch.no_grad():
         f = photo(size=12).cuda()
         for count in (2, 2, 5):
             device.counts.clear()
-            models.SuperResolve(2, solver=PrimalDualSolver(count, None))(f)
+            models.SuperResolve(2, blur="box", solver=PrimalDualSolver(count, None))(f)
             counts.append(device.counts["launches"])
     assert counts[2] - counts[1] == 3 * 4
 

@@ -12,8 +12,9 @@ from torchpd.terms import TGV, SquaredL2
 RELEASES = "5d81d12", "84fd55e", "67ae3d6"
 SOLVES = [(release, name) for release in RELEASES[1:] for name in solves(release)]
 NETWORKS = [(release, name) for release in RELEASES for name in networks(release)]
-# The changelog says why these have other answers: the automatic weight, and the costs of Stereo.
-CHANGED = "learned steps", "Stereo"
+# The changelog says why these have other answers: the automatic weight, the costs of Stereo, and a
+# burst whose frames are copies.
+CHANGED = "learned steps", "Stereo", "MultiFrameSuperResolve"
 
 
 def test_a_state_of_the_first_release_opens():

@@ -33,11 +33,18 @@ OBEYED = [
     (op.Framelet, {}, "order", "cubic"),
     (op.LinearMap, {"forward": torch.neg}, "forward", torch.fliplr),
     (models.Denoise, {"weight": 0.1}, "regularizer", "tgv"),
-    (models.SuperResolve, {"scale": 2, "regularizer": "learned"}, "solver", DIAGONAL),
+    (
+        models.SuperResolve,
+        {"scale": 2, "regularizer": "learned", "blur": "box"},
+        "solver",
+        DIAGONAL,
+    ),
     (models.Denoise, {}, "noise", 0.01),
     (models.Denoise, {"regularizer": lambda x, sigma: x}, "regularizer", lambda x, sigma: x / 2),
     (models.Denoise, {"solver": SHORT}, "solver", None),
     (models.SuperResolve, {"scale": 2}, "blur", 1.0),
+    (models.SuperResolve, {"scale": 2, "blur": 1.0}, "blur", "lanczos"),
+    (models.SuperResolve, {"scale": 2, "regularizer": "learned"}, "blur", 1.0),
 ]
 REFUSED = [
     (terms.TV(u), {"isotropic": False, "couple_channels": False, "ndim": 1, "spacing": 2.0}),

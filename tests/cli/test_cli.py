@@ -246,7 +246,7 @@ def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
     ("line", "unit"),
     [
         ("denoise a.png --regularizer tv", "it/s"),
-        ("superres a.png --scale 2", "round"),
+        ("superres a.png --scale 2 --blur 1", "round"),
         ("superres a.png --scale 2 --regularizer huber", "it/s"),
         ("flow a.png a.png", "it/s"),
         ("stereo a.png a.png --max-disparity 3", "it/s"),

@@ -96,7 +96,7 @@ def test_a_scale_of_one_and_a_half_keeps_the_calibration():
 
 @pytest.mark.parametrize("command", ["denoise", "deconvolve --gaussian 1", "superres --scale 2"])
 def test_the_noise_is_given_in_the_units_of_the_file(command):
-    save("a.png", SCENE[:32, :32])
+    save("a.png", (SCENE[:32, :32] + np.random.default_rng(0).normal(0, 0.05, (32, 32))).clip(0, 1))
     name, _, flags = command.partition(" ")
     found = []
     for noise in (2, 25.5, 0.1):

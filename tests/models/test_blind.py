@@ -65,11 +65,16 @@ def test_a_blank_picture_has_no_blur():
     assert models.BlindDeconvolve().estimate_kernel(torch.ones(40, 50)).tolist() == [[1]]
 
 
-def test_a_kernel_that_explains_nothing_brings_a_warning():
+def test_dense_fringes_stay_as_they_are():
     waves = ndimage.gaussian_filter(np.random.default_rng(0).random((128, 128)), 1)
     fringes = torch.tensor(waves).float().cumsum(0).cumsum(1).sin()
-    with pytest.warns(UserWarning, match="does not explain the picture, so that stays"):
-        assert torch.equal(models.BlindDeconvolve()(fringes), fringes)
+    assert torch.equal(models.BlindDeconvolve()(fringes), fringes)
+
+
+def test_a_kernel_that_explains_nothing_brings_a_warning():
+    clouds = ndimage.gaussian_filter(np.random.default_rng(1).random((128, 128)), 3)
+    with pytest.warns(UserWarning, match="does not explain the picture"):
+        models.BlindDeconvolve().estimate_kernel(torch.tensor(clouds).float())
 
 
 def test_range_holes_and_clipped_lamps_do_not_mislead():

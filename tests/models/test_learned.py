@@ -35,7 +35,7 @@ TASKS = {
     ),
     "blur": (models.Deconvolve, lambda x: (noisy(Blur(KERNEL)(x), 0.01), KERNEL)),
     "holes": (models.Inpaint, lambda x: (x, torch.rand(x.shape[2:]) < 0.3)),
-    "one frame": (partial(models.SuperResolve, 2), lambda x: (F.avg_pool2d(x, 2),)),
+    "one frame": (partial(models.SuperResolve, 2, blur="box"), lambda x: (F.avg_pool2d(x, 2),)),
     "burst": (partial(models.MultiFrameSuperResolve, 2), burst),
 }
 

@@ -247,7 +247,11 @@ def _gamma(text: str) -> str | float:
 
 
 def _lens(text: str) -> str | float:
-    return text if text in ("auto", "bicubic", "lanczos", "box") else _at_least(0, float)(text)
+    return (
+        text
+        if text in ("auto", "bicubic", "lanczos", "box")
+        else _at_least(0, float)(text) or "box"
+    )
 
 
 def _motion(text: str) -> tuple[float, float]:

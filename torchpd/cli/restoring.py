@@ -24,6 +24,9 @@ from torchpd.models.images.inputs import scaled_noise
 from torchpd.models.regularizers import unnamed
 from torchpd.solvers import RichardsonLucySolver
 
+# With any of these, the learned enlargement takes a data step.
+_CAMERA_FLAGS = "blur", "gamma", "frames"
+
 
 def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     """`denoise` and `deconvolve`."""
@@ -117,7 +120,8 @@ def _regularizer(setup: Setup, image: Header, other: Any, suits: bool = True) ->
     if is_open and suits and image.dtype == np.uint8:
         faster, found = f"--regularizer {other or 'hessian'} is faster", "learned"
         inform(f"uses the learned regulariser, made for photographs; {faster}")
-    has_solve = arguments.command in ("deconvolve", "superres")
+    has_camera = any(getattr(arguments, x, None) for x in _CAMERA_FLAGS)
+    has_solve = arguments.command == "deconvolve" or has_camera
     has_outliers = getattr(arguments, "fidelity", None) in ("l1", "huber")
     if found == "learned" and setup.solver and not (has_solve or has_outliers):
         tell(

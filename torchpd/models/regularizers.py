@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read, per_sample
+from torchpd._tensors import Scalar, can_read, cast, per_sample
 from torchpd.expressions import Expression, Variable
 from torchpd.models.estimation import weights
 from torchpd.models.estimation.degradation import Degradation
@@ -229,7 +229,7 @@ class Smoothness(Convex):
         # either leave the single photons of the ground, or take the light of every spot.
         level = local_level(tile.of(degradation.image.pixels))
         precision = count_precision(level, degradation.levels.brightness)
-        return per_sample(torch.as_tensor(weight), level) * precision.sqrt()
+        return per_sample(cast(weight, level, "weight"), level) * precision.sqrt()
 
     def _minimiser(self, energy: Energy, start: Values, solver: Any = None) -> Tensor:
         degradation, solver = self.degradation, self.model.solver

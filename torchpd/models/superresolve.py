@@ -6,6 +6,7 @@ import math
 from numbers import Real
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -158,9 +159,9 @@ class SuperResolve(Model):
         self._modules.pop(name, None)
         super().__setattr__(name, value)
         share = min(_BICUBIC_SHARE * self._block, _MOST_BICUBIC) if value is None else 1
-        self._resizer = resizer_kernel(
-            value if isinstance(value, str) else "bicubic", self._block, share
-        )
+        kernel = resizer_kernel(value if isinstance(value, str) else "bicubic", self._block, share)
+        device = next(self.buffers(), kernel).device
+        self.register_buffer("_resizer", kernel.to(device, torch.float32), persistent=False)
         # A network that is still as it ships changes with the camera.
         if network is not None and follows and parts.is_shipped(network):
             self.learned = networks.as_kind(network, self._network)

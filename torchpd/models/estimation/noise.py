@@ -61,6 +61,8 @@ class Noise:
     def as_white(self, sigma: Tensor, mean: Tensor) -> Noise:
         """Return white noise of this deviation in the same scene, whose mean level is given."""
         sizes: Any = dict.fromkeys(("sigma", "fine", "strength", "sure"), sigma)
+        # A noise that is more than all that the image shows is its detail too.
+        sizes |= {name: getattr(self, name).maximum(sigma) for name in ("detail", "mean_detail")}
         even, gain = torch.zeros_like(self.profile), safe_divide(sigma**2, mean.abs())
         return replace(self, profile=even, gain=gain, **sizes)
 

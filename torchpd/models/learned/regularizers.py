@@ -132,6 +132,13 @@ class Reweighted(Network):
         return 1.5 * (self.degradation.fidelity == "l2" and self.degradation.task != "holes")
 
     @property
+    def _leaning(self) -> Scalar:
+        # The rule of enlarging is that of the unrolled network. This one loses more by too much.
+        noise, leaning = self.degradation.noise, super()._leaning
+        is_enlarging = self.degradation.task == "samples"
+        return leaning * safe_divide(noise.sure, noise.strength) if is_enlarging else leaning
+
+    @property
     def _sigma(self) -> Tensor:
         burst = self.degradation
         return super()._sigma * (1 + burst.noisiness if isinstance(burst, Burst) else 1)
