@@ -20,16 +20,12 @@ from skimage.color import rgb2ycbcr
 from torchpd import models
 from torchpd.models import superresolve
 from torchpd.models.kernels.resizers import FILTERS, resizer_taps
-from torchpd.models.learned import regularizers
+from torchpd.models.learned.enlarger import regularizer
 
 # The scale, and the quality of the small picture's JPEG.
 COLUMNS = (2, None), (3, None), (4, None), (2, 75), (2, 40)
-# On Set5 at the three scales: Dong et al. (2016) for the first two, and Hui et al. (2019).
-PUBLISHED = {
-    "SRCNN": (36.66, 32.75, 30.48),
-    "FSRCNN": (37.00, 33.16, 30.72),
-    "IMDN": (38.00, 34.36, 32.21),
-}
+# On Set5, at the scales 2 and 4.
+PUBLISHED = {"SRCNN": (36.66, 30.48), "FSRCNN": (37.00, 30.72), "IMDN": (38.00, 32.21)}
 
 
 def pictures(data: Path | None) -> list[np.ndarray]:
@@ -93,8 +89,8 @@ def standard(truths: list, has_published: bool) -> None:
         ]
         times = f"{runs[0][1]:.3f}, {runs[2][1]:.3f}"
         rows.append([name, *(f"{x.mean():.2f}" for x, _ in runs), f"{min(leads):+.2f}", times])
-    for name, figures in PUBLISHED.items() if has_published else ():
-        rows.append([f"{name}, published", *(f"{x:.2f}" for x in figures), *[""] * 4])
+    for name, (twice, fourfold) in PUBLISHED.items() if has_published else ():
+        rows.append([f"{name}, published", f"{twice:.2f}", "", f"{fourfold:.2f}", *[""] * 4])
     heads = [f"×{scale}" + f", JPEG {quality}" * bool(quality) for scale, quality in COLUMNS]
     table(["dB", *heads, "least lead over bicubic", "seconds at ×2, ×4"], rows)
 
@@ -104,7 +100,7 @@ def fit(truths: list) -> None:
     learned, rows = partial(models.SuperResolve, regularizer="learned"), []
     for module, constant, build in (
         (superresolve, "_BICUBIC_SHARE", lambda name: models.SuperResolve),
-        (regularizers, "_GUESS_ERROR", lambda name: partial(learned, blur=name)),
+        (regularizer, "_GUESS_ERROR", lambda name: partial(learned, blur=name)),
     ):
         for factor in (0.5, 1, 2):
             with mock.patch.object(module, constant, factor * getattr(module, constant)):

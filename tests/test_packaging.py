@@ -41,7 +41,7 @@ def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
         sys.executable, "-c", "import torchpd; print(torchpd.__file__)", **there
     )
     assert (site / "torchpd/py.typed").exists()
-    for name in ("prior", "regularizer"):
+    for name in ("enlarger", "prior", "regularizer"):
         assert (site / f"torchpd/models/learned/{name}/weights.pt").exists()
     for name in ("noise.npz", "rules.npz"):
         assert (site / "torchpd/models/estimation" / name).exists()

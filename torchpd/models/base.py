@@ -17,8 +17,9 @@ from torchpd._tensors import Scalar, as_data, is_transformed, refuse, require_ch
 from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.images import pipelines
 from torchpd.models.images.tone import curve_of
-from torchpd.models.learned import regularizers as networks
+from torchpd.models.learned import kinds
 from torchpd.models.learned.prior import LearnedPrior
+from torchpd.models.learned.regularizers import PlugAndPlay
 from torchpd.models.regularizers import Convex, Regularizer
 from torchpd.solvers import PrimalDualSolver
 
@@ -77,7 +78,7 @@ class Model(Configured):
         if name == "gamma":
             curve_of(value)
         if name == "regularizer" and name not in self._choices:
-            networks.check_denoiser(value)
+            kinds.check_denoiser(value)
         super().__setattr__(name, value)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -114,7 +115,7 @@ class Model(Configured):
 
     def _choose_regularizer(self, choice: Choice, names: Sequence[str | None]) -> None:
         """Set the regulariser. A convex one may later be exchanged for another convex one."""
-        is_network = isinstance(choice, tuple(networks.SHIPPED))
+        is_network = isinstance(choice, tuple(kinds.SHIPPED))
         if is_network or choice == "learned":
             self.learned = choice if is_network else self._network(self.learnable)  # type: ignore[assignment]
             return self._freeze(regularizer="learned")
@@ -128,8 +129,8 @@ class Model(Configured):
     def _regularizer(self, degradation: Degradation) -> Regularizer:
         """Return the regulariser, set up for one image."""
         if self.learned is not None:
-            return networks.regularizer_of(self.learned, degradation)(self, degradation)
-        kind = networks.PlugAndPlay if callable(self.regularizer) else self._convex
+            return kinds.regularizer_of(self.learned, degradation)(self, degradation)
+        kind = PlugAndPlay if callable(self.regularizer) else self._convex
         return kind(self, degradation)
 
     def _load_from_state_dict(
@@ -140,5 +141,5 @@ class Model(Configured):
             like = next(self.parameters(), torch.empty(()))
             self.log_gain = nn.Parameter(like.new_zeros(()), requires_grad=False)
         if (network := self._modules.get("learned")) is not None:
-            self.learned = networks.fitting(network, state_dict, f"{prefix}learned.")
+            self.learned = kinds.fitting(network, state_dict, f"{prefix}learned.")
         super()._load_from_state_dict(state_dict, prefix, *others, **named)

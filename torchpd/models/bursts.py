@@ -24,8 +24,8 @@ from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.blind.lens import lens_blur
 from torchpd.models.learned.enlarger import LearnedEnlarger
+from torchpd.models.learned.enlarger.regularizer import Enlarging
 from torchpd.models.learned.prior import LearnedPrior
-from torchpd.models.learned.regularizers import Enlarging
 from torchpd.models.regularizers import Regularizer
 from torchpd.models.superresolve import SuperResolve
 from torchpd.operators import Blur, Operator, Warp

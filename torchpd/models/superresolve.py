@@ -23,8 +23,8 @@ from torchpd.models.kernels.given import as_kernel
 from torchpd.models.kernels.resizers import FILTERS, resizer_kernel
 from torchpd.models.kernels.shapes import gaussian_kernel, zoomed_kernel
 from torchpd.models.learned import parts
-from torchpd.models.learned import regularizers as networks
 from torchpd.models.learned.enlarger import LearnedEnlarger
+from torchpd.models.learned.kinds import as_kind
 from torchpd.models.learned.prior import LearnedPrior
 from torchpd.models.regularizers import Convex, couples_channels, unnamed
 from torchpd.operators import Blur, Downsample, Hessian, Operator
@@ -164,7 +164,7 @@ class SuperResolve(Model):
         self.register_buffer("_resizer", kernel.to(device, torch.float32), persistent=False)
         # A network that is still as it ships changes with the camera.
         if network is not None and follows and parts.is_shipped(network):
-            self.learned = networks.as_kind(network, self._network)
+            self.learned = as_kind(network, self._network)
 
     @property
     def _network(self) -> Any:

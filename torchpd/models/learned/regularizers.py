@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read, hypot, per_sample, safe_divide
+from torchpd._tensors import Scalar, hypot, per_sample, safe_divide
 from torchpd.expressions import Variable
 from torchpd.models.estimation import rules
-from torchpd.models.estimation.degradation import Burst, Degradation, Downsampled
+from torchpd.models.estimation.degradation import Burst, Degradation
 from torchpd.models.estimation.levels import positive
 from torchpd.models.estimation.noise import count_precision
 from torchpd.models.images import filters, tiles
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.learned.conditions import Conditions, holes_of
-from torchpd.models.learned.enlarger.network import REACH, LearnedEnlarger
-from torchpd.models.learned.prior import LearnedPrior
 from torchpd.models.learned.prior.unet import PERIOD
 from torchpd.models.learned.regularizer import LearnedRegularizer, situations
 from torchpd.models.regularizers import Regularizer, Values
-from torchpd.operators import Operator
 from torchpd.solvers import HalfQuadraticSolver, PrimalDualSolver
-from torchpd.solvers.half_quadratic import DataStep
 from torchpd.terms import TV, Energy, Prior, SquaredL2
 from torchpd.terms.base import Objective
 
@@ -36,13 +31,6 @@ if TYPE_CHECKING:
 # A solve holds so many copies of its image. The U-Net holds so many planes, in grey as in colour;
 # `benchmarks/memory.py` shows about 105.
 _COPIES, _PLANES = 60, 120
-# The enlarger holds so many planes of the small picture.
-_ENLARGER_PLANES = 160
-# Between these shares of the contrast, noise goes over from the enlarger to a denoiser before it.
-_STRONG_NOISE = 0.08, 0.16
-# Shrunk again, its guess is off by this share of the detail. A guessed camera is off by more: this
-# is the square of the ratio. `benchmarks/enlarging.py --fit` checks both.
-_GUESS_ERROR, _GUESSED_CAMERA = 0.1, 4
 # The weight of TV beside an L1 norm, where it only has to remove outliers.
 _OUTLIER_WEIGHTS = {"noise": 0.7, "blur": 0.1}
 # Beyond this many deviations of the noise from that result, a pixel is an outlier.
@@ -238,70 +226,6 @@ class Unrolled(Splitting):
         return u.relu() if is_counted else u
 
 
-class Enlarging(Splitting):
-    """`LearnedEnlarger`'s guess, and one data step for what it cannot know by itself."""
-
-    degradation: Downsampled
-
-    @property
-    def needs(self) -> Needs:
-        scale = self.degradation.scale
-        copies = _COPIES / (2 if self._takes_data_step else 10)
-        margin = (REACH + tiles.margins([1])[0] * self._is_cleaned_first) * scale
-        return Needs(copies, [margin] * 2, period=PERIOD, planes=_ENLARGER_PLANES / scale**2 + 12)
-
-    @cached_property
-    def _cleaned_share(self) -> Tensor:
-        """How far each sample is denoised before it is enlarged."""
-        frame, (least, most) = self.degradation, _STRONG_NOISE
-        return (
-            (self.factor * frame.noise.sure / frame.levels.contrast - least) / (most - least)
-        ).clamp(0, 1)
-
-    @cached_property
-    def _is_cleaned_first(self) -> bool:
-        frame, share = self.degradation, self._cleaned_share
-        has_holes = frame.image.known is not None
-        return has_holes or not can_read(share, frame.may_wait) or bool(share.any())
-
-    @property
-    def _takes_data_step(self) -> bool:
-        # A guessed camera would only spoil what the network has read from the picture.
-        frame = self.degradation
-        return not frame.is_camera_guessed or frame.has_curve or frame.image.known is not None
-
-    @property
-    def _precision_power(self) -> float:
-        return 0.0
-
-    def enlarged(self, f: Tensor, camera: Operator, tile: Tile) -> Tensor:
-        frame, u = self.degradation, Variable("u")
-        sigma = self.factor * frame.sigma
-        cleaned, left = self._cleaned(f, tile) if self._is_cleaned_first else (f, 1)
-        guess = self.network(cleaned, frame.scale, left * sigma)
-        if not self._takes_data_step:
-            return guess
-        # As in a Wiener filter, the data count by the guess's error over their own.
-        error = positive(_GUESS_ERROR * frame.noise.mean_detail)
-        own = hypot(sigma, self.factor * rules.FAINTEST * frame.levels.contrast)
-        penalty = (own / error) ** 2 + _GUESSED_CAMERA * frame.is_camera_guessed
-        data = SquaredL2(camera @ u - f, self.trust(tile)) * frame.data_gain
-        step = DataStep(data.summands(), self.model.given_solver, self._compilation)
-        return step(u, guess, positive(penalty).clamp(max=1e6), {"u": guess})["u"]
-
-    def _cleaned(self, f: Tensor, tile: Tile) -> tuple[Tensor, Tensor]:
-        """Return the frame without holes and strong noise, and the share of noise that is left."""
-        frame, share = self.degradation, self._cleaned_share
-        noisy = Degradation(frame.image, may_wait=frame.may_wait)
-        noisy.levels, noisy.noise = frame.levels, frame.noise
-        known = tile.of(frame.image.known)
-        denoised = Unrolled(self.model, noisy, self.model._helpers[LearnedPrior]).denoised(
-            f, tile, known
-        )
-        blend = f.lerp(denoised, per_sample(share, f))
-        return blend if known is None else blend.where(known, denoised), 1 - share
-
-
 class PlugAndPlay(Splitting):
     """A user's denoiser, whose noise level falls from the contrast to the noise of the data."""
 
@@ -342,59 +266,3 @@ def _within_noise(u: Tensor, f: Tensor, conditions: Conditions) -> Tensor:
     squares = (u - f).square().mean(1, keepdim=True) * (1 if holes is None else holes == 0)
     share = safe_divide(sigma**2, filters.smooth(squares, 2.0), 1.0).clamp(max=1)
     return f.lerp(u, share if holes is None else share.maximum(holes.sign()))
-
-
-#: The networks that ship, each with the regulariser that runs it.
-SHIPPED: dict[type[nn.Module], type[Network]] = {
-    LearnedPrior: Unrolled,
-    LearnedRegularizer: Reweighted,
-    LearnedEnlarger: Enlarging,
-}
-
-
-def regularizer_of(network: nn.Module, degradation: Degradation) -> type[Network]:
-    """Return the kind of regulariser that runs a shipped network."""
-    kind = next((SHIPPED[base] for base in SHIPPED if isinstance(network, base)), None)
-    if kind is None:
-        raise TypeError(
-            f"learned must be one of {', '.join(base.__name__ for base in SHIPPED)}, not "
-            f"{type(network).__name__}; give a denoiser of your own as regularizer="
-        )
-    if kind is Enlarging and degradation.task != "samples":
-        raise TypeError("a LearnedEnlarger enlarges one frame, so only SuperResolve takes it")
-    return kind
-
-
-def check_denoiser(denoiser: Any) -> None:
-    """Refuse what cannot be called with an image and a noise level."""
-    if not (callable(denoiser) and Prior(Variable("u"), denoiser, 1.0).has_strength):
-        raise ValueError(
-            f"regularizer must be a denoiser (image, sigma) -> image, not {denoiser!r}"
-        )
-
-
-def fitting(network: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> Any:
-    """Return a network of the kind that the `state_dict` holds."""
-    keys = {
-        "network.mixture": LearnedRegularizer,
-        "unet.head": LearnedPrior,
-        "head": LearnedEnlarger,
-    }
-    return as_kind(
-        network, next((keys[k] for k in keys if prefix + k in state_dict), type(network))
-    )
-
-
-def as_kind(network: nn.Module, kind: Any) -> Any:
-    """Return the network if it is of this kind, and else a new one that takes its place.
-
-    All kinds have ten parameters. Those objects are kept, as an optimiser may hold them already.
-    """
-    if isinstance(network, kind):
-        return network
-    other = kind().train(network.training)
-    for kept, (name, new) in zip(network.parameters(), list(other.named_parameters()), strict=True):
-        owner, _, attribute = name.rpartition(".")
-        kept.grad, kept.data = None, new.data.to(kept.data)
-        setattr(other.get_submodule(owner), attribute, kept)
-    return other
