@@ -82,8 +82,9 @@ def train(
     options: argparse.Namespace,
     rate: float | list[torch.optim.Optimizer],
     share_of_rate: Callable[[int], float] | None = None,
+    goes_on: bool = False,
 ) -> list[float]:
-    """Resumes from `name.pt`. Only the first rank returns.
+    """Resumes from `name.pt`. Only the first rank returns, unless another training `goes_on`.
 
     A `rate` stands for Adam, and its share falls like a cosine unless it is given for each step.
     """
@@ -103,7 +104,8 @@ def train(
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     network, start = model, time.perf_counter()
     if ranks > 1:
-        dist.init_process_group()
+        if not dist.is_initialized():
+            dist.init_process_group()
         network = nn.parallel.DistributedDataParallel(model)
 
     bar = tqdm(
@@ -134,6 +136,8 @@ def train(
             states = [optimiser.state_dict() for optimiser in optimisers]
             save({"model": model.state_dict(), "optimiser": states, "losses": losses}, path)
 
+    if goes_on:
+        return losses
     if ranks > 1:
         dist.destroy_process_group()
     if rank > 0:

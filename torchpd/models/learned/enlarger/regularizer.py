@@ -70,7 +70,7 @@ class Enlarging(Splitting):
 
     def enlarged(self, f: Tensor, camera: Operator, tile: Tile) -> Tensor:
         frame, u = self.degradation, Variable("u")
-        sigma = self.factor * frame.sigma
+        sigma = self.factor * frame.noise.sigma
         cleaned, left = self._cleaned(f, tile) if self._is_cleaned_first else (f, 1)
         guess = self.network(cleaned, frame.scale, left * sigma)
         if not self._takes_data_step:
