@@ -12,6 +12,8 @@ from torchpd.models.images import filters
 
 # A spike stands above all its neighbours by so many times the usual difference between two pixels.
 _SPIKE = 5
+# No usable sensor has a larger share of hot pixels. More spikes than that are single photons.
+_MOST_HOT = 0.02
 # Two shifts by half a pixel leave a quarter of a true point's height, along each axis a half.
 _CONFIRMED = 0.15
 # Errors of the flow feign a loss of this share of the slopes. Noise adds to that.
@@ -22,9 +24,14 @@ _MISSED = 0.1
 _REPEATED = 0.05
 
 
-@fused_filter
 def spikes(f: Tensor, detail: Tensor) -> Tensor:
-    """Return by how much single pixels exceed the mean of their neighbours, and zero elsewhere."""
+    """Return by how much rare single pixels exceed their neighbours' mean, and zero elsewhere."""
+    heights = _heights(f, detail)
+    return heights * (heights.sign().mean((1, 2, 3), True) < _MOST_HOT)
+
+
+@fused_filter
+def _heights(f: Tensor, detail: Tensor) -> Tensor:
     padded, (height, width) = F.pad(f, (1,) * 4, "replicate"), f.shape[2:]
     highest = total = padded[..., :height, :width]
     for i, j in ((0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1), (2, 2)):
