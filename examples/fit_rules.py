@@ -52,6 +52,8 @@ HARM_COUNTS, TOLERATED = 2, 0.2
 USUAL_COUNTS = 5
 # For the quality of a picture, errors count down to this floor.
 FINE_FLOOR = 1e-5
+# Small draws, one of each task.
+QUICK_SEEDS = 4, 5, 12
 # Each curve is interpolated at so many points.
 POINTS = 64
 
@@ -156,7 +158,7 @@ def main() -> None:
     found = [Curve(*x) for x in json.loads(path.read_text())] if path.exists() else []
     missing = sorted(set(options.only) - {curve.rule for curve in found})
     if options.quick:
-        found = [curve for seed in range(3) for curve in curves(seed, missing, None)]
+        found = [curve for seed in QUICK_SEEDS for curve in curves(seed, missing, None)]
     elif missing:
         path.write_text(json.dumps(found := found + measured(missing, options.data)))
     tables = dict(shipped.arrays("rules.npz", torch.empty(())))

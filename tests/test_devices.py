@@ -1,5 +1,7 @@
 """Fake CUDA tensors fail on any stray CPU tensor and on any value that the host reads."""
 
+import functools
+
 import pytest
 import torch
 from cases import OPERATORS, SMALL, TERMS, u
@@ -11,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchpd import ConicSolver, ForwardBackwardSolver, PrimalDualSolver
+from torchpd.models.estimation import shipped
 from torchpd.operators import LinearMap
 from torchpd.terms import L1, TV, SquaredL2
 
@@ -80,11 +83,15 @@ def test_forward_backward_on_fake_cuda():
 
 @fakes_cuda
 @pytest.mark.parametrize("name", MODELS)
-def test_models_on_fake_cuda(name):
+def test_models_on_fake_cuda(name, monkeypatch):
+    # On a real device, the estimates' weights are copied there once and kept.
+    monkeypatch.setattr(shipped, "_converted", functools.cache(shipped._converted))
     build, shapes = MODELS[name]
     with FakeTensorMode():
         model = build(solver=PrimalDualSolver(2, None)).to("cuda")
         inputs = [on_cuda(*shape) for shape in shapes]
+        for file in ("noise.npz", "rules.npz"):
+            shipped.arrays(file, on_cuda(1))
         with OnlyCuda():
             assert model(*inputs).is_cuda
 

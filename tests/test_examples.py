@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
     def run_example(name, *options):
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *options])
         try:
-            runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         finally:
             torch.set_default_dtype(torch.float32)
             torch.set_grad_enabled(True)

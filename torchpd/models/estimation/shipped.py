@@ -22,10 +22,11 @@ def arrays(name: str, like: Tensor) -> Weights:
 
 def _converted(name: str, dtype: torch.dtype, device: torch.device) -> Weights:
     with resources.files(__package__).joinpath(name).open("rb") as file, np.load(file) as found:
-        weights = {key: torch.from_numpy(x) for key, x in found.items()}
+        weights = dict(found)
     # One copy takes all of them to a GPU.
-    joined = torch.cat([x.flatten() for x in weights.values()]).to(device, dtype)
-    parts = joined.split([x.numel() for x in weights.values()])
+    joined = np.concatenate([x.ravel() for x in weights.values()])
+    sizes = [x.size for x in weights.values()]
+    parts = torch.tensor(joined, dtype=dtype, device=device).split(sizes)
     return {key: part.view(x.shape) for (key, x), part in zip(weights.items(), parts, strict=True)}
 
 

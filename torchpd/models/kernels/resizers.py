@@ -39,7 +39,7 @@ def resizer_kernel(name: str, scale: int, share: float = 1.0) -> Tensor:
     box = torch.full_like(taps[:scale], 1 / scale)
     free = len(taps) - scale
     shifted = torch.stack([F.pad(box, (k, free - k)) for k in range(free + 1)], 1)
-    line = torch.linalg.lstsq(shifted, taps[:, None]).solution[:, 0]
+    line = shifted.pinverse() @ taps
     line = share * line / line.sum()
     line[free // 2] += 1 - share
     return line.outer(line)
