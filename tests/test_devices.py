@@ -2,6 +2,8 @@
 
 import functools
 
+# The models import it when they need it, which a fake mode would not survive.
+import kornia.color  # noqa: F401
 import pytest
 import torch
 from cases import OPERATORS, SMALL, TERMS, u

@@ -57,7 +57,7 @@ class BlindDeconvolve(Deconvolve):
         tensor([[1.]])
     """
 
-    _operands, _kernel_error = 1, 0.03
+    _operands, _kernel_error = 1, 0.023
 
     def __init__(
         self,

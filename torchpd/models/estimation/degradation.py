@@ -102,9 +102,9 @@ class Blurred(Degradation):
         if not self.kernel_error:
             return noise
         error = self.kernel_error * self.levels.contrast
-        strength, sure = hypot(noise.strength, error), hypot(noise.sure, error)
-        # That error does not follow the noise's profile.
-        return replace(noise, strength=strength, sure=sure, profile=torch.zeros_like(noise.profile))
+        sizes = {name: hypot(getattr(noise, name), error) for name in ("fine", "strength", "sure")}
+        # That error counts as white, and does not follow the noise's profile.
+        return replace(noise, profile=torch.zeros_like(noise.profile), **sizes)
 
     @property
     def severity(self) -> Tensor:
