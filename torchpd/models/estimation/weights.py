@@ -30,7 +30,7 @@ _LEAST_WEIGHT = 1e-3
 _AS_BLUR = 0.55
 
 # For frames without noise: a burst's, whose flows have errors, and Huber-TV's times the scale.
-_LEAST_FOR_BURST, _HUBER_WEIGHT = 0.007, 0.06
+_LEAST_FOR_BURST, _HUBER_WEIGHT = 0.01, 0.06
 
 
 def for_restoring(degradation: Degradation) -> Tensor:
