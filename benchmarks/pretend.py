@@ -194,6 +194,7 @@ def pretended(kind, is_first_call=False):
         "torch.cuda.is_current_stream_capturing": lambda: device.is_capturing,
         "torch.backends.mps.is_available": lambda: kind == "mps",
         "torch.cuda.device": lambda device: nullcontext(),
+        "torch.cuda.get_device_capability": lambda device: (9, 0),
         "torchpd.fusion.gpu.plan.Plan.bound": lambda *given: device.bound(*given),
         "torchpd.fusion.gpu.launch._launch": device.launch,
         "torchpd.fusion.gpu.launch._trusted": set() if is_first_call else Everything(),
