@@ -1,20 +1,24 @@
 """The rows of gpu.py. Each takes a size and a device, and gives its result as text."""
 
 import math
+import os
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib import metadata
+from unittest import mock
 
 import admm
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd import FixedSteps, PrimalDualSolver, Variable
+from torchpd import FixedSteps, PrimalDualSolver, Variable, graphs
 from torchpd import operators as op
+from torchpd.fusion import Engine
 from torchpd.models import Deconvolve
 from torchpd.terms import L1, TGV, TV, SquaredL2
 from torchpd.testing.installation import available_devices
@@ -27,6 +31,9 @@ WEIGHT, STEPS = 0.1, FixedSteps(0.02, 6.0)
 ROF_BYTES_PER_PIXEL = 11 * 4
 # Kernels differ from the plain path in rounding alone.
 ENERGY_TOLERANCE = 1e-3
+# After so many calls, a CUDA graph is replayed.
+WARM = 5
+STREAM = 400
 
 
 def rof(f: Tensor):
@@ -99,18 +106,37 @@ def check_model(name: str, size: int, device: str) -> str:
     return f"off by {error(found, expected, TOLERANCE):.0e}"
 
 
+def once(call: Callable[[], object], device: str) -> float:
+    start = time.perf_counter()
+    call()
+    if device != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter() - start
+
+
 def seconds(call: Callable[[], object], device: str) -> float:
-    """The median of up to 20 calls or a second's worth, after one that warms up."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) <= 20 and sum(times[1:]) < 1):
-        start = time.perf_counter()
-        call()
-        if device != "cpu":
-            torch.accelerator.synchronize(device)
-        times.append(time.perf_counter() - start)
-        if device == "cpu" and len(times) > 1:
-            break
-    return statistics.median(times[1:])
+    """The median of up to 20 calls, or of half a second's worth, once it is warm."""
+    for _ in range(1 if device == "cpu" or os.environ.get("TORCHPD_GRAPHS") == "0" else WARM):
+        once(call, device)
+    times = [once(call, device)]
+    while device != "cpu" and len(times) < 20 and (len(times) < 3 or sum(times) < 0.5):
+        times.append(once(call, device))
+    return statistics.median(times)
+
+
+@contextmanager
+def without_graphs() -> Iterator[None]:
+    graphs.release()
+    with mock.patch.dict(os.environ, TORCHPD_GRAPHS="0"):
+        yield
+    graphs.release()
+
+
+def both_ways(call: Callable[[], object], device: str) -> str:
+    """The time of a plain call, as the first few are, and that of later ones."""
+    with without_graphs():
+        plain = seconds(call, device)
+    return f"{1e3 * plain:,.2f} ms, later {1e3 * seconds(call, device):,.2f} ms"
 
 
 def in_graph(call: Callable[[], Tensor], device: str) -> Callable[[], Tensor]:
@@ -124,10 +150,10 @@ def in_graph(call: Callable[[], Tensor], device: str) -> Callable[[], Tensor]:
 
 
 def bandwidth(size: int, device: str) -> float:
-    """Bytes read and written per second, by a copy that is as large as ROF's state."""
+    """Bytes read and written per second, by a negated copy that is as large as ROF's state."""
     source = torch.rand(8 * size * size, device=device)
     target = torch.empty_like(source)
-    copies = in_graph(lambda: [target.copy_(source) for _ in range(10)][-1], device)
+    copies = in_graph(lambda: [torch.neg(source, out=target) for _ in range(10)][-1], device)
     return 20 * source.nbytes / seconds(copies, device)
 
 
@@ -152,6 +178,7 @@ def per_iteration(run: Callable[[int], object], device: str) -> float:
     return (long - short) / 200
 
 
+@without_graphs()
 def time_iteration(size: int, device: str) -> str:
     f = noisy(scene(size, device), 0.1)
     taken = per_iteration(lambda count: PrimalDualSolver(count, None, STEPS)(rof(f), f), device)
@@ -176,7 +203,7 @@ def time_compiled(size: int, device: str) -> str:
 def time_rof(size: int, device: str) -> str:
     f = noisy(scene(size, device), 0.1)
     solve = partial(PrimalDualSolver(), rof(f), f)
-    return f"{1e3 * seconds(solve, device):,.2f} ms"
+    return both_ways(solve, device)
 
 
 def time_capture(size: int, device: str) -> str:
@@ -185,8 +212,7 @@ def time_capture(size: int, device: str) -> str:
     replay = in_graph(solve, device)
     f.copy_(f.flip(-1))
     error(replay(), solve(), ENERGY_TOLERANCE)
-    plain, replayed = (1e3 * seconds(call, device) for call in (solve, replay))
-    return f"{plain:,.2f} ms; {replayed:,.2f} ms in a user's CUDA graph"
+    return f"{both_ways(solve, device)}; {1e3 * seconds(replay, device):,.2f} ms in a user's graph"
 
 
 def time_deconvolution(size: int, device: str) -> str:
@@ -203,12 +229,50 @@ def time_deconvolution(size: int, device: str) -> str:
     return f"{1e3 * own:,.2f} ms; ADMM {more}{1e3 * other:,.2f} ms; gain {more}{other / own:.2f}"
 
 
+def time_stream(size: int, device: str) -> str:
+    """Each has its own scene, noise and kernel, so their calls part ways. All captures count."""
+    count = 2 if device == "cpu" else max(2, min(STREAM, STREAM * 512**2 // size**2))
+    model, calls = Deconvolve(), []
+    generator = torch.Generator(device).manual_seed(0)
+    scenes = [F.interpolate(discs(256, k)[:, :1].to(device), size) for k in range(min(count, 20))]
+    for k in range(count):
+        kernel = torch.rand(9, 9, generator=generator, device=device) ** 8
+        f = op.Blur(kernel := kernel / kernel.sum())(scenes[k % len(scenes)])
+        noise = torch.randn(f.shape, generator=generator, device=device)
+        calls.append(partial(model, f + 0.003 * 10 ** (k * 0.618 % 1) * noise, kernel))
+    with without_graphs():
+        plain = statistics.median(once(call, device) for call in calls[:15])
+    times = [once(call, device) for call in calls]
+    first, second = (1e3 * statistics.mean(x) for x in (times[: count // 2], times[count // 2 :]))
+    return f"plain {1e3 * plain:,.1f} ms; the first {count // 2} {first:,.1f}, then {second:,.1f}"
+
+
+def time_blurs(size: int, device: str) -> str:
+    """Microseconds for one convolution, as an iteration takes it."""
+
+    def taken(taps: int, method: str) -> float:
+        x = torch.rand(1, 1, size + taps - 1, size + taps - 1, device=device)
+        plan = op.Blur(x[0, 0, :taps, :taps].clone(), "valid", method=method).plan(x)
+        blur = partial(Engine(plan, x).call, blurred, {"x": x})
+        return 1e5 * seconds(in_graph(lambda: [blur() for _ in range(10)][-1], device), device)
+
+    def blurred(plan, given: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {"y": plan.forward(given["x"])}
+
+    times = (f"{n}×{n} {taken(n, 'auto'):,.0f} µs" for n in (7, 13, 21))
+    return f"{', '.join(times)}; by FFT {taken(21, 'fft'):,.0f} µs"
+
+
 def time_model(name: str, size: int, device: str) -> str:
-    call, is_cuda = WORKLOADS[name](scene(size, device)), torch.device(device).type == "cuda"
-    if is_cuda:
-        torch.cuda.reset_peak_memory_stats(device)
-    taken = f"{1e3 * seconds(call, device):,.1f} ms"
-    return f"{taken}; {torch.cuda.max_memory_allocated(device) / 1e6:,.0f} MB" if is_cuda else taken
+    """The memory is the peak of a plain call, with the input."""
+    call, memory = WORKLOADS[name](scene(size, device)), ""
+    if torch.device(device).type == "cuda":
+        with without_graphs():
+            call()
+            torch.cuda.reset_peak_memory_stats(device)
+            call()
+        memory = f"; {torch.cuda.max_memory_allocated(device) / 1e6:,.0f} MB"
+    return both_ways(call, device) + memory
 
 
 CHECKS = {f"check: {name}": partial(check_energy, name) for name in ENERGIES}
@@ -219,6 +283,8 @@ YARDSTICKS = {
     "Deconvolve with a weight, beside ADMM in a CUDA graph": time_deconvolution,
     "ROF, to the default tol": time_rof,
     "ROF, 50 iterations": time_capture,
+    "Deconvolve, a stream of unlike images": time_stream,
+    "a blur by taps and by FFT": time_blurs,
     "ROF by hand under torch.compile, one iteration": time_compiled,
 }
 TIMED_MODELS = {name: partial(time_model, name) for name in MODELS}
@@ -244,4 +310,5 @@ def row(name: str, size: int, device: str) -> str:
         # What a model says of made-up pictures is no fault. A kernel that is given up is one.
         warnings.simplefilter("ignore", UserWarning)
         warnings.filterwarnings("error", ".*goes on with plain torch calls")
+        graphs.release()
         return (CHECKS | YARDSTICKS | TIMED_MODELS)[name](size, device)

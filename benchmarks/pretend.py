@@ -7,6 +7,7 @@ and emitted for Triton, and then computed by torch. It cannot follow a backward 
 import weakref
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from unittest import mock
 
 import torch
@@ -17,7 +18,7 @@ from torchpd.fusion import engine
 from torchpd.fusion.graph import evaluate
 
 # These need a value on the host, be it a result, its size, or a solver's error code.
-READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
+READS = {"read", "item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
 WAITS = READS | {"nonzero", "argwhere", "masked_select", "unique", "equal", "allclose", "bincount"}
 WAITS |= {"coalesce", "to_sparse_coo", "to_sparse_csr"}
 SOLVERS = {f"linalg_{name}" for name in ("eigh", "eigvalsh", "svd", "svdvals", "pinv", "cholesky")}
@@ -47,6 +48,14 @@ def size(x):
     return min(x.nbytes, x.untyped_storage().nbytes()) if x.layout == torch.strided else 0
 
 
+def repeat(call, results):
+    """Call it, and write what it gives into these tensors."""
+    with torch._C.DisableTorchFunction(), torch.no_grad():
+        for result, value in zip(results, tensors_in(call()), strict=False):
+            if home(result) is not home(value):
+                result.copy_(value)
+
+
 class Device(TorchFunctionMode):
     """`counts` has its `launches`, `bytes` and `waits`. A torch call counts as one launch."""
 
@@ -56,6 +65,8 @@ class Device(TorchFunctionMode):
         #: The bytes of its tensors: now, and at most.
         self.held = self.peak = 0
         self.is_capturing = False
+        #: What repeats the launches of the graph that is being captured.
+        self.tape = None
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -78,7 +89,7 @@ class Device(TorchFunctionMode):
             is_made_there = True
         result = function(*args, **kwargs)
         if is_made_there:
-            self._arrived(name, there, list(tensors_in(result)))
+            self._arrived(name, there, result, partial(function, *args, **kwargs))
         return result
 
     def _moved(self, name, x, args, kwargs):
@@ -94,9 +105,10 @@ class Device(TorchFunctionMode):
         arrives = torch.device(device).type == self.device.type if device else is_there(x)
         crosses = arrives != is_there(x)
         self.counts["waits"] += crosses
-        result = x.to(dtype or x.dtype, copy=crosses or kwargs.get("copy", False))
+        move = partial(x.to, dtype or x.dtype, copy=crosses or kwargs.get("copy", False))
+        result = move()
         if arrives:
-            self._arrived(name, [x] * is_there(x), [result])
+            self._arrived(name, [x] * is_there(x), result, move)
         return result
 
     def _check(self, name, args, kwargs, inputs):
@@ -119,7 +131,8 @@ class Device(TorchFunctionMode):
         if name.startswith("adaptive") and self.device.type == "mps":
             raise RuntimeError("adaptive pooling needs sizes that divide")
 
-    def _arrived(self, name, inputs, results):
+    def _arrived(self, name, inputs, result, call):
+        results = list(tensors_in(result))
         if self.device.type == "mps" and any(
             x.dtype in (torch.float64, torch.complex128) for x in results
         ):
@@ -129,6 +142,8 @@ class Device(TorchFunctionMode):
         if (new or is_in_place) and name not in NO_WORK:
             self.calls[name] += 1
             self.counts.update(launches=1, bytes=sum(map(size, [*inputs, *new])))
+            if self.tape is not None:
+                self.tape.append(partial(repeat, call, results if new else []))
         for x in new:
             if not is_there(x):
                 home(x).is_on_device = True
@@ -154,9 +169,9 @@ class Device(TorchFunctionMode):
         """One launch for each list of bytes in `moved`. What `compute` takes is not counted."""
         if not all(map(is_there, operands)):
             raise ValueError("a kernel got a pointer to the CPU's memory")
-        with torch._C.DisableTorchFunction(), torch.no_grad():
-            for result, value in zip(results, compute(operands), strict=True):
-                result.copy_(value)
+        (launch := partial(repeat, lambda: list(compute(operands)), results))()
+        if self.tape is not None:
+            self.tape.append(launch)
         for sizes in moved:
             self.calls["kernel"] += 1
             self.counts.update(launches=1, bytes=sum(sizes))

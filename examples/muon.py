@@ -1,5 +1,7 @@
 """Muon (Jordan, 2024) for stacks of convolutions. torch's takes single matrices, in bfloat16."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -13,12 +15,16 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self) -> None:
         for group in self.param_groups:
-            for stack in group["params"]:
-                average = self.state[stack].setdefault("average", torch.zeros_like(stack))
-                average.lerp_(stack.grad, 1 - group["momentum"])
-                move = orthogonal(stack.grad.lerp(average, group["momentum"]).flatten(-3))
-                stack.mul_(1 - group["lr"] * group["decay"])
-                stack.sub_(move.view_as(stack), alpha=group["lr"])
+            # Stacks of one shape go together, which saves a GPU its launches.
+            for _, alike in itertools.groupby(group["params"], Tensor.size):
+                stacks, aims = list(alike), []
+                for stack in stacks:
+                    average = self.state[stack].setdefault("average", torch.zeros_like(stack))
+                    average.lerp_(stack.grad, 1 - group["momentum"])
+                    aims.append(stack.grad.lerp(average, group["momentum"]).flatten(-3))
+                for stack, move in zip(stacks, orthogonal(torch.stack(aims)), strict=True):
+                    stack.mul_(1 - group["lr"] * group["decay"])
+                    stack.sub_(move.view_as(stack), alpha=group["lr"])
 
 
 def orthogonal(x: Tensor) -> Tensor:

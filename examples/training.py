@@ -4,16 +4,21 @@ import argparse
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import imageio.v3 as iio
 import torch
 import torch.distributed as dist
 from common import parser, photograph
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 from torchvision.transforms import v2
-from tqdm.auto import tqdm, trange
+from tqdm.auto import tqdm
+
+# The seconds between two checkpoints.
+SAVING = 10
 
 
 def options(description: str | None, steps: int) -> argparse.Namespace:
@@ -65,12 +70,25 @@ def save(content: object, path: Path) -> None:
     path.with_suffix(".partial").replace(path)
 
 
+def drawn(draw: Callable[[], Any], seeds: range) -> Iterable[Any]:
+    """What `draw` gives for each seed. Beside a GPU, the cores that are idle draw ahead."""
+
+    def seeded(seed: int) -> Any:
+        torch.default_generator.manual_seed(seed)
+        return draw()
+
+    ranks = int(os.environ.get("WORLD_SIZE", 1))
+    workers = max(os.cpu_count() // ranks - 2, 0) if torch.cuda.is_available() else 0
+    forks = {"multiprocessing_context": "fork"} if workers else {}
+    return DataLoader(seeds, None, num_workers=workers, collate_fn=seeded, **forks)
+
+
 def pool(draw: Callable[[int], Tensor], count: int, size: int, folder: Path) -> list[Tensor]:
     """Scenes of this size. Each rank has its own, and keeps them for a run that resumes."""
     rank, name = int(os.environ.get("RANK", 0)), draw.__name__
     if not (path := folder / f"{name}_{count}_{size}_{rank}.pt").exists():
-        torch.manual_seed(rank)
-        save([draw(size).half() for _ in trange(count, desc=name, disable=rank > 0)], path)
+        scenes = drawn(lambda: draw(size).half(), range(rank * count, (rank + 1) * count))
+        save([x.clone() for x in tqdm(scenes, name, disable=rank > 0)], path)
     torch.manual_seed(0)
     return torch.load(path, weights_only=True)
 
@@ -78,15 +96,16 @@ def pool(draw: Callable[[int], Tensor], count: int, size: int, folder: Path) -> 
 def train(
     name: str,
     model: nn.Module,
-    loss_of: Callable[[nn.Module], Tensor],
+    loss_of: Callable[..., Tensor],
     options: argparse.Namespace,
     rate: float | list[torch.optim.Optimizer],
     share_of_rate: Callable[[int], float] | None = None,
-    goes_on: bool = False,
+    draw: Callable[[], tuple] | None = None,
 ) -> list[float]:
-    """Resumes from `name.pt`. Only the first rank returns, unless another training `goes_on`.
+    """Resumes from `name.pt`. Only the first rank returns.
 
     A `rate` stands for Adam, and its share falls like a cosine unless it is given for each step.
+    `loss_of` takes the network, and then the batch that `draw` gives, if there is one.
     """
     model.to(options.device)
     optimisers = rate if isinstance(rate, list) else [torch.optim.Adam(model.parameters(), rate)]
@@ -102,7 +121,8 @@ def train(
         losses = saved["losses"]
         print(f"resuming {path} at step {len(losses)}")
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-    network, start = model, time.perf_counter()
+    network = model
+    start = saved_at = time.perf_counter()
     if ranks > 1:
         if not dist.is_initialized():
             dist.init_process_group()
@@ -115,12 +135,14 @@ def train(
         total=options.steps,
         disable=rank > 0,
     )
-    for step in bar:
-        # Seeding each step makes a resumed run see the same data.
-        torch.manual_seed(step * ranks + rank)
+    # Seeding each step makes a resumed run see the same data.
+    seeds = range(len(losses) * ranks + rank, options.steps * ranks, ranks)
+    batches = drawn(draw, seeds) if draw else [()] * len(seeds)
+    for step, seed, batch in zip(bar, seeds, batches, strict=True):
+        torch.manual_seed(seed)
         cosine = (1 + math.cos(math.pi * step / options.steps)) / 2
         model.zero_grad()
-        loss = loss_of(network)
+        loss = loss_of(network, *batch)
         loss.backward()
         is_finite = nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite()
         for optimiser, own in zip(optimisers, rates, strict=True):
@@ -132,12 +154,11 @@ def train(
             bar.write(f"step {step} is left out, as its gradient is not finite")
         losses.append(loss.item())
         bar.set_postfix(loss=losses[-1], refresh=False)
-        if rank == 0 and (len(losses) % 50 == 0 or len(losses) == options.steps):
+        if rank == 0 and (time.perf_counter() > saved_at + SAVING or len(losses) == options.steps):
+            saved_at = time.perf_counter()
             states = [optimiser.state_dict() for optimiser in optimisers]
             save({"model": model.state_dict(), "optimiser": states, "losses": losses}, path)
 
-    if goes_on:
-        return losses
     if ranks > 1:
         dist.destroy_process_group()
     if rank > 0:

@@ -131,8 +131,9 @@ def by_shares(A, plane):
 
 
 def sparse(t):
-    indices = torch.tensor([[0, 0, 2, 2, 4], [1, 7, 3, 3, 47]])
-    return torch.sparse_coo_tensor(indices, t(5) - 0.5, (5, 48), check_invariants=True)
+    values = t(5) - 0.5
+    indices = torch.tensor([[0, 0, 2, 2, 4], [1, 7, 3, 3, 47]], device=values.device)
+    return torch.sparse_coo_tensor(indices, values, (5, 48), check_invariants=True)
 
 
 def dense_product(A, x):

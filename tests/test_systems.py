@@ -137,8 +137,7 @@ def test_a_hang_up_leaves_no_partial_file(tmp_path, monkeypatch):
 
 
 def test_recordings_of_ever_new_sizes_are_dropped(monkeypatch):
-    monkeypatch.setattr(recent, "_MOST_NODES", 2000)
-    monkeypatch.setattr(engine, "_recent", recent.Recent())
+    monkeypatch.setattr(engine, "_recent", recent.Recent(2000))
     programs, build = weakref.WeakSet(), engine.Program
     monkeypatch.setattr(engine, "Program", lambda *a: programs.add(p := build(*a)) or p)
     for width in range(8, 40):

@@ -46,6 +46,7 @@ __all__ = [
     "Variable",
     "cat",
     "distributed",
+    "graphs",
     "models",
     "operators",
     "terms",

@@ -95,6 +95,15 @@ def autocast_as(autocast: Autocast) -> Iterator[None]:
         yield
 
 
+def settings() -> tuple[object, ...]:
+    """Return the switches of torch's that decide how a GPU computes."""
+    backends: Any = torch.backends
+    autocast = torch.is_autocast_enabled("cuda") and torch.get_autocast_dtype("cuda")
+    rounding = backends.cudnn.conv.fp32_precision, backends.cuda.matmul.fp32_precision
+    cudnn = backends.cudnn.enabled, backends.cudnn.deterministic
+    return torch.get_default_dtype(), torch.is_grad_enabled(), autocast, rounding, cudnn
+
+
 def _rounded() -> dict[str, set[str]]:
     """For each function that the switches let round, the kinds of device on which they do."""
     backends: Any = torch.backends

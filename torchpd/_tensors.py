@@ -7,17 +7,23 @@ import math
 import typing
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.overrides import handle_torch_function, has_torch_function
 
 Scalar = Tensor | float
 Shape = tuple[int, ...]
 Method = TypeVar("Method", bound=Callable[..., Any])
+Meaning = TypeVar("Meaning")
 Fields = TypeVar("Fields", bound=tuple[Tensor, ...])
+
+#: Whether the capture under way is this package's own, which has an answer for each read.
+answers_reads = ContextVar("answers_reads", default=False)
 
 
 def as_data(value: Any, name: str) -> Any:
@@ -228,7 +234,16 @@ def is_capturing(device: torch.device) -> bool:
 
 def can_read(x: Tensor, may_wait: bool) -> bool:
     """Whether to look at the values of `x`. On a GPU that synchronises, so it needs `may_wait`."""
-    return has_values(x) and (x.is_cpu or (may_wait and not is_capturing(x.device)))
+    if not has_values(x):
+        return False
+    return x.is_cpu or (may_wait and (answers_reads.get() or not is_capturing(x.device)))
+
+
+def read(x: Tensor, meaning: Callable[[Any], Meaning]) -> Meaning:
+    """Return `meaning(x.tolist())`. Values of the same meaning then share their CUDA graphs."""
+    if has_torch_function((x,)):
+        return handle_torch_function(typing.cast(Any, read), (x,), x, meaning)
+    return meaning(x.tolist())
 
 
 def has_float64(device: torch.device) -> bool:

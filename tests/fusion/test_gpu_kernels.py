@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 from torchpd import DiagonalSteps, PrimalDualSolver, fusion
 from torchpd.fusion import Engine, devices
-from torchpd.operators import Downsample, Radon, Warp
+from torchpd.operators import Blur, Downsample, Radon, Warp
 from torchpd.terms import TV, SquaredL2
 
 pytest.importorskip("triton")
@@ -135,6 +135,31 @@ def test_a_gradient_on_a_black_ground_is_finite(emitter, sources):
     f.requires_grad_()
     settings = {"max_iter": 3, "tol": None, "steps": DiagonalSteps()}
     assert_same_as_plain(lambda: SquaredL2(u - f) + TV(u, 0.1), f, [f], **settings)
+
+
+@pytest.mark.parametrize(
+    ("taps", "size", "dtype"),
+    [
+        ((7, 6), (9, 131), torch.float32),
+        ((2, 1, 2, 15), (3, 15), torch.float64),
+        ((1, 2, 13, 3), (22, 5), torch.float32),
+    ],
+)
+def test_blurs_and_their_adjoints(taps, size, dtype, emitter, sources):
+    x, kernel = (torch.randn(shape, dtype=dtype) for shape in ((2, 2, *size), taps))
+    plan = Blur(kernel.to(emitter), "valid").plan(x.to(emitter))
+
+    def both(plan, given):
+        return {"y": (y := plan.forward(given["x"])), "back": plan.adjoint(y)}
+
+    with torch.no_grad():
+        found = Engine(plan, x.to(emitter)).call(both, {"x": x.to(emitter)})
+    planes = x.flatten(0, 1)[None].double().requires_grad_()
+    weight = kernel.expand(2, 2, -1, -1).flatten(0, 1)[:, None].flip(2, 3).double()
+    y = F.conv2d(planes, weight, groups=4)
+    expected = [v.to(dtype).flatten() for v in (y, *torch.autograd.grad(y, planes, y))]
+    assert_agree([v.cpu().flatten() for v in found.values()], expected)
+    assert any("taps" in source.signature for source in sources())
 
 
 @DTYPES

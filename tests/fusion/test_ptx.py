@@ -17,7 +17,7 @@ from torchpd.operators.warp import _POLYNOMIALS
 from torchpd.terms import TV, SquaredL2
 
 pytest.importorskip("triton")
-from torchpd.fusion.gpu import arithmetic, lines, warp
+from torchpd.fusion.gpu import arithmetic, correlation, lines, warp
 from torchpd.fusion.gpu.launch import Launch
 from torchpd.fusion.gpu.source import as_source, pointer, side_by_side
 
@@ -73,6 +73,7 @@ def test_kernels_build_for_sm_80(emitter, monkeypatch, tmp_path):
     chosen = list(with_every_kind_of_line(sources, os.environ.get("TORCHPD_BUILD_ALL")))
     loops = [source for source in chosen if "while" in source.text]
     chosen += [side_by_side(*chosen[:3], loops[0], loops[-1]), lines.emit("f32")]
+    chosen.append(correlation.emit("f32", 3))
     cubic = Interpolation(_POLYNOMIALS["bicubic"], True)
     chosen += [warp.emit("f32", cubic, False), warp.emit("f64", cubic, True)]
     assert len(ptx_of(chosen, 80, tmp_path)) == len(chosen)

@@ -17,7 +17,7 @@ from torchpd.fusion.graph import REDUCTIONS, Node, Shape
 # These bound the length of the code, and so the time to compile it.
 _LONGEST_UNROLLED, _MOST_COMPONENTS = 32, 96
 # A longer shift is no stencil: its offset follows the image's size.
-_LONGEST_SHIFT = 32
+LONGEST_SHIFT = 32
 
 
 class Axes:
@@ -140,7 +140,7 @@ class Axes:
         size, source = shift.shape[axis], shift.operands[0].shape[axis]
         # One column of an image is not contiguous, so vectors cannot read it.
         is_column = size == 1 and axis == shift.ndim - 1
-        return not is_column and max(abs(offset), abs(size - source)) <= _LONGEST_SHIFT
+        return not is_column and max(abs(offset), abs(size - source)) <= LONGEST_SHIFT
 
     def _wished(self, primitives: Sequence[Node]) -> set[int]:
         wished = {self.dimensions[node][axis] for node in primitives for axis in _wishes(node)}

@@ -14,6 +14,9 @@ from torchpd.fusion.graph import Node, Shape
 from torchpd.fusion.snapshot import Snapshot
 
 _LARGE_MATRIX, _WIDE_MATRIX = 2**20, 32
+# Up to so many bytes of taps, a GPU's kernel beats one FFT, as where an iteration shares them, and
+# two. `benchmarks/gpu.py --only blur` times both.
+_BEATS_ONE_FFT, _BEATS_TWO_FFTS = 4 * 13**2, 4 * 21**2
 
 Way = Literal["fft", "direct", "separable"]
 
@@ -81,7 +84,7 @@ class Opaque:
 class Correlation(Opaque):
     """`function` is the valid 2-D correlation with `taps`, of its input between zero margins.
 
-    Between the kernels on a CPU, a kernel takes its place if that is faster.
+    Between the kernels, a kernel takes its place if that is faster.
     """
 
     def __init__(
@@ -98,6 +101,8 @@ class Correlation(Opaque):
     @staticmethod
     def way(taps: Tensor) -> Way:
         """How a fused iteration without gradients takes these taps."""
+        if devices.suits_triton(taps):
+            return "direct" if _bytes(taps) <= _BEATS_ONE_FFT else "fft"
         if not (has_values(taps) and devices.suits_loops(taps)):
             return "fft"
         from torchpd.fusion.cpu import correlation
@@ -109,14 +114,25 @@ class Correlation(Opaque):
 
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         (x,) = tensors
-        is_suited = x.is_cpu and x.dtype == self._taps.dtype and not devices.missing(x.device)
-        if torch.is_grad_enabled() or not is_suited:
+        if torch.is_grad_enabled() or x.dtype != self._taps.dtype or devices.missing(x.device):
             return self.function(x)
+        if devices.has_triton(x):
+            from torchpd.fusion.gpu.correlation import correlated
+
+            is_faster = (
+                devices.suits_triton(x, self._taps) and _bytes(self._taps) <= _BEATS_TWO_FFTS
+            )
+            given = x, self._taps, self._margins, self.function
+            return correlated(*given) if is_faster else self.function(x)
         if x.shape not in self._planned:
             from torchpd.fusion.cpu import correlation
 
             self._planned[x.shape] = correlation.planned(x, self._taps, self._margins)
         return (self._planned[x.shape] or self.function)(x)
+
+
+def _bytes(taps: Tensor) -> int:
+    return taps.shape[-2:].numel() * taps.itemsize
 
 
 class Product(Opaque):

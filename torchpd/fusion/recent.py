@@ -1,4 +1,4 @@
-"""Keeps the graphs that were used last, up to a total size."""
+"""Keeps the values that were used last, up to a total size."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ _MOST_NODES = 2**15
 
 
 class Recent(Generic[Value]):
-    def __init__(self) -> None:
+    """The default size is in the nodes of recorded graphs."""
+
+    def __init__(self, most: int = _MOST_NODES) -> None:
         self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
-        self._nodes, self._lock = 0, threading.Lock()
+        self.most, self._size, self._lock = most, 0, threading.Lock()
 
     def get(self, key: Hashable) -> Value | None:
         with self._lock:
@@ -25,9 +27,9 @@ class Recent(Generic[Value]):
             self._entries.move_to_end(key)
         return entry[0]
 
-    def put(self, key: Hashable, value: Value, nodes: int) -> None:
+    def put(self, key: Hashable, value: Value, size: int) -> None:
         with self._lock:
-            self._nodes += nodes - self._entries.pop(key, (None, 0))[1]
-            self._entries[key] = value, nodes
-            while self._nodes > _MOST_NODES and len(self._entries) > 1:
-                self._nodes -= self._entries.popitem(last=False)[1][1]
+            self._size += size - self._entries.pop(key, (None, 0))[1]
+            self._entries[key] = value, size
+            while self._size > self.most and len(self._entries) > 1:
+                self._size -= self._entries.popitem(last=False)[1][1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpd.fusion.axes import LONGEST_SHIFT
 from torchpd.fusion.calls import Opaque
 from torchpd.fusion.graph import Shape
 
@@ -23,13 +25,16 @@ class Transform:
         #: Of a spectrum's last axis.
         self.width = grid[-1] // 2 + 1 if is_real else grid[-1]
         self.forth, self.back = (_OneWay(self.grid, is_real, way) for way in (False, True))
+        self.padded = Opaque(partial(_padded, self.grid), "zeros", sizes=grid, may_round=False)
 
     def forward(self, x: Tensor) -> Tensor:
         """Zeros extend `x` to the grid."""
         grid, leading = self.grid, x.shape[: -len(self.grid)]
-        missing = [n - size for n, size in zip(grid[::-1], x.shape[::-1], strict=False)]
-        if any(missing):
-            x = F.pad(x, [width for after in missing for width in (0, after)])
+        # So wide a margin is no stencil, and torch would be called once for each axis.
+        if min(_missing(grid, x)) > LONGEST_SHIFT:
+            x = self.padded.giving(((*leading, *grid), x.dtype), x)
+        elif any(_missing(grid, x)):
+            x = _padded(grid, x)
         return self.forth.giving(((*leading, *grid[:-1], self.width), x.dtype.to_complex()), x)
 
     def backward(self, spectrum: Tensor, shape: Shape) -> Tensor:
@@ -90,6 +95,15 @@ class FourierFilter(_Planned):
     def _plan(self, fourier: ModuleType, x: Tensor) -> Callable[..., Tensor]:
         filtered, window = fourier.Filter(x, self._grid), self._window
         return lambda x, gain: filtered(x, gain)[window]
+
+
+def _missing(grid: Shape, x: Tensor) -> list[int]:
+    """Return what `x` lacks of the grid, from the last axis on."""
+    return [n - size for n, size in zip(grid[::-1], x.shape[::-1], strict=False)]
+
+
+def _padded(grid: Shape, x: Tensor) -> Tensor:
+    return F.pad(x, [width for after in _missing(grid, x) for width in (0, after)])
 
 
 def _transform(grid: Shape, is_real: bool, is_inverse: bool) -> Callable[[Tensor], Tensor]:

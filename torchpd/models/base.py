@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpd import fusion
+from torchpd import fusion, graphs
 from torchpd._settings import Configured
 from torchpd._tensors import Scalar, as_data, is_transformed, refuse, require_choice
 from torchpd.models.estimation.degradation import Degradation
@@ -82,12 +82,16 @@ class Model(Configured):
         super().__setattr__(name, value)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        call = partial(pipelines.called, super().__call__, self._operands)
+        call = partial(pipelines.called, self._call, self._operands)
         # A solver with `compile=False` switches off the kernels around its solves too.
         if getattr(self.solver, "compilation", True) or is_transformed():
             return call(*args, **kwargs)
         with fusion.plain():
             return call(*args, **kwargs)
+
+    @graphs.replayed
+    def _call(self, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*args, **kwargs)
 
     def current_weight(self, automatic: Callable[[], Scalar]) -> Scalar:
         """Return the given weight or else the automatic one, times the factors on it."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -165,6 +166,12 @@ class SuperResolve(Model):
         # A network that is still as it ships changes with the camera.
         if network is not None and follows and parts.is_shipped(network):
             self.learned = as_kind(network, self._network)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move the helpers along, which are no submodules."""
+        for helper in self._helpers.values() if recurse else ():
+            helper._apply(fn)
+        return super()._apply(fn, recurse)
 
     @property
     def _network(self) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchpd import _progress
+from torchpd import _progress, graphs
 from torchpd._precision import full_precision
 from torchpd._tensors import has_values, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
@@ -108,9 +108,16 @@ class FirstOrderSolver(IterativeSolver):
             isinstance(x, torch.Tensor) and x.ndim > 1 and x.shape[0] == 0 for x in starts
         ):
             return _of_empty_batch(x0)
+        is_replayed = self.compilation and not progress
+        minimiser = self._replayed_minimiser if is_replayed else self._minimiser
+        return minimiser(energy, x0, progress, slab)
+
+    def _minimiser(self, energy: Objective, x0: Start, progress: bool, slab: Domain | None) -> Any:
         with full_precision():
             driver, x = self._run(energy, x0, None, None, progress, slab)
         return answer(driver.problem.names, x, x0)
+
+    _replayed_minimiser = graphs.replayed(_minimiser)
 
     @untraced
     def solve(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpd import graphs
 from torchpd._precision import full_precision
 from torchpd._progress import counted
 from torchpd._tensors import hold, per_sample, refuse, untraced
@@ -73,6 +74,7 @@ class HalfQuadraticSolver(IterativeSolver):
         self.data_solver = data_solver
 
     @untraced
+    @graphs.replayed
     def forward(self, energy: Objective, x0: Start = None) -> Any:
         """Return the last round's answer: a tensor for a tensor, and a dict by name for a dict."""
         return answer(public_names(list(energy.parts())), self._last_round(energy, x0), x0)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpd import graphs
 from torchpd._precision import full_precision
 from torchpd._progress import counted
 from torchpd._tensors import (
@@ -89,6 +90,7 @@ class RichardsonLucySolver(IterativeSolver):
         return f"max_iter={self.max_iter}, tol={self.tol!r}"
 
     @untraced
+    @graphs.replayed
     def forward(self, energy: Objective, x0: Start = None) -> Any:
         """Return the minimiser: a tensor for a tensor, and a dict by name for a dict."""
         return answer(public_names(list(energy.parts())), self._run(energy, x0)[0], x0)

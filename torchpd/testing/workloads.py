@@ -139,9 +139,9 @@ def measured(name: str, size: int, device: torch.device) -> tuple[list[str], str
     return ["" if device.type == "cpu" else f"{error:.1e}", *figures], fault
 
 
-def discs(size: int) -> Tensor:
+def discs(size: int, seed: int = 0) -> Tensor:
     """Draw a colour image of discs that overlap, with edges of all directions and contrasts."""
-    generator, at = torch.Generator().manual_seed(0), torch.arange(size)
+    generator, at = torch.Generator().manual_seed(seed), torch.arange(size)
     image = torch.full((1, 3, size, size), 0.5)
     for y, x, radius, *colour in torch.rand(60, 6, generator=generator).tolist():
         is_inside = (at[:, None] - y * size) ** 2 + (at - x * size) ** 2 < (radius * size / 6) ** 2

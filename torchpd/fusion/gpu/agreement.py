@@ -24,11 +24,12 @@ def agree(
     sizes = [_size(part(x)) for x in operands if x.is_floating_point() or x.is_complex()]
     pairs = zip(map(part, results), expected, strict=True)
     strays = [_differs(*pair, sizes).float().mean() for pair in pairs]
-    return bool(torch.stack(strays).amax() <= _STRAYS)
+    # A float is read, which keeps a call with a new kernel from being captured in a CUDA graph.
+    return torch.stack(strays).amax().item() <= _STRAYS
 
 
 def _differs(found: Tensor, expected: Tensor, sizes: list[Tensor]) -> Tensor:
-    if found.dtype == torch.bool:
+    if not (found.is_floating_point() or found.is_complex()):
         return found != expected
     scale = torch.stack([_size(expected), *sizes]).amax()
     allowed = torch.finfo(found.dtype).eps ** 0.5 * (scale + expected.abs().nan_to_num(0.0, 0.0))

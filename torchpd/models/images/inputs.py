@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read, cast, fits, has_float64, per_sample, sample_max
+from torchpd._tensors import Scalar, can_read, cast, fits, has_float64, per_sample, read, sample_max
 from torchpd.distributed import Slab
 from torchpd.operators import Gradient
 
@@ -107,14 +107,14 @@ def as_image(
     if np.ma.is_masked(value):
         masks.append(image.alongside(~np.ma.getmaskarray(value), "the mask"))
     f = image.pixels
-    sizes = _sizes(f) if (is_read := can_read(f, may_wait)) else []
+    sizes = _unusual_sizes(f) if (is_read := can_read(f, may_wait)) else []
     if not all(map(math.isfinite, sizes)):
         masks.append(_finite(f, masks, name))
     if masks:
         image = replace(image, known=(is_known := _all_of(masks, f)))
         f = torch.where(is_known, f, 0)
     if is_read:
-        f = _with_room(f, name, _sizes(f, slab) if masks or slab else sizes)
+        f = _with_room(f, name, _unusual_sizes(f, slab) if masks or slab else sizes)
     f = _spread(f, is_known.to(f.dtype)) if masks else f
     return replace(
         image, pixels=f, noise=None if noise is None else _as_noise(noise, f, image.unit)
@@ -191,18 +191,25 @@ def _as_noise(value: Scalar, f: Tensor, unit: float) -> Tensor:
     return scaled_noise(sigma, unit).expand(count)
 
 
-def _sizes(f: Tensor, slab: Slab | None = None) -> list[float]:
-    """Return each sample's largest absolute value."""
+def _unusual_sizes(f: Tensor, slab: Slab | None = None) -> list[float]:
+    """Return the samples' largest absolute values, but for those that suit the precision."""
     f = f.detach()
     sizes = sample_max(f).maximum(-f.amin(tuple(range(1, f.ndim))))
-    return (slab.combine_max(sizes) if slab else sizes).tolist()
+    least, most = _room(f.dtype)
+    sizes = slab.combine_max(sizes) if slab else sizes
+    return read(sizes, lambda values: [x for x in values if not (x == 0 or least <= x <= most)])
+
+
+def _room(dtype: torch.dtype) -> tuple[float, float]:
+    """Return the least and the largest size of an image that this precision can solve."""
+    # Energies reach the third power. Noise of a thousandth has to stay above `positive`.
+    return 1e3 * torch.finfo(dtype).tiny ** 0.25, torch.finfo(dtype).max ** (1 / 3)
 
 
 def _with_room(f: Tensor, name: str, sizes: list[float]) -> Tensor:
     """Return `f` in a precision that holds the powers of its values that a solve computes."""
     for dtype in (f.dtype, torch.float64) if has_float64(f.device) else (f.dtype,):
-        # Energies reach the third power. Noise of a thousandth has to stay above `positive`.
-        least, most = 1e3 * torch.finfo(dtype).tiny ** 0.25, torch.finfo(dtype).max ** (1 / 3)
+        least, most = _room(dtype)
         if not (extreme := [x for x in sizes if 0 < x < least or most < x < math.inf]):
             return f.to(dtype)
     raise ValueError(

@@ -7,6 +7,7 @@ else: no sample's fate depends on its neighbours, and a fixed count never has to
 from __future__ import annotations
 
 import functools
+import math
 
 # A check costs about two iterations. A solve runs past its end by half the growth, on average.
 _SHORTEST, _GROWTH, _LONGEST = 5, 0.3, 200
@@ -33,6 +34,15 @@ def pauses(clock: int, averages: bool) -> range:
 def nth_check(n: int) -> int:
     """Return the clock of a check, counted from one."""
     return functools.reduce(lambda clock, _: pauses(clock, False)[-1], range(n), 1)
+
+
+def next_check(clock: int, due: float, averages: bool) -> float:
+    """Return the clock of the first check after this one that is not before `due`."""
+    if not math.isfinite(due):
+        return due
+    while (clock := pauses(clock, averages)[-1]) < due:
+        pass
+    return clock
 
 
 def last_check(clock: int, averages: bool) -> int:
