@@ -24,7 +24,8 @@ test-oldest: .venv-oldest/.dev
 
 # These two take the Python that is there, as a GPU's machine may have no network.
 test-gpu:
-	$(PYTHON) -m pytest -q -n 4 -m cuda tests/fusion tests/test_devices.py tests/test_graphs.py tests/test_layer.py
+	$(PYTHON) -m pytest -q -n 4 -m cuda tests/fusion tests/test_devices.py tests/test_graphs.py \
+		tests/test_layer.py tests/test_pretended_gpu.py
 
 bench-gpu:
 	$(PYTHON) benchmarks/gpu.py

@@ -26,6 +26,7 @@ from torchpd.models.images import filters, inputs
 from torchpd.operators import Blur, Convolution, LinearMap, Matrix, Radon, Warp
 from torchpd.terms import L1, TV, Nuclear, Quadratic, SquaredL2
 
+ALLOCATIONS = "allocation.all.allocated"
 COMMANDS = [
     "denoise a.png",
     "denoise a.png --regularizer huber --mask mask.png --compare",
@@ -48,9 +49,8 @@ def _plain(monkeypatch):
     monkeypatch.setattr("torchpd.fusion.devices.missing", lambda device: "switched off")
 
 
-@pytest.mark.usefixtures("_plain")
-@pytest.mark.parametrize("line", COMMANDS)
-def test_the_command_picks_the_gpu_and_gives_the_cpus_answer(line):
+def answered_on_the_cpu(line):
+    """Write the files of a command, and its answer into cpu.npy. It gives the whole line."""
     scene, marks = skimage.data.camera()[100:113, 200:218], np.zeros((13, 15, 3), np.uint8)
     marks[1, :, 0] = marks[11, :, 1] = 255
     images = {"a": scene[:, :15], "b": scene[:, 1:16], "marks": marks, "mask": marks[..., 0]}
@@ -58,7 +58,24 @@ def test_the_command_picks_the_gpu_and_gives_the_cpus_answer(line):
         Image.fromarray(pixels).save(f"{name}.png")
     np.save("deep.npy", np.stack([scene[:5, :7], scene[5:10, :7], scene[8:, :7]]) / 255)
     line += " --depth float" * (not line.startswith(("segment", "flow", "stereo")))
-    said(f"{line} -o cpu.npy")
+    said(f"{line} -o cpu.npy --device cpu")
+    return line
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("line", COMMANDS)
+def test_the_command_on_a_real_gpu(line):
+    line, before = answered_on_the_cpu(line), torch.cuda.memory_stats().get(ALLOCATIONS, 0)
+    said(f"{line} -o gpu.npy")
+    assert torch.cuda.memory_stats()[ALLOCATIONS] > before + 10
+    np.testing.assert_allclose(np.load("gpu.npy"), np.load("cpu.npy"), atol=5e-3)
+
+
+@pytest.mark.usefixtures("_plain")
+@pytest.mark.parametrize("line", COMMANDS)
+def test_the_command_picks_the_gpu_and_gives_the_cpus_answer(line):
+    line = answered_on_the_cpu(line)
     for kind in ("cuda", "mps"):
         with pretended(kind) as device:
             notes = said(f"{line} -o gpu.npy")

@@ -119,11 +119,9 @@ class Correlation(Opaque):
         if devices.has_triton(x):
             from torchpd.fusion.gpu.correlation import correlated
 
-            is_faster = (
-                devices.suits_triton(x, self._taps) and _bytes(self._taps) <= _BEATS_TWO_FFTS
-            )
-            given = x, self._taps, self._margins, self.function
-            return correlated(*given) if is_faster else self.function(x)
+            if not devices.suits_triton(x, self._taps) or _bytes(self._taps) > _BEATS_TWO_FFTS:
+                return self.function(x)
+            return correlated(x, self._taps, self._margins, self.function)
         if x.shape not in self._planned:
             from torchpd.fusion.cpu import correlation
 
