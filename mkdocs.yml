@@ -56,6 +56,7 @@ nav:
       - reference/terms.md
       - reference/models.md
       - reference/distributed.md
+      - reference/graphs.md
       - reference/testing.md
   - algorithm.md
   - architecture.md

@@ -231,8 +231,7 @@ def time_deconvolution(size: int, device: str) -> str:
 
 def time_stream(size: int, device: str) -> str:
     """Each has its own scene, noise and kernel, so their calls part ways. All captures count."""
-    count = 2 if device == "cpu" else max(2, min(STREAM, STREAM * 512**2 // size**2))
-    model, calls = Deconvolve(), []
+    count, model, calls = 2 if device == "cpu" else STREAM, Deconvolve(), []
     generator = torch.Generator(device).manual_seed(0)
     scenes = [F.interpolate(discs(256, k)[:, :1].to(device), size) for k in range(min(count, 20))]
     for k in range(count):
@@ -264,14 +263,15 @@ def time_blurs(size: int, device: str) -> str:
 
 
 def time_model(name: str, size: int, device: str) -> str:
-    """The memory is the peak of a plain call, with the input."""
+    """The memory is the peak of a plain call, beyond its input."""
     call, memory = WORKLOADS[name](scene(size, device)), ""
     if torch.device(device).type == "cuda":
         with without_graphs():
             call()
             torch.cuda.reset_peak_memory_stats(device)
+            before = torch.cuda.memory_allocated(device)
             call()
-        memory = f"; {torch.cuda.max_memory_allocated(device) / 1e6:,.0f} MB"
+        memory = f"; {(torch.cuda.max_memory_allocated(device) - before) / 1e6:,.0f} MB"
     return both_ways(call, device) + memory
 
 
@@ -283,10 +283,10 @@ YARDSTICKS = {
     "Deconvolve with a weight, beside ADMM in a CUDA graph": time_deconvolution,
     "ROF, to the default tol": time_rof,
     "ROF, 50 iterations": time_capture,
-    "Deconvolve, a stream of unlike images": time_stream,
     "a blur by taps and by FFT": time_blurs,
     "ROF by hand under torch.compile, one iteration": time_compiled,
 }
+STREAMS = {"Deconvolve, a stream of unlike images": time_stream}
 TIMED_MODELS = {name: partial(time_model, name) for name in MODELS}
 
 
@@ -298,6 +298,7 @@ def contents(device: str, sizes: list[int]) -> tuple[str, list[tuple[str, int]]]
     triton = f", Triton {metadata.version('triton')}" if device.startswith("cuda") else ""
     rows = [(name, min(64, *sizes)) for name in CHECKS]
     rows += [(name, size) for name in YARDSTICKS for size in sizes]
+    rows += [(name, min(512, *sizes)) for name in STREAMS]
     rows += [(name, size) for size in sizes for name in TIMED_MODELS]
     return f"{next(iter(known.values()))}; torch {torch.__version__}{triton}; grey, float32\n", rows
 
@@ -311,4 +312,4 @@ def row(name: str, size: int, device: str) -> str:
         warnings.simplefilter("ignore", UserWarning)
         warnings.filterwarnings("error", ".*goes on with plain torch calls")
         graphs.release()
-        return (CHECKS | YARDSTICKS | TIMED_MODELS)[name](size, device)
+        return (CHECKS | YARDSTICKS | STREAMS | TIMED_MODELS)[name](size, device)

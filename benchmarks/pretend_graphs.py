@@ -1,5 +1,6 @@
 """CUDA graphs on the pretended GPU. A graph is a list of the launches since its capture began."""
 
+import itertools
 import warnings
 from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -46,12 +47,13 @@ class Counts(Counter):
 def pretended_graphs():
     with pretended("cuda") as device, ExitStack() as stack:
         device.counts = counts = Counts()
+        reserved = itertools.count(0, 2**21)
         patches = {
             "torch.cuda.CUDAGraph": lambda: Graph(device),
             "torch.cuda.get_device_properties": lambda _: SimpleNamespace(total_memory=2**36),
             "torch.cuda.get_sync_debug_mode": lambda: counts.mode,
             "torch.cuda.set_sync_debug_mode": lambda mode: setattr(counts, "mode", mode),
-            "torch.cuda.memory_reserved": lambda: device.held,
+            "torch.cuda.memory_reserved": lambda: next(reserved),
             "torch.cuda.stream": nullcontext,
             "torch.backends.cuda.cufft_plan_cache": defaultdict(
                 lambda: SimpleNamespace(size=0, max_size=1)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mkdocs.structure.files import File
 
-MODULES = ("", "operators", "terms", "models", "distributed", "testing")
+MODULES = ("", "operators", "terms", "models", "distributed", "graphs", "testing")
 # These show all their methods. Those of the other classes are mostly the first two's abilities.
 WHOLE = ("Operator", "Term", "Energy", "LearnedPrior", "LearnedRegularizer")
 # By the end of a class's name.

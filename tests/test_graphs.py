@@ -17,7 +17,7 @@ from test_devices import CASES
 from torch.testing import assert_close
 
 from torchpd import PrimalDualSolver, graphs, models
-from torchpd.graphs import calls, capture
+from torchpd.graphs import calls, capture, form
 from torchpd.operators import Blur
 from torchpd.terms import TV, SquaredL2
 
@@ -28,13 +28,13 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 @pytest.fixture(autouse=True)
 def replays(monkeypatch):
     """For each call that had paths to try, whether one of them served it."""
-    served, replay = [], calls._Call.replay
+    served, replay = [], form.Form.replay
 
     def counted(self, given):
         served.append((result := replay(self, given)) is not None)
         return result
 
-    monkeypatch.setattr(calls._Call, "replay", counted)
+    monkeypatch.setattr(form.Form, "replay", counted)
     graphs.release()
     with nullcontext() if torch.cuda.is_available() else pretended_graphs():
         yield served
@@ -47,7 +47,7 @@ def plainly(call, *given):
 
 
 def warmed(call, *given):
-    for _ in range(calls._PATIENCE):
+    for _ in range(form._PATIENCE):
         call(*given)
     return call
 
@@ -57,10 +57,15 @@ def rof(f, weight=0.1):
 
 
 def picture(sigma=0.05):
-    return noisy(photo(size=32), sigma).cuda()
+    return noisy(photo(size=16), sigma).cuda()
 
 
-@pytest.mark.parametrize(("build", "name"), CASES)
+def mostly_on_a_gpu(cases, step):
+    """The pretended one is slow, and knows little of what differs between them."""
+    return cases if torch.cuda.is_available() else cases[::step]
+
+
+@pytest.mark.parametrize(("build", "name"), mostly_on_a_gpu(CASES, 12))
 def test_any_energy_is_replayed_on_new_tensors(build, name, replays):
     def solve(energy, f):
         return PrimalDualSolver(20, None)(energy.cuda(), f.cuda())
@@ -72,7 +77,7 @@ def test_any_energy_is_replayed_on_new_tensors(build, name, replays):
     assert replays == [True] * (not is_foreign and name not in ("sparse matrix", "Quadratic"))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", mostly_on_a_gpu(list(MODELS), 9))
 def test_any_model_is_replayed_on_new_images(name, replays):
     model, given = make(name, PrimalDualSolver(8, None))
     warmed(model.cuda(), *(x.cuda() for x in given))
@@ -83,7 +88,7 @@ def test_any_model_is_replayed_on_new_images(name, replays):
 
 @pytest.mark.parametrize("regularizer", [None, pytest.param("learned", marks=needs_gpu)])
 def test_images_that_take_other_paths_get_their_own_answers(regularizer, monkeypatch, replays):
-    monkeypatch.setattr(calls, "_PATIENCE", -calls._MOST_PATHS)
+    monkeypatch.setattr(form, "_PATIENCE", -form._MOST_TRIES)
     kernel = torch.eye(5).cuda() / 5
     call = partial(models.Deconvolve(0.01, regularizer=regularizer).cuda(), kernel=kernel)
     soft = Blur(kernel)(picture(0))
@@ -114,7 +119,7 @@ def test_warnings_and_errors_are_not_lost(replays):
     f, model = picture(), models.Denoise().cuda()
     warmed(model, f)
     holed = f.index_fill(-1, torch.tensor([3]).cuda(), torch.nan)
-    for _ in range(3 * calls._PATIENCE):
+    for _ in range(3 * form._PATIENCE):
         with pytest.warns(UserWarning, match="count as missing") as caught:
             assert model(holed).isfinite().all()
         assert len(caught) == 1
@@ -205,13 +210,25 @@ def test_a_capture_that_fails_costs_nothing_else(fault, replays):
         return y
 
     x = torch.rand(9, device="cuda")
-    for _ in range(3 * calls._PATIENCE):
+    for _ in range(3 * form._PATIENCE):
         assert torch.equal(doubled(x), 2 * x)
     assert not replays
     torch.cuda.empty_cache()
     f = torch.rand(1, 1, 8, 8).pin_memory().cuda() + torch.rand(8, device="cuda")
     assert_close(warmed(rof, f)(f), plainly(rof, f))
     assert replays == [True]
+
+
+def test_the_forms_that_were_used_longest_ago_make_room(monkeypatch, replays):
+    f = torch.rand(1, 1, 8, 8).cuda()
+    warmed(rof, f, 1)
+    (size,) = (x.bytes for x in calls._forms(f.device).values())
+    monkeypatch.setenv("TORCHPD_GRAPHS", str(round(2.5e-6 * size)))
+    calls._budget.cache_clear()
+    for weight in (2, 3):
+        warmed(rof, f, weight)
+        rof(f, 1)
+    assert [bool(x.paths) for x in calls._forms(f.device).values()] == [False, True, True]
 
 
 def test_a_wait_that_is_no_read_is_noticed_before_a_capture():

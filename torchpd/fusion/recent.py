@@ -18,7 +18,7 @@ class Recent(Generic[Value]):
 
     def __init__(self, most: int = _MOST_NODES) -> None:
         self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
-        self.most, self._size, self._lock = most, 0, threading.Lock()
+        self._most, self._size, self._lock = most, 0, threading.Lock()
 
     def get(self, key: Hashable) -> Value | None:
         with self._lock:
@@ -27,9 +27,14 @@ class Recent(Generic[Value]):
             self._entries.move_to_end(key)
         return entry[0]
 
+    def values(self) -> list[Value]:
+        """Return all of them. The one that was used last comes last."""
+        with self._lock:
+            return [value for value, _ in self._entries.values()]
+
     def put(self, key: Hashable, value: Value, size: int) -> None:
         with self._lock:
             self._size += size - self._entries.pop(key, (None, 0))[1]
             self._entries[key] = value, size
-            while self._size > self.most and len(self._entries) > 1:
+            while self._size > self._most and len(self._entries) > 1:
                 self._size -= self._entries.popitem(last=False)[1][1]
