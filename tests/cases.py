@@ -4,6 +4,7 @@ A builder gets `t`, which makes a tensor of a shape with values in (0, 1).
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pywt
@@ -277,6 +278,10 @@ def gram(m):
     return m @ m.T
 
 
+def saturated(f, z):
+    return (z.tanh() - f.to(z)) ** 2
+
+
 def frames(t):
     return t(2, 1, 3, 4), t(2, 1, 3, 4)
 
@@ -296,6 +301,10 @@ TERMS = {
     "Power 1": lambda t, e, w: tm.Power(e, 1, w),
     "Power 1.3": lambda t, e, w: tm.Power(e, 1.3, w),
     "Power 3": lambda t, e, w: tm.Power(e, 3, w),
+    "Entropy": lambda t, e, w: tm.Entropy(e, w),
+    "Entropy on the simplex": lambda t, e, w: tm.Entropy(e, w) + tm.Simplex(e, dim=2),
+    "Smooth": lambda t, e, w: tm.Smooth(e, partial(saturated, t(3, 4)), w),
+    "Smooth, with a constant": lambda t, e, w: tm.Smooth(e, F.softplus, w, 0.25, convex=True),
     "Exp": lambda t, e, w: tm.Exp(e, w),
     "NegLog": lambda t, e, w: tm.NegLog(e, w),
     "Quadratic": lambda t, e, w: tm.Quadratic(e, gram(t(24, 30) - 0.5), w),
@@ -318,5 +327,7 @@ TERMS = {
     ),
     "Prior": lambda t, e, w: w * tm.Prior(e, lambda z: (z + z.mean(-1, keepdim=True)) / 2),
 }
-CONVEX = [name for name in TERMS if name != "Prior"]
-GLOBAL = ("L2", "LInf", "Quadratic", "Ball", "Ball 1-norm")
+#: Those that run a user's code have no conic form, and cannot be recorded.
+FOREIGN = [name for name in TERMS if name.startswith(("Prior", "Smooth"))]
+CONVEX = [name for name in TERMS if name not in FOREIGN]
+GLOBAL = ("L2", "LInf", "Quadratic", "Ball", "Ball 1-norm", "Smooth", "Smooth, with a constant")

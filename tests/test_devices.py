@@ -61,7 +61,7 @@ CASES = [(term_energy, name) for name in TERMS] + [(operator_energy, name) for n
 
 
 # Sparse tensors cannot be faked, and the autograd engine needs a driver.
-NEEDS_A_GPU = ("sparse matrix", "linear map", "forward only")
+NEEDS_A_GPU = ("sparse matrix", "linear map", "forward only", "Smooth", "Smooth, with a constant")
 
 
 @fakes_cuda

@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 import torch
-from cases import u
+from cases import FOREIGN, u
 from model_table import MODELS, SHAKE, make, noisy, photo
 from pretend_graphs import pretended_graphs
 from reference import rand
@@ -73,7 +73,7 @@ def test_any_energy_is_replayed_on_new_tensors(build, name, replays):
     warmed(solve, *build(name, rand))
     given = build(name, rand)
     assert_close(solve(*given), plainly(solve, *given))
-    is_foreign = name in ("Prior", "forward only") or name.startswith("linear map")
+    is_foreign = name in (*FOREIGN, "forward only") or name.startswith("linear map")
     assert replays == [True] * (not is_foreign and name not in ("sparse matrix", "Quadratic"))
 
 

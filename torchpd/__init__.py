@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         RichardsonLucySolver,
         Solution,
         Status,
+        choose_weight,
     )
     from torchpd.terms import Energy, Term
 
@@ -45,6 +46,7 @@ __all__ = [
     "Term",
     "Variable",
     "cat",
+    "choose_weight",
     "distributed",
     "graphs",
     "models",

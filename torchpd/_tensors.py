@@ -272,3 +272,9 @@ def refuse(fault: Tensor | bool, message: str, *, wait: bool = False) -> None:
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def require_constant(values: Sequence[object], name: str, advice: str) -> None:
+    """Refuse a setting that wants a gradient and would not get one."""
+    if any(isinstance(x, Tensor) and x.requires_grad for x in values):
+        raise TypeError(f"{name} is a constant, and gets no gradient; to learn it, {advice}")

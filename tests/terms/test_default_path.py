@@ -67,7 +67,7 @@ def recordable_lines():
     """The lines of the terms' mathematics, as `(file, number)`, but for the abstract methods."""
     modules = [m for name, m in sys.modules.items() if name.startswith("torchpd.terms.")]
     kinds = {k for m in modules for k in vars(m).values() if inspect.isclass(k)}
-    kinds = [k for k in kinds if issubclass(k, tm.Term) and k not in (tm.Term, tm.Prior)]
+    kinds = [k for k in kinds if issubclass(k, tm.Term) and k not in (tm.Term, tm.Prior, tm.Smooth)]
     functions = [vars(k).get(name) for k in kinds for name in (*bound._METHODS, "project")]
     for module in (geometry, nuclear.small, nuclear.large):
         functions += [f for f in vars(module).values() if inspect.getmodule(f) is module]

@@ -20,7 +20,7 @@ from torchpd.testing import check_term
 def test_the_table_has_every_term():
     built = [build(rand, u, 1.0) for build in TERMS.values()]
     listed = {type(t.term if isinstance(t, Weighted) else t).__name__ for t in built}
-    assert set(terms.__all__) - listed == {"Term", "Energy"}
+    assert set(terms.__all__) - listed == {"Term"}
 
 
 @pytest.mark.parametrize("weight", ["one", "zero", "per sample", "per pixel"])

@@ -15,19 +15,23 @@ from torchpd.models.estimation.levels import levels
 from torchpd.models.estimation.noise import measure_noise
 from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.solvers import PrimalDualSolver
-from torchpd.terms import TV, Linear, Simplex
+from torchpd.terms import TV, Entropy, Linear, Simplex
+from torchpd.terms.base import hold_weight
 
 # A scribbled pixel pays this for any other label: far above what a histogram can say.
 _SCRIBBLE_COST = 100.0
 
 
 class Segment(Model):
-    """Labels each pixel: `costs · u + weight * TV(u)`, with `u` on the simplex.
+    """Labels each pixel: `costs · u + weight * TV(u) + temperature * Entropy(u)`, on the simplex.
 
     Args:
         weight: A number, one for each sample, or a map. None follows the noise in the costs.
         solver: The default is `PrimalDualSolver()`.
         learnable: Whether a factor on the weight is trained.
+        temperature: At zero, nearly every pixel gets one label for certain. Above it, all
+            probabilities are positive and smooth in the costs, as a cross-entropy loss needs.
+            Without TV they are the softmax of `-costs / temperature`. It may be a parameter.
 
     Examples:
         >>> f = torch.tensor([[0.1, 0.2, 0.8, 0.9]]).repeat(4, 1)
@@ -35,12 +39,20 @@ class Segment(Model):
         tensor([0, 0, 1, 1])
     """
 
+    temperature: Scalar
+
     _operands = 2
 
     def __init__(
-        self, weight: Scalar | None = None, solver: nn.Module | None = None, learnable: bool = False
+        self,
+        weight: Scalar | None = None,
+        solver: nn.Module | None = None,
+        learnable: bool = False,
+        *,
+        temperature: Scalar = 0.0,
     ) -> None:
         super().__init__(weight, solver, learnable)
+        hold_weight(self, "temperature", temperature)
 
     def _default_solver(self) -> nn.Module:
         return PrimalDualSolver()
@@ -60,7 +72,10 @@ class Segment(Model):
         if edges is not None:
             smoothness = as_image(edges, "edges", may_wait=self._may_wait).pixels * smoothness
         start = torch.full_like(costs, 1 / costs.shape[1])
-        return image.answer(self.solver(Linear(u, costs) + Simplex(u) + smoothness, start))
+        energy = Linear(u, costs) + Simplex(u) + smoothness
+        if isinstance(self.temperature, Tensor) or self.temperature:
+            energy = energy + Entropy(u, self.temperature)
+        return image.answer(self.solver(energy, start))
 
     def _automatic_weight(self, costs: Tensor, image: Image) -> Tensor:
         contrasts = costs - costs.mean(1, True)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -41,15 +42,20 @@ def kept_adjoint(forward: Callable[[Tensor], Tensor], like: Tensor) -> Callable[
 def _traced(
     forward: Callable[[Tensor], Tensor], shape: Shape, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    # Activation checkpointing must not take this graph for a part of the caller's.
-    kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
-    with torch.inference_mode(False), torch.enable_grad():
-        x = torch.zeros(shape, dtype=dtype, device=device, requires_grad=True)
-        with _OrdinaryTensors(), kept:
-            image = forward(x)
+    with ordinary_autograd():
+        image = forward(x := torch.zeros(shape, dtype=dtype, device=device, requires_grad=True))
     if not image.requires_grad:
         raise ValueError("autograd cannot see through forward; give the operator an adjoint")
     return x, image
+
+
+@contextmanager
+def ordinary_autograd() -> Iterator[None]:
+    """Record a graph of its own, whatever modes the caller is in."""
+    # Activation checkpointing must not take this graph for a part of the caller's.
+    kept = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
+    with torch.inference_mode(False), torch.enable_grad(), _OrdinaryTensors(), kept:
+        yield
 
 
 class _OrdinaryTensors(TorchFunctionMode):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, Shape, real_dtype, require_choice
+from torchpd._tensors import Scalar, Shape, real_dtype, require_choice, require_constant
 from torchpd.operators.base import Bounds, Plan, PlannedOperator, Reach, require_spatial
 from torchpd.operators.stencil import Difference
 
@@ -60,6 +60,7 @@ class Differential(PlannedOperator):
         require_choice("boundary", boundary, ("neumann", "circular", "zero"))
         self._choose("method", method, ("auto", "shift", "conv"))
         steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * ndim
+        require_constant(steps, "spacing", "multiply the differences by a factor for each axis")
         if len(steps) != ndim or not all(0 < step < math.inf for step in steps):
             raise ValueError(f"spacing must be one or {ndim} positive numbers, not {spacing}")
         self._freeze(ndim=ndim, spacing=steps, boundary=boundary)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpd._precision import full_precision
-from torchpd._tensors import Scalar, has_values, inner, is_users, noise
+from torchpd._tensors import Scalar, has_values, inner, is_users, noise, sample_sum
 from torchpd.fusion import linear_pair
 from torchpd.operators.adjoints import kept_adjoint
 from torchpd.operators.algebra import Composition, Sum
@@ -24,7 +24,7 @@ from torchpd.operators.blur import Blur
 from torchpd.operators.linear_map import LinearMap
 from torchpd.operators.norms import estimate_norm
 from torchpd.operators.padding import BOUNDARIES
-from torchpd.operators.verification import verify
+from torchpd.operators.verification import uneven, verify
 
 _MOST_KEPT = 64
 # An operator that defines one of these knows more of itself than a probe finds.
@@ -56,13 +56,15 @@ class StandIn(Operator):
         # Not as a module, which would make a blur that stands in count as foreign.
         vars(self)["_given"], self._findings, self._name = given, findings, given.describe()
         self.is_stencil = findings.is_stencil
+        #: Whether a backward pass calls the user's code again.
+        self.calls_back = not _has_adjoint(self.inner)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.inner(x)
 
     def plan(self, x: Tensor) -> Plan:
-        plan, given = self.inner.plan(x), self.inner
-        if _has_adjoint(given):
+        plan = self.inner.plan(x)
+        if not self.calls_back:
             return plan
         # The backward pass calls it too, outside of the solver's call.
         forward = full_precision()(lambda x: plan.forward(x))
@@ -115,7 +117,8 @@ def probed(operator: Operator, x: Tensor, probing: Probing) -> Operator:
             again(leaf, own)
         return operator
 
-    probe, findings = 2 * noise(x, 1) - 3 * noise(x, 2), _Findings(norm=None if has_tol else norm)
+    probe = uneven(x) * (2 * noise(x, 1) - 3 * noise(x, 2))
+    findings = _Findings(norm=None if has_tol else norm)
     image = operator.plan(x).forward(probe.clone())
     is_plain = not (image.requires_grad or any(_defines(operator, k) for k in _ABILITIES))
     if has_tol or (x.is_cpu and norm is None and not _has_norm(operator)):
@@ -147,8 +150,12 @@ def _key(operator: Operator, probe: Tensor, image: Tensor) -> tuple[Any, ...]:
     answers = [image.clone()]
     if _has_adjoint(operator) and image.ndim:
         answers.append(operator.plan(probe).adjoint(noise(image, 3)))
-    wide = (x.cpu().to(torch.promote_types(x.dtype, torch.float64))[None] for x in answers)
-    sums = [(x.shape, inner(x, noise(x, 4)).sum().item(), x.abs().sum().item()) for x in wide]
+    wide = (x.cpu().to(torch.promote_types(x.dtype, torch.float64)) for x in answers)
+    # For each sample, so that a bright one hides no change in the others.
+    sums = [
+        (x.shape, *sample_sum(inner(x, noise(x, 4))).tolist(), *sample_sum(x.abs()).tolist())
+        for x in map(torch.atleast_2d, wide)
+    ]
     code = getattr(getattr(operator, "function", None), "__code__", None)
     return type(operator), code, probe.shape, probe.dtype, probe.device, *sums
 
@@ -167,10 +174,9 @@ def _is_stencil(operator: Operator, probe: Tensor, image: Tensor) -> bool:
     far = forward(point).clone()
     far[inside] = 0
     moved = forward(probe.roll(tuple(map(int, strides)), (2, 3))) - image.roll((1, 1), (2, 3))
-    rounding = _ROUNDINGS * torch.finfo(probe.dtype).eps * image.abs().max()
-    return bool(
-        moved[inside].abs().max() <= rounding and far.abs().max() <= rounding / _ROUNDINGS**2
-    )
+    rounding = _ROUNDINGS * torch.finfo(probe.dtype).eps * _peaks(image)
+    is_local = (_peaks(far) <= rounding / _ROUNDINGS**2).all()
+    return bool(is_local and (_peaks(moved[inside]) <= rounding).all())
 
 
 @torch.inference_mode(False)
@@ -185,7 +191,7 @@ def _as_blur(operator: Operator, probe: Tensor, image: Tensor) -> Blur | None:
         operator.plan(probe).forward(point),
         _ROUNDINGS * torch.finfo(probe.dtype).eps,
     )
-    is_tap = (kernel.abs() > rounding / _ROUNDINGS**2 * kernel.abs().max()).any(0).any(0)
+    is_tap = (kernel.abs() > rounding / _ROUNDINGS**2 * _peaks(kernel)).any(0).any(0)
     if not is_tap.any():
         return None
     for axis, places in enumerate(is_tap.nonzero().T):
@@ -195,8 +201,13 @@ def _as_blur(operator: Operator, probe: Tensor, image: Tensor) -> Blur | None:
         kernel = kernel.narrow(2 + axis, middle[axis] - reach, 2 * reach + 1)
     kernel = (kernel[:1, :1] if (kernel == kernel[:1, :1]).all() else kernel).clone()
     blurs = (Blur(kernel, boundary) for boundary in BOUNDARIES if boundary != "valid")
-    allowed = rounding * image.abs().max()
-    return next((blur for blur in blurs if (blur(probe) - image).abs().max() <= allowed), None)
+    allowed = rounding * _peaks(image)
+    return next((blur for blur in blurs if (_peaks(blur(probe) - image) <= allowed).all()), None)
+
+
+def _peaks(x: Tensor) -> Tensor:
+    """Of each plane, as a dim one is no rounding of a bright one."""
+    return x.abs().amax((2, 3), keepdim=True)
 
 
 def _defines(operator: Operator, name: str) -> bool:

@@ -1,5 +1,6 @@
 """The solvers and their `Solution`. docs/algorithm.md has the mathematics."""
 
+from torchpd.solvers.choice import choose_weight
 from torchpd.solvers.conic import ConicSolver
 from torchpd.solvers.forward_backward import ForwardBackwardSolver
 from torchpd.solvers.half_quadratic import HalfQuadraticSolver
@@ -21,4 +22,5 @@ __all__ = [
     "RichardsonLucySolver",
     "Solution",
     "Status",
+    "choose_weight",
 ]

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpd._precision import full_precision
 from torchpd._settings import Configured
-from torchpd._tensors import require_choice
+from torchpd._tensors import require_choice, untraced
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.solution import Solution
 from torchpd.terms.base import Objective
@@ -44,6 +45,18 @@ class IterativeSolver(Solver):
         # The argument `compile` is kept as `compilation`, since nn.Module has such a method.
         is_setting = name == "compile" and not callable(value)
         super().__setattr__("compilation" if is_setting else name, value)
+
+
+def within_solve(steps: Iterator[Any], records: bool) -> Iterator[Any]:
+    """Run each step in the modes of a solve, which must not hold for the caller in between."""
+
+    @untraced
+    def advanced() -> Any:
+        with full_precision(), torch.set_grad_enabled(records):
+            return next(steps, None)
+
+    while (found := advanced()) is not None:
+        yield found
 
 
 def uncertified(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,16 +128,29 @@ class ConicSolver(Solver):
         self, cp: Any, problem: Problem, matrices: list[dict[str, Any]], sample: int
     ) -> tuple[Arrays, Status, int]:
         zeros = {name: np.zeros_like(x0[0].flatten().numpy()) for name, x0 in problem.x0.items()}
-        found, status, count, is_faint = self._solve_around(cp, problem, matrices, sample, zeros)
+        solve = partial(self._solve_around, cp, problem, matrices, sample)
+        found, status, count, is_faint = solve(zeros)
+        if status is Status.INFEASIBLE and problem.has_objective:
+            # A far set looks empty beside the objective there, so the constraints are asked alone.
+            inside, verdict, *_ = solve(zeros, minimises=False)
+            if verdict is Status.CONVERGED:
+                found, status, more, _ = solve(inside)
+                return found or inside, status if found else Status.INACCURATE, count + more
         if is_faint:
             # An offset has set the units, and the back end's tolerances with them.
-            finer, verdict, more, _ = self._solve_around(cp, problem, matrices, sample, found)
+            finer, verdict, more, _ = solve(found)
             if verdict is Status.CONVERGED:
                 return finer, verdict, count + more
         return found, status, count
 
     def _solve_around(
-        self, cp: Any, problem: Problem, matrices: list[dict[str, Any]], sample: int, centre: Arrays
+        self,
+        cp: Any,
+        problem: Problem,
+        matrices: list[dict[str, Any]],
+        sample: int,
+        centre: Arrays,
+        minimises: bool = True,
     ) -> tuple[Arrays, Status, int, bool]:
         """Also whether the optimum is faint in the units in which the back end saw it."""
         unknowns = {
@@ -149,6 +163,7 @@ class ConicSolver(Solver):
             cone = Cone(cp, flat, summand.like.shape, term.axes, sample, term.weight)
             objective = objective + summand.function.conic(cone)
             constraints += cone.constraints
+        objective = objective if minimises else 0.0
         program, units = cp.Problem(cp.Minimize(objective), constraints), Units()
         try:
             backend = in_units(self.backend, units)

@@ -5,24 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpd import _progress, graphs
 from torchpd._precision import full_precision
-from torchpd._tensors import has_values, untraced, with_precision, working_dtype
+from torchpd._tensors import can_read, has_values, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
-from torchpd.solvers.base import IterativeSolver, answer
+from torchpd.solvers.base import IterativeSolver, answer, within_solve
+from torchpd.solvers.driver.attachment import has_graph
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.explanation import explanation
 from torchpd.solvers.driver.outcome import conclude, solution
 from torchpd.solvers.gradients import implicit
+from torchpd.solvers.gradients.bad_samples import mended, with_values_of
 from torchpd.solvers.gradients.linearisation import Linearisation, aim
+from torchpd.solvers.gradients.unchanged import Unchanged
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.solution import Solution
+from torchpd.solvers.solution import Checks, Solution, Status
 from torchpd.solvers.steps import LearnedSteps
 from torchpd.solvers.steps.phases import Policy
 from torchpd.solvers.steps.policy import EASY
@@ -129,16 +134,58 @@ class FirstOrderSolver(IterativeSolver):
         progress: bool = False,
         *,
         slab: Domain | None = None,
+        history: bool = False,
     ) -> Solution:
         """The minimiser with its diagnosis.
 
         `state` continues an earlier run, also with other weights or data. `callback` gets a
         `Solution` at every check, and stops the run by returning True. `slab` is this
-        process's part of a problem that is split by `torchpd.distributed`.
+        process's part of a problem that is split by `torchpd.distributed`. With `history`, the
+        solution holds the figures of every check.
+        """
+        checks: list[list[Tensor]] = []
+
+        def noted(found: Solution) -> object:
+            checks.append([getattr(found, name).detach() for name in Checks._fields])
+            return callback and callback(found)
+
+        with full_precision():
+            driver, x = self._run(energy, x0, state, noted if history else callback, progress, slab)
+            found = solution(driver, x, x0, copy=False)
+        if not history:
+            return found
+        last = [getattr(found, name).detach() for name in Checks._fields]
+        # The last check may have been the end.
+        is_repeated = bool(checks) and torch.equal(checks[-1][0], last[0])
+        rows = [*checks[: len(checks) - is_repeated], last]
+        return replace(found, history=Checks(*map(torch.stack, zip(*rows, strict=True))))
+
+    @untraced
+    def iterates(self, energy: Objective, x0: Start = None) -> Iterator[Any]:
+        """Yield the answer after each iteration. The last is what a call returns.
+
+        Each has the graph of the iterations before it, whatever `gradient` says. With
+        `"checkpoint"`, that graph keeps no more than the points. Iterations run as they are asked
+        for, so a loop over them may stop at any time.
         """
         with full_precision():
-            driver, x = self._run(energy, x0, state, callback, progress, slab)
-            return solution(driver, x, x0, copy=False)
+            policy = self._policy(energy, x0, None)
+            problem, records = policy.first.problem, self._needs_gradient(policy, None)
+            with torch.set_grad_enabled(records):
+                driver = Driver(policy, self._criterion(problem, records), self.compilation, None)
+        is_checkpointed = records and self.gradient_mode == "checkpoint"
+        guard = Unchanged(problem, is_checkpointed) if records else None
+
+        def answers() -> Iterator[Tensors]:
+            yield from driver.answers(self.max_iter, is_checkpointed)
+            yield conclude(driver, self._get_name())
+
+        def finished(x: Tensors) -> Any:
+            if guard:
+                guard.watch(x.values())
+            return answer(problem.names, x, x0)
+
+        return map(finished, within_solve(answers(), records))
 
     def explain(self, energy: Objective, x0: Start = None) -> str:
         """Print, and return, the split, the steps, and the kernels and calls of an iteration.
@@ -186,13 +233,42 @@ class FirstOrderSolver(IterativeSolver):
         progress: bool,
         domain: Domain | None,
     ) -> tuple[Driver, Tensors]:
-        policy = self._policy(energy, x0, domain)
+        driver, x = self._solved(energy, x0, state, callback, progress, domain)
+        if not (
+            any(v.requires_grad for v in x.values())
+            and can_read(driver.codes, self.tol is not None)
+        ):
+            return driver, x
+        is_bad = driver.codes == Status.BAD_DATA.code
+        if state is not None or not (is_bad.any() and not is_bad.all()):
+            return driver, x
+        with mended(energy, x0) as start:
+            return driver, with_values_of(
+                x, self._solved(energy, start, None, None, False, None)[1], is_bad
+            )
+
+    def _needs_gradient(self, policy: Policy[Any], state: dict[str, Any] | None) -> bool:
+        """It refuses a solve that cannot be had."""
         problem = policy.first.problem
         if self.tol is not None and not has_values(problem.zeros):
             raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
-        needs_gradient = torch.is_grad_enabled() and policy.first.needs_gradient()
+        goes_on = self.gradient_mode != "implicit" and has_graph(state)
+        needs_gradient = torch.is_grad_enabled() and (goes_on or policy.first.needs_gradient())
         if needs_gradient and problem.domain.is_split:
             raise ValueError("a solve on slabs has no gradient; run it under torch.no_grad()")
+        return needs_gradient
+
+    def _solved(
+        self,
+        energy: Objective,
+        x0: Start,
+        state: dict[str, Any] | None,
+        callback: Callback | None,
+        progress: bool,
+        domain: Domain | None,
+    ) -> tuple[Driver, Tensors]:
+        policy = self._policy(energy, x0, domain)
+        problem, needs_gradient = policy.first.problem, self._needs_gradient(policy, state)
         is_implicit = needs_gradient and self.gradient_mode == "implicit"
         records = needs_gradient and not is_implicit
 
@@ -218,6 +294,9 @@ class FirstOrderSolver(IterativeSolver):
             x = conclude(driver, self._get_name())
         if linearisation:
             x = implicit.attach(x, linearisation, self.max_iter, self._tolerance)
+        if needs_gradient and problem.has_foreign_code:
+            points = (v for run in driver.runs.values() for v in run.state.point.values())
+            Unchanged(problem, is_implicit or checkpointed).watch([*x.values(), *points])
         return driver, x
 
 

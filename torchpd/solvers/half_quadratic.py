@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,12 +15,12 @@ from torchpd._precision import full_precision
 from torchpd._progress import counted
 from torchpd._tensors import hold, per_sample, refuse, untraced
 from torchpd.expressions import Expression, Variable
-from torchpd.solvers.base import IterativeSolver, answer, uncertified
+from torchpd.solvers.base import IterativeSolver, answer, uncertified, within_solve
 from torchpd.solvers.primal_dual import PrimalDualSolver
 from torchpd.solvers.solution import Solution, Status
 from torchpd.terms import Prior, SquaredL2, Term
 from torchpd.terms.base import Energy, Objective, Part
-from torchpd.terms.bound import BoundTerm
+from torchpd.terms.bound import BoundTerm, bound_rounds
 from torchpd.terms.evaluation import Start, public_names, starting_values
 
 Values = dict[str, Tensor]
@@ -89,17 +91,32 @@ class HalfQuadraticSolver(IterativeSolver):
             energy, x, x0, len(self.penalties) * ones, Status.FIXED_COUNT.code * ones
         )
 
+    @untraced
+    def iterates(self, energy: Objective, x0: Start = None) -> Iterator[Any]:
+        """Yield the answer after each round, with its graph. The last is what a call returns."""
+        rounds = within_solve(
+            (read() for read in self._rounds(energy, x0)), torch.is_grad_enabled()
+        )
+        return (answer(public_names(list(energy.parts())), x, x0) for x in rounds)
+
     @full_precision()
     def _last_round(self, energy: Objective, x0: Start) -> Values:
+        return deque(self._rounds(energy, x0), 1)[0]()
+
+    def _rounds(self, energy: Objective, x0: Start) -> Iterator[Callable[[], Values]]:
+        """Yield what gives each round's answer, which under constraints takes a solve."""
         data, regularizer = _split(energy)
         expression, x = regularizer.term.expression, starting_values(list(energy.parts()), x0)
         step, z = DataStep(data, self.data_solver, self.compilation), expression(x)
-        prox = BoundTerm(regularizer, z)
-        for penalty in counted(self.penalties.to(z.real).unbind(), "round"):
-            x = step(expression, z, penalty, x)
+        proxes = bound_rounds(regularizer, z)
+        for k, penalty in enumerate(counted(self.penalties.to(z.real).unbind(), "round")):
+            x, prox = step(expression, z, penalty, x), proxes[min(k, len(proxes) - 1)]
             z = prox.prox(expression(x), prox.weight / per_sample(penalty, z))
             x = x | {expression.name: z} if isinstance(expression, Variable) else x
-        return step(expression, z, penalty, x) if step.has_constraints else step.projected(x)
+            if step.has_constraints:
+                yield partial(step, expression, z, penalty, x)
+            else:
+                yield partial(step.projected, x)
 
 
 class DataStep:
@@ -142,7 +159,7 @@ def _split(energy: Objective) -> tuple[list[Objective], Part]:
     priors = [t for t in terms if any(isinstance(part.term, Prior) for part in t.parts())]
     others = [t for t in terms if not all(part.term.is_constraint for part in t.parts())]
     parts = [part for term in priors or others[-1:] for part in term.parts()]
-    if len(parts) != 1:
+    if len(parts) != 1 or not any(map(parts[0].term.can, ("prox", "conjugate_prox"))):
         raise ValueError(
             "HalfQuadraticSolver needs one Prior, or a last term with a prox of its own, such as "
             "L1 or TV; PrimalDualSolver takes any energy"

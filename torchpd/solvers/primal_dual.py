@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from torch import Tensor
+
 from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
@@ -58,10 +60,13 @@ class PrimalDualSolver(FirstOrderSolver):
                 f"steps must be {', '.join(map(repr, NAMED_RULES))}, FixedSteps, DiagonalSteps or "
                 f"LearnedSteps, not {value!r}"
             )
+        if name == "steps":
+            # torch would let no name take the place of a module.
+            self._modules.pop(name, None)
         super().__setattr__(name, value)
 
     def _stepper(self, problem: Problem) -> Stepper:
-        return first_stepper(problem, self.steps)
+        return first_stepper(problem, self.steps, self.tol is not None)
 
     @property
     def _has_free_steps(self) -> bool:
@@ -70,4 +75,9 @@ class PrimalDualSolver(FirstOrderSolver):
     @property
     def _implied_norm(self) -> float | None:
         steps = self.steps
-        return (steps.tau * steps.sigma) ** -0.5 if isinstance(steps, FixedSteps) else None
+        if not isinstance(steps, FixedSteps):
+            return None
+        # No step follows from it, so for tensors any number will do.
+        if isinstance(steps.tau, Tensor) or isinstance(steps.sigma, Tensor):
+            return 1.0
+        return (steps.tau * steps.sigma) ** -0.5

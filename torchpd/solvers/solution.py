@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -36,6 +36,7 @@ class Status(enum.StrEnum):
         "rounding keeps the answer from reaching tol: use float64, take an offset out of the "
         "data, or raise tol"
     )
+    STATIONARY = "converged to a stationary point, which is a minimiser if the energy is convex"
 
     @property
     def code(self) -> int:
@@ -45,9 +46,19 @@ class Status(enum.StrEnum):
 _STATUSES = list(Status)
 
 
+class Checks(NamedTuple):
+    """The figures of a `Solution` at each check and at the end, as `(checks, B)`."""
+
+    iterations: Tensor
+    energy: Tensor
+    infeasibility: Tensor
+    residual: Tensor
+    gap: Tensor
+
+
 @dataclass(frozen=True)
 class Solution:
-    """What `solve` returns. Besides `x` and `state`, each field has one entry per sample.
+    """What `solve` returns. Its figures have one entry per sample.
 
     Attributes:
         x: The answer.
@@ -57,6 +68,10 @@ class Solution:
         infeasibility: The largest violation of a constraint.
         residual: The estimate of the relative error that `tol` bounds.
         gap: An upper bound on the distance to the optimal energy, or infinity.
+        duals: For each term, a subgradient of it at its argument, with its weight. That is the
+            Lagrange multiplier of a constraint. They are in the energy's order, where `TGV` counts
+            twice. Only `PrimalDualSolver` and `ForwardBackwardSolver` give them.
+        history: With `history=True`, the five figures above at each check and at the end.
     """
 
     x: Any
@@ -68,11 +83,13 @@ class Solution:
     gap: Tensor
     # Kept on the device, so that a solve never has to wait for it.
     _codes: Tensor = field(repr=False)
+    duals: tuple[Tensor, ...] = field(default=(), repr=False)
+    history: Checks | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> Tensor:
         """Whether each sample reached `tol`."""
-        return self._codes == Status.CONVERGED.code
+        return (self._codes == Status.CONVERGED.code) | (self._codes == Status.STATIONARY.code)
 
     @property
     def status(self) -> list[Status]:

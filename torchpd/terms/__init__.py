@@ -3,12 +3,14 @@
 from torchpd.terms.base import Energy, Term
 from torchpd.terms.brightness import BrightnessConstancy
 from torchpd.terms.constraints import Ball, Box, Equal, NonNegative, SecondOrderCone, Simplex
+from torchpd.terms.entropy import Entropy
 from torchpd.terms.norms import L1, L2, L21, Huber, LInf
 from torchpd.terms.nuclear import Nuclear
 from torchpd.terms.pointwise import KL, Exp, NegLog, Power
 from torchpd.terms.polynomials import Linear, Quadratic, SquaredL2
 from torchpd.terms.prior import Prior
 from torchpd.terms.roughness import Roughness
+from torchpd.terms.smooth import Smooth
 from torchpd.terms.variation import TGV, TV
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "Box",
     "BrightnessConstancy",
     "Energy",
+    "Entropy",
     "Equal",
     "Exp",
     "Huber",
@@ -36,6 +39,7 @@ __all__ = [
     "Roughness",
     "SecondOrderCone",
     "Simplex",
+    "Smooth",
     "SquaredL2",
     "Term",
 ]

@@ -124,8 +124,8 @@ class Weighted(Objective):
 class Term(Objective):
     """`weight * h(expression)`, summed over the sample, for a convex function `h`.
 
-    A subclass defines `value` and one of `prox` and `conjugate_prox`. All other methods are
-    abilities that solvers ask for. They describe `h` alone: the weight is applied outside.
+    A subclass defines `value` and one of `prox`, `conjugate_prox` and `gradient`. All other methods
+    are abilities that solvers ask for. They describe `h` alone: the weight is applied outside.
 
     Args:
         expression: The argument `e`, an expression of the variables.
@@ -155,11 +155,12 @@ class Term(Objective):
     is_global = False
     #: Whether `value` is finite and at least zero everywhere.
     is_nonnegative = False
+    #: Whether its methods take a complex argument.
     accepts_complex = False
+    #: Whether a term that has only a gradient is known to be convex. One with a prox always is.
+    is_convex = False
     #: Names of data that are given as weights are: per sample, or per pointwise value.
     pointwise_data: tuple[str, ...] = ()
-    # Only for a term of ours that never meets another solver than a fixed forward-backward one.
-    _lacks_prox = False
 
     def __init__(
         self, expression: Expression, weight: Scalar = 1.0, dim: Dim = None, **data: Any
@@ -200,10 +201,11 @@ class Term(Objective):
         raise NotImplementedError
 
     def gradient(self, z: Tensor) -> Tensor:
-        """The gradient of a smooth `h`. Define `lipschitz` with it."""
+        """The gradient of a smooth `h`."""
         raise NotImplementedError
 
     def lipschitz(self) -> Scalar:
+        """A Lipschitz constant of the gradient. Without it, the step is found by backtracking."""
         raise NotImplementedError
 
     def polynomial(self) -> tuple[float, Tensor | None] | None:

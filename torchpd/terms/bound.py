@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,8 +24,15 @@ from torchpd._tensors import (
 from torchpd.fusion import Foreign, Opaque
 from torchpd.terms.base import Part, Term, check_weight
 from torchpd.terms.prior import Prior, warn_of_idle_weights
+from torchpd.terms.smooth import Smooth
 
 _METHODS = ("prox", "conjugate_prox", "gradient", "value", "conjugate", "violation")
+
+
+def bound_rounds(part: Part, z: Tensor, wait: bool = False) -> list[BoundTerm]:
+    """Return the term once for each iteration that has one of its own. The last serves the rest."""
+    terms = part.term.rounds() if isinstance(part.term, Prior) else [part.term]
+    return [BoundTerm(replace(part, term=term), z, wait) for term in terms]
 
 
 class BoundTerm:
@@ -32,10 +40,17 @@ class BoundTerm:
 
     def __init__(self, part: Part, z: Tensor, wait: bool = False) -> None:
         term, self.label = part.term, part.label
-        if not (term.can("prox") or term.can("conjugate_prox") or term._lacks_prox):
-            raise TypeError(f"{self.label} must define prox or conjugate_prox")
+        self.has_prox = term.can("prox") or term.can("conjugate_prox")
+        if not (self.has_prox or term.can("gradient")):
+            raise TypeError(
+                f"{self.label} must define prox, conjugate_prox or gradient; Smooth takes the "
+                "gradient of any function from autograd"
+            )
         if z.is_complex() and not term.accepts_complex:
-            raise ValueError(f"{self.label} needs a real argument, but its expression is complex")
+            more = "; set accepts_complex = True in its class if it can take one" * is_users(term)
+            raise ValueError(
+                f"{self.label} needs a real argument, but its expression is complex{more}"
+            )
         self.axes = term.axes(z)
         self.shape = tuple(1 if axis in self.axes else n for axis, n in enumerate(z.shape))
         optional = () if part.component_axis is None else (part.component_axis % z.ndim,)
@@ -48,9 +63,18 @@ class BoundTerm:
         self.polynomial = function.polynomial()
         #: What a recording sees of the function: ours as it is, a user's only through its methods.
         self.methods: Term | dict[str, Opaque] = function
-        if is_users(function) or isinstance(term, Prior):
+        self.is_foreign = is_users(function) or isinstance(term, (Prior, Smooth))
+        if self.is_foreign:
             self.methods = {name: Foreign(function, name) for name in _METHODS}
-            self.traits = type(function), term.is_constraint, term.is_nonnegative
+            if isinstance(term, Smooth):
+                # A recording cannot follow autograd.
+                self.methods["gradient"] = Opaque(function.gradient, "Smooth.gradient")
+            self.traits = (
+                type(function),
+                term.is_constraint,
+                term.is_nonnegative,
+                term.can("lipschitz"),
+            )
 
     @property
     def function(self) -> Term:
@@ -122,6 +146,9 @@ class BoundTerm:
         total = tensors.pop() if tensors and number == 1 else self._pointwise(number, z, name)
         for tensor in tensors:
             total = total * tensor
+        if total.requires_grad:
+            # A derivative would divide by a weight that is all but subnormal, and overflow.
+            total = total - (total * (total < torch.finfo(total.dtype).tiny ** 0.9)).detach()
         # With a weight for each sample, one sample has the same kernels as many.
         return total.expand(z.shape[0], *total.shape[1:])
 

@@ -93,8 +93,9 @@ def _largest_sums(z: Tensor, axis: int) -> list[Tensor]:
 def _ball_factor(y: Tensor, radius: Tensor, axes: Shape) -> Tensor:
     """`min(1, radius / norm)`, and zero for a zero radius."""
     if is_differentiated(y, radius):
-        norm = magnitude(y, axes)
-        return safe_divide(radius, torch.where(norm > radius, norm, radius))
+        # Inside, a quotient of the radius by itself would have a derivative that overflows.
+        is_outside = (norm := magnitude(y, axes)) > radius
+        return torch.where(is_outside, radius / torch.where(is_outside, norm, 1), radius.sign())
     # Faster, but its derivative overflows for tiny norms.
     squared, inside = squared_norm(y, axes), radius.sign()
     return torch.where(squared <= radius * radius, inside, radius * squared.rsqrt())

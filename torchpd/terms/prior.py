@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpd._precision import Autocast, autocast_as, callers_autocast
 from torchpd._tensors import Scalar, per_sample, safe_sqrt
@@ -25,7 +27,8 @@ class Prior(Term):
         expression: The argument `e`, an expression of the variables.
         denoiser: It is called as `denoiser(z, sigma)` if it needs a second argument, or takes one
             and `weight` is given. `sigma` has one entry per sample, and the rank of `z`. Otherwise
-            the call is `denoiser(z)`.
+            the call is `denoiser(z)`. An `nn.ModuleList` holds one denoiser for each iteration, and
+            its last serves all later ones.
         weight: A number, or one for each sample. Beside `SquaredL2(A @ u - f)`, a good first one is
             the variance of the noise in `f`.
 
@@ -45,8 +48,11 @@ class Prior(Term):
         self, expression: Expression, denoiser: Callable[..., Tensor], weight: Scalar | None = None
     ) -> None:
         super().__init__(expression, 1.0 if weight is None else weight)
-        if not callable(denoiser):
-            raise TypeError(f"denoiser of Prior must be callable, not {type(denoiser).__name__}")
+        if not (denoisers := _listed(denoiser)) or not all(map(callable, denoisers)):
+            raise TypeError(
+                "denoiser of Prior must be callable, or an nn.ModuleList that is not empty, not "
+                f"{type(denoiser).__name__}"
+            )
         self._is_weight_given = weight is not None
         self.denoiser = denoiser
 
@@ -56,9 +62,21 @@ class Prior(Term):
             self._is_weight_given = True
         if name in ("weight", "denoiser") and callable(getattr(self, "denoiser", None)):
             is_wanted = getattr(self, "_is_weight_given", False)
-            self.has_strength = _takes_noise(self.denoiser, is_wanted)
+            self.has_strength = any(_takes_noise(x, is_wanted) for x in _listed(self.denoiser))
             # One noise level for the sample means one step.
             self.is_global = self.has_strength or type(self).is_global
+
+    def rounds(self) -> list[Prior]:
+        """Return a term for each of its denoisers."""
+        if not isinstance(self.denoiser, nn.ModuleList):
+            return [self]
+        found = [copy.copy(self) for _ in self.denoiser]
+        for own, denoiser in zip(found, self.denoiser, strict=True):
+            own._modules = dict(self._modules)
+            own.denoiser = denoiser
+            # All rounds share their steps.
+            own.is_global = self.is_global
+        return found
 
     def prepare(self, z: Tensor, wait: bool) -> None:
         self.autocast = callers_autocast()
@@ -87,6 +105,10 @@ def warn_of_idle_weights(prior: Prior, weights: Sequence[Scalar]) -> None:
             "Prior(e, lambda z, sigma: ...), or weight the other terms",
             stacklevel=2,
         )
+
+
+def _listed(denoiser: object) -> list[Any]:
+    return list(denoiser) if isinstance(denoiser, nn.ModuleList) else [denoiser]
 
 
 def _takes_noise(denoiser: Callable[..., Tensor], is_wanted: bool) -> bool:

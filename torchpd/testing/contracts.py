@@ -90,8 +90,9 @@ def check_term(term: Objective, x: Start) -> None:
         bound = BoundTerm(part, z := part.argument(values))
         for seed, step in enumerate((0.03, 1.0, 7.0)):
             point = (z + noise(z, seed)).detach()
-            with torch.no_grad():
-                _check_prox(bound, point, torch.full_like(bound.weight, step))
+            if bound.has_prox:
+                with torch.no_grad():
+                    _check_prox(bound, point, torch.full_like(bound.weight, step))
             if bound.function.can("gradient"):
                 _check_gradient(bound, point)
 
@@ -129,6 +130,8 @@ def _check_gradient(term: BoundTerm, z: Tensor) -> None:
     (expected,) = torch.autograd.grad(function.value(z).sum(), z)
     with torch.no_grad():
         _close(function.gradient(z), expected, f"the gradient of {name} is wrong")
+        if not function.can("lipschitz"):
+            return
         move = 1e-3 * noise(z, 5)
         change = squared_norm(function.gradient(z + move) - expected, term.axes).sqrt()
         limit = function.lipschitz() * squared_norm(move, term.axes).sqrt()

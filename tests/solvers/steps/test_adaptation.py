@@ -20,7 +20,7 @@ ONE = torch.ones(1, 1)
 
 def after_many_checks(rule, lengths):
     weights, omega = (
-        first_stepper(Problem(TV(u), torch.rand(1, 1, 4, 4), True, None), "auto").weights,
+        first_stepper(Problem(TV(u), torch.rand(1, 1, 4, 4), True, None), "auto", True).weights,
         ONE,
     )
     for _ in range(60):

@@ -12,7 +12,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpd._tensors import Scalar, can_read, cast, fits, has_float64, per_sample, read, sample_max
+from torchpd._tensors import (
+    Scalar,
+    can_read,
+    cast,
+    fits,
+    has_float64,
+    per_sample,
+    read,
+    require_constant,
+    sample_max,
+)
 from torchpd.distributed import Slab
 from torchpd.operators import Gradient
 
@@ -138,6 +148,7 @@ def as_spacing(spacing: Any, ndim: int, must_be_square: bool) -> tuple[float, ..
     """Return the size of a voxel along each of `ndim` axes."""
     if ndim not in (1, 2, 3):
         raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
+    require_constant([spacing], "spacing", "write the energy with a factor on each difference")
     sizes = Gradient(ndim, spacing.tolist() if hasattr(spacing, "tolist") else spacing).spacing
     if must_be_square and (ndim != 2 or len(set(sizes)) > 1):
         raise ValueError("the learned regulariser is made for 2-D images with square pixels")

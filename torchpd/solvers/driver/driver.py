@@ -6,7 +6,7 @@ next to begin, so its answer does not depend on its neighbours.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import torch
@@ -61,6 +61,17 @@ class Driver:
         return Phase(self.placement.first_phase)
 
     def solve(self, max_iter: int, checkpointed: bool, observer: Observer | None) -> None:
+        for _ in self._course(max_iter, checkpointed, observer, False):
+            pass
+
+    def answers(self, max_iter: int, checkpointed: bool) -> Iterator[Tensors]:
+        """Solve, and yield the answer after each iteration but the last."""
+        for run, found in self._course(max_iter, checkpointed, None, True):
+            yield self.gather(lambda r: found if r is run else r.position().readout())  # noqa: B023
+
+    def _course(
+        self, max_iter: int, checkpointed: bool, observer: Observer | None, reads_out: bool
+    ) -> Iterator[tuple[Run, Tensors]]:
         for phase in (phase for phase in Phase if phase >= self.first_phase):
             is_later = phase > self.first_phase
             if is_later and not self.placement.has_switched:
@@ -72,7 +83,7 @@ class Driver:
             left = max_iter - self._spent if is_later else None
             deadlines = [max_iter] if left is None else sorted(set(left[run.running].tolist()))
             for deadline in deadlines:
-                if self.iterate(phase, deadline, checkpointed, observer):
+                if (yield from self.iterate(phase, deadline, checkpointed, observer, reads_out)):
                     is_open = self.codes == Status.RUNNING.code
                     self.codes = torch.where(is_open, Status.STOPPED.code, self.codes)
                     return
@@ -81,16 +92,30 @@ class Driver:
             run.engine.forget()
 
     def iterate(
-        self, phase: Phase, until: int, checkpointed: bool, observer: Observer | None
-    ) -> bool:
-        """One phase, up to this count. It says whether the observer has stopped it."""
+        self,
+        phase: Phase,
+        until: int,
+        checkpointed: bool,
+        observer: Observer | None,
+        reads_out: bool,
+    ) -> Generator[tuple[Run, Tensors], None, bool]:
+        """One phase, up to this count. It says whether the observer has stopped it.
+
+        If it `reads_out`, it yields the answer from before each iteration.
+        """
         run = self.runs[phase]
         needs_checks = self.criterion.is_active or run.stepper.adapts
-        if not (needs_checks or observer or checkpointed):
+        if not (needs_checks or observer or checkpointed or reads_out):
             run.advance(until - run.count, False)
         while run.count < until and run.left:
-            if (pauses := run.advance_to_pause(until, checkpointed)) is None:
-                break
+            found = Tensors() if reads_out else None
+            pauses = run.advance_to_pause(
+                run.count + 1 if reads_out else until, checkpointed, found
+            )
+            if found:
+                yield run, found
+            if pauses is None:
+                continue
             is_check = run.state.clock == pauses[-1]
             if is_check and needs_checks:
                 following = run.begin_check(len(pauses))
@@ -147,9 +172,9 @@ class Driver:
     def iterations(self) -> Tensor:
         return sum((run.running * run.count for run in self.runs.values()), self._spent)
 
-    def save(self, copy: bool) -> dict[str, Any]:
+    def save(self, copy: bool, nodes: list[Any]) -> dict[str, Any]:
         states = {phase: run.state for phase, run in self.runs.items()}
-        return state.save(self.policy.first.method, self.placement, states, copy)
+        return state.save(self.policy.first.method, self.placement, states, copy, nodes)
 
     def judge(self, at: Position, history: History, due: Tensor) -> tuple[Verdict, History]:
         """Out of turn, so it wakes samples that rest."""

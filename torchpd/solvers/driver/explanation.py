@@ -17,12 +17,13 @@ def explanation(driver: Driver, max_iter: int, gradient_mode: str) -> list[str]:
         members = ", ".join(member.describe() for member in group.members)
         lines.append(f"  primal step of {name}: {members or 'no term'}")
     lines += [f"  {method.dual_role}: {summand.describe()}" for summand in method.duals]
+    lines += [f"  gradient step: {summand.describe()}" for summand in method.smooth]
     lines += [f"  steps: {first.stepper.describe()}", f"  gradient: {gradient_mode}"]
     lines += [f"  compiled: {f'no, as {obstacle}' if obstacle else 'yes'}", *_kernels(first)]
     has_later = driver.policy.has_levels and driver.first_phase < Phase.PRECONDITIONED
     if driver.policy.may_switch and has_later:
         last = schedule.pauses(LATE, averages=False)[-1]
-        driver.iterate(driver.first_phase, min(max_iter, last), False, None)
+        list(driver.iterate(driver.first_phase, min(max_iter, last), False, None, False))
     for phase in (phase for phase in Phase if phase > driver.first_phase):
         driver.hand_over(phase)
         if run := driver.runs.get(phase):

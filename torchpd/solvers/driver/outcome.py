@@ -6,12 +6,13 @@ import torch
 
 from torchpd._tensors import chosen, has_values, with_precision
 from torchpd.solvers.base import answer
+from torchpd.solvers.driver.attachment import marked
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.run import Run
-from torchpd.solvers.methods.base import Tensors
+from torchpd.solvers.methods.base import Tensors, adjoint, slope_of
 from torchpd.solvers.problem.shapes import Evaluation, total
 from torchpd.solvers.solution import Solution, Status, warn_of_failures
-from torchpd.solvers.steps.stepper import Stepper
+from torchpd.solvers.steps.stepper import Position, Stepper
 from torchpd.solvers.termination.criterion import breakdown
 from torchpd.solvers.termination.gap import duality_gap
 from torchpd.terms.evaluation import Start
@@ -43,6 +44,7 @@ def conclude(driver: Driver, solver: str) -> Tensors:
 
 def solution(driver: Driver, x: Tensors, x0: Start, copy: bool) -> Solution:
     first, has_tol = driver.runs[driver.first_phase], driver.criterion.is_active
+    x, nodes = marked(x)
     found = first.engine.call(_evaluate, x)
 
     def gap(run: Run) -> torch.Tensor:
@@ -66,8 +68,31 @@ def solution(driver: Driver, x: Tensors, x0: Start, copy: bool) -> Solution:
         # Telling bad data from divergence takes a pass over all data.
         if not has_tol and (not (has_values(codes) and codes.is_cpu) or errors.isnan().any()):
             codes = torch.where(errors.isnan(), breakdown(driver.problem), codes)
+        if not driver.problem.is_convex:
+            codes = torch.where(codes == Status.CONVERGED.code, Status.STATIONARY.code, codes)
+        duals = driver.gather(lambda run: _duals(run.position(), x))
         figures = driver.iterations(), *found, errors, driver.per_sample(gap), codes
-    return Solution(answer(driver.problem.names, x, x0), driver.save(copy), *figures)
+    ordered = tuple(duals[str(summand.index)] for summand in driver.problem.summands)
+    return Solution(
+        answer(driver.problem.names, x, x0), driver.save(copy, nodes), *figures, ordered
+    )
+
+
+def _duals(at: Position, x: Tensors) -> Tensors:
+    """Return each term's dual, by the term's position."""
+    x = {name: with_precision(v, at.stepper.problem.zeros.dtype) for name, v in x.items()}
+    return at.engine.call_minor(_dual_point, x, at.point, at.steps)
+
+
+def _dual_point(stepper: Stepper, x: Tensors, point: Tensors, steps: Tensors) -> Tensors:
+    method = stepper.method.original
+    duals = dict(zip(method.duals, method.ascend(method.pair(point)[1], x, steps), strict=True))
+    duals |= {s: slope_of(s, s.argument(x), {}) for s in method.smooth}
+    kty, steps = adjoint(duals), method.steps_at(point, steps)
+    for name, group in method.groups.items():
+        pull = kty[name] if name in kty else torch.zeros_like(x[name])
+        duals |= group.subgradients(x[name], pull, steps[f"tau/{name}"])
+    return {str(summand.index): y.expand(summand.like.shape) for summand, y in duals.items()}
 
 
 def _evaluate(stepper: Stepper, x: Tensors) -> Evaluation:

@@ -16,7 +16,7 @@ from torchpd.solvers.driver.state import State
 from torchpd.solvers.methods.base import CARRIED, Tensors
 from torchpd.solvers.methods.replay import StatisticsKept
 from torchpd.solvers.steps import schedule
-from torchpd.solvers.steps.stepper import Displacement, Position, Stepper, StepState
+from torchpd.solvers.steps.stepper import ANSWER, Displacement, Position, Stepper, StepState
 
 # What is carried gathers rounding. From this clock on, renewing it at each check costs under 4%.
 _RENEWAL = 84
@@ -81,11 +81,13 @@ class Run:
         self.state.anchor = _chosen(samples, self.state.point, self.state.anchor)
         self.keep_only(self.running & ~samples)
 
-    def advance_to_pause(self, until: int, checkpointed: bool) -> range | None:
+    def advance_to_pause(
+        self, until: int, checkpointed: bool, answer: Tensors | None = None
+    ) -> range | None:
         """Gives the pauses of this interval, or None if the count `until` has come first."""
         state, pauses = self.state, schedule.pauses(self.state.clock, self.stepper.averages)
         pause = next(clock for clock in pauses if clock > state.clock)
-        self.advance(min(pause - state.clock, until - self.count), checkpointed)
+        self.advance(min(pause - state.clock, until - self.count), checkpointed, answer)
         if self.left < self.running.shape[0]:
             self._put_back()
         if state.clock < pause:
@@ -95,13 +97,16 @@ class Run:
             state.moves = self.engine.call(_summed_moves, state.point, state.anchor, *moves)
         return pauses
 
-    def advance(self, count: int, checkpointed: bool) -> None:
+    def advance(self, count: int, checkpointed: bool, answer: Tensors | None = None) -> None:
+        """An `answer` is filled with the readout from before the last iteration."""
         state, stepper, steps = self.state, self.stepper, self._steps
         one_by_one = stepper.varies_steps or stepper.problem.domain.is_split
+        step = Stepper.step if answer is None else Stepper.step_and_readout
+        room = {} if answer is None else {ANSWER + k: x for k, x in stepper.problem.x0.items()}
 
         def segment(point: Tensors, clock: int, length: int) -> Tensors:
             fixed = stepper.scheduled(steps, clock - 1)
-            return self._exchanged(self.engine.iterate(Stepper.step, point, fixed, length))
+            return self._exchanged(self.engine.iterate(step, point, fixed, length))
 
         # The backward pass replays this, outside of the solver's call.
         @full_precision()
@@ -119,7 +124,7 @@ class Run:
 
         end = state.clock + count
         while state.clock < end:
-            point = self.loaded()
+            point = self.loaded() | {key: x.detach() for key, x in room.items()}
             if checkpointed:
                 # Segments of √n iterations keep about 2√n points alive.
                 length = min(end - state.clock, math.isqrt(end))
@@ -128,6 +133,8 @@ class Run:
             else:
                 length = 1 if one_by_one else count
                 point = segment(point, state.clock, length)
+            if answer is not None:
+                answer |= {key.removeprefix(ANSWER): point.pop(key) for key in room}
             self._move(self._unloaded(point))
             state.clock += length
         self.count += count
@@ -203,6 +210,9 @@ class Run:
 
     def _put_back(self) -> None:
         state = self.state
+        if self.stepper.method.backtracking:
+            # Their answer rests on what they carry.
+            self._carried = None
         if self.engine.obstacle or torch.is_grad_enabled():
             state.point = _chosen(state.finished, state.anchor, state.point)
             return

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpd._tensors import cast
+from torchpd.solvers.driver.attachment import attached, detached
 from torchpd.solvers.driver.migration import from_format_1
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.steps.phases import Phase
@@ -46,12 +47,18 @@ class State:
         blanks = Displacement.unknown(zeros), History.blank(zeros)
         return cls(1, finished, point, point, step_state, *blanks)
 
-    def save(self, copy: bool) -> dict[str, Any]:
-        """`copy` protects the result from an iteration that goes on in place."""
+    def save(self, copy: bool, nodes: list[Any]) -> dict[str, Any]:
+        """`copy` protects the result from an iteration that goes on in place.
+
+        With the `nodes` of a marked answer, a solve that goes on from here finds the graph again.
+        """
 
         def kept(record: Any) -> Tensors:
             entries = record if isinstance(record, dict) else record._asdict()
-            return {key: x.detach().clone() if copy else x.detach() for key, x in entries.items()}
+            return {
+                key: x.detach().clone() if copy else detached(x, nodes)
+                for key, x in entries.items()
+            }
 
         records = {key: kept(x) for key, x in vars(self).items() if isinstance(x, (dict, tuple))}
         return {"clock": self.clock, "finished": self.finished.clone(), **records}
@@ -61,7 +68,10 @@ class State:
         """What a migration could not supply is blank."""
 
         def part(name: str) -> Any:
-            return {k: cast(x.to(zeros.device), zeros, "state") for k, x in saved[name].items()}
+            return {
+                k: cast(attached(x).to(zeros.device), zeros, "state")
+                for k, x in saved[name].items()
+            }
 
         return cls(
             saved["clock"],
@@ -88,9 +98,9 @@ class Placement(NamedTuple):
 
 
 def save(
-    method: Method, placement: Placement, states: dict[Phase, State], copy: bool
+    method: Method, placement: Placement, states: dict[Phase, State], copy: bool, nodes: list[Any]
 ) -> dict[str, Any]:
-    later = {int(phase): state.save(copy) for phase, state in states.items()}
+    later = {int(phase): state.save(copy, nodes) for phase, state in states.items()}
     first = later.pop(placement.first_phase)
     return _header(method) | placement._asdict() | first | {"later": later}
 

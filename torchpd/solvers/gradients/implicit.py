@@ -99,7 +99,7 @@ class _AdjointSolve:
     def __init__(
         self, run: Run, point: Tensors, steps: Tensors, max_iter: int, tol: float | None
     ) -> None:
-        self.point, self.steps = point, steps
+        self.point, self.steps = point, {key: step.detach() for key, step in steps.items()}
         self.tol, self.engine, self.max_iter = tol, run.engine, max_iter
         self.method = run.stepper.method
 
@@ -154,10 +154,10 @@ class _AdjointSolve:
 
     def _vectors(self) -> _Vectors:
         """Each entry of the point is scaled by the root of its step."""
-        scales = []
+        scales, steps = [], self.method.steps_at(self.point, self.steps)
         for key, x in self.point.items():
             kind, _, name = key.partition("/")
-            step = self.steps.get(f"{'sigma' if kind == 'y' else 'tau'}/{name}")
+            step = steps.get(f"{'sigma' if kind == 'y' else 'tau'}/{name}")
             scales.append(torch.ones_like(x) if step is None else step.sqrt())
         return _Vectors(self.point, scales)
 

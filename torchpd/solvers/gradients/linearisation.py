@@ -30,10 +30,12 @@ _NOT_YET = max(Phase) + 1
 def aim(tol: float | None, method: Method) -> float | None:
     """Under a matrix, a point can be far off at little cost in energy. Further digits come at a
     steady rate if the terms are smooth; beside TV, they would take several times as long."""
-    terms, goal = method.duals, _EXACT
+    terms, goal = method.duals + method.smooth, _EXACT
     if terms and not any(block.is_structured for term in terms for block in term.blocks):
         goal = _EXACT_REGRESSION
-    if method.problem.zeros.dtype == torch.float64 and all(term.is_smooth for term in terms):
+    if method.problem.zeros.dtype == torch.float64 and all(
+        term.function.can("gradient") for term in terms
+    ):
         goal = _EXACT_SMOOTH
     return tol and min(tol, loosened(goal, tol, _ROUGH))
 
@@ -59,14 +61,18 @@ class Linearisation:
         self._note(self._phases == _NOT_YET)
         return self._phases
 
-    @torch.no_grad()
     def of(self, run: Run) -> tuple[Tensors, Tensors]:
         """The final point, in this run's terms, and its steps."""
         stepper, state = run.stepper, self._step_states[run]
-        final = self.driver.gather(lambda r: r.state.point, dtype=stepper.problem.zeros.dtype)
-        steps = stepper.scheduled(stepper.steps(state), run.state.clock)
-        steps = {key: step.detach() for key, step in stepper.stationary(steps).items()}
-        return {key: final.get(key, x) for key, x in run.state.point.items()}, steps
+        with torch.no_grad():
+            final = self.driver.gather(lambda r: r.state.point, dtype=stepper.problem.zeros.dtype)
+            point = stepper.settled({key: final.get(key, x) for key, x in run.state.point.items()})
+        # A minimiser does not depend on the steps, but the fixed point of a denoiser does.
+        with torch.set_grad_enabled(not stepper.problem.has_value or bool(stepper.learned())):
+            steps = stepper.stationary(stepper.scheduled(stepper.steps(state), run.state.clock))
+            return point, {
+                key: x if torch.is_grad_enabled() else x.detach() for key, x in steps.items()
+            }
 
     def _note(self, samples: Tensor) -> None:
         samples = samples & (self._phases == _NOT_YET)

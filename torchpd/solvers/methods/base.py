@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +11,9 @@ from torchpd.expressions import Values
 from torchpd.fusion import Opaque
 from torchpd.solvers.problem.shapes import Problem, Summand
 from torchpd.solvers.problem.splitting import PrimalGroup
+
+if TYPE_CHECKING:
+    from torchpd.solvers.methods.smooth import Backtracking
 
 # Points and steps are flat dicts with keys such as "x/u", "y/1" and "tau/u", as their entries
 # depend on the energy. That one form can be saved, traced and differentiated.
@@ -42,6 +45,9 @@ class Method:
         self.problem, self.groups, self.duals = problem, groups, duals
         #: By variable, what applies a preconditioner `T` that is not diagonal.
         self.solves: dict[str, Opaque] = {}
+        #: The terms beside the duals, which are taken by their gradient.
+        self.smooth: list[Summand] = []
+        self.backtracking: Backtracking | None = None
 
     @property
     def original(self) -> Method:
@@ -50,7 +56,24 @@ class Method:
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
         """One iteration."""
+        return self.step_and_readout(point, steps)[0]
+
+    def step_and_readout(self, point: Tensors, steps: Tensors) -> tuple[Tensors, Tensors]:
+        """One iteration, and the `readout` at its start, which it computes on the way."""
         raise NotImplementedError
+
+    def steps_at(self, point: Tensors, steps: Tensors) -> Tensors:
+        """The steps as backtracking has shortened them."""
+        search = self.backtracking
+        return steps if search is None else search.shortened(steps, point[search.KEY])
+
+    def passes(self, point: Tensors, steps: Tensors) -> Tensor:
+        """Per sample, whether backtracking would let the next step stand."""
+        raise NotImplementedError
+
+    def slopes(self, x: Values, steps: Tensors) -> Tensors:
+        """The gradient of the `smooth` terms, for each variable that they act on."""
+        return {}
 
     def carried(self, point: Tensors, steps: Tensors) -> Tensors:
         """What to carry along from this point, computed anew."""
@@ -76,7 +99,10 @@ class Method:
 
     def readout(self, point: Tensors, steps: Tensors) -> Tensors:
         """The answer at this point: one more primal step, so the primal constraints hold."""
-        return self.original.descend(*self.original.pair(point), steps)
+        return self.bounded(self.original.descend(*self.original.pair(point), steps))
+
+    def bounded(self, x: Tensors) -> Tensors:
+        return {name: group.bounded(x[name]) for name, group in self.original.groups.items()}
 
     def descend(self, x: Values, y: list[Tensor], steps: Tensors) -> Tensors:
         """The primal step `prox(x - T Kᵀy)`."""
@@ -101,6 +127,16 @@ class Method:
     def adjoint(self, y: list[Tensor]) -> Tensors:
         """`Kᵀy` for each variable that a dual term acts on."""
         return adjoint(dict(zip(self.duals, y, strict=True)))
+
+
+def slope_of(summand: Summand, z: Tensor, steps: Tensors) -> Tensor:
+    """The gradient of a term with its weight."""
+    return summand.weight(steps) * summand.term.gradient(z)
+
+
+def added(first: Tensors, second: Tensors) -> Tensors:
+    """The sum of two dicts, in which a missing entry is zero."""
+    return first | {key: first[key] + x if key in first else x for key, x in second.items()}
 
 
 def adjoint(duals: dict[Summand, Tensor]) -> Tensors:

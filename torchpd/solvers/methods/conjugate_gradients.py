@@ -60,6 +60,9 @@ class ConjugateGradients(FISTA):
             following[DIRECTION + name] = d[name]
         return following
 
+    def step_and_readout(self, point: Tensors, steps: Tensors) -> tuple[Tensors, Tensors]:
+        return self.step(point, steps), self.readout(point, steps)
+
     def carried(self, point: Tensors, steps: Tensors) -> Tensors:
         """A sample rests once its gradient is down to rounding. Of that, a part lies where the
         energy is flat, and further steps would grow without bound."""

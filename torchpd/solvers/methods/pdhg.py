@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchpd._tensors import blend, inner
+from torchpd._tensors import blend, inner, per_sample
 from torchpd.expressions import Values
 from torchpd.fusion import Opaque
 from torchpd.solvers.methods.base import Method, Subgradient, Tensors
@@ -45,7 +45,14 @@ class PDHG(Method):
     def original(self) -> PDHG:
         return self.diagonal or self
 
+    def step_and_readout(self, point: Tensors, steps: Tensors) -> tuple[Tensors, Tensors]:
+        following, new_x = self._stepped(point, steps)
+        return following, self.readout(point, steps) if self.diagonal else self.bounded(new_x)
+
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
+        return self._stepped(point, steps)[0]
+
+    def _stepped(self, point: Tensors, steps: Tensors) -> tuple[Tensors, Tensors]:
         """Chambolle and Pock's three lines, and then, with steps of our own, a relaxation.
 
         x⁺ = prox_TG(x - T Kᵀy)
@@ -54,11 +61,11 @@ class PDHG(Method):
         """
         x, y = self.pair(point)
         new_x = self.descend(x, y, steps)
-        ahead = {name: blend(x[name], new_x[name], steps["lookahead"]) for name in x}
+        ahead = {name: blend(x[name], new_x[name], lookahead(steps, x[name])) for name in x}
         proposal = self.point(new_x, self.ascend(y, ahead, steps))
         if not self.relaxes:
-            return proposal
-        return {key: blend(point[key], proposal[key], steps["rho"]) for key in proposal}
+            return proposal, new_x
+        return {key: blend(point[key], proposal[key], steps["rho"]) for key in proposal}, new_x
 
     def ascend(self, y: list[Tensor], x: Values, steps: Tensors) -> list[Tensor]:
         """The dual step `prox(y + σ (K x - target))`."""
@@ -66,7 +73,7 @@ class PDHG(Method):
         for summand, dual in zip(self.duals, y, strict=True):
             sigma = steps[f"sigma/{summand.index}"]
             v = dual + sigma * self.argument(summand, x)
-            following.append(summand.term.conjugate_prox(v, sigma, summand.weight(steps)))
+            following.append(summand.term_at(steps).conjugate_prox(v, sigma, summand.weight(steps)))
         return following
 
     def argument(self, summand: Summand, x: Values) -> Tensor:
@@ -100,3 +107,8 @@ class PDHG(Method):
     def layout(self, point: Tensors) -> list[tuple[Tensor, Summand | None]]:
         x, y = self.pair(point)
         return [*((tensor, None) for tensor in x.values()), *zip(y, self.duals, strict=True)]
+
+
+def lookahead(steps: Tensors, x: Tensor) -> Tensor:
+    """Return `1 + θ`, which may differ between samples."""
+    return per_sample(steps["lookahead"], x) if steps["lookahead"].ndim else steps["lookahead"]

@@ -25,9 +25,9 @@ from torchpd.operators import Matrix, Multiply, Operator
 from torchpd.operators.base import blank_output
 from torchpd.operators.foreign import Probing, StandIn, is_foreign, probed
 from torchpd.solvers.problem.domain import Domain
-from torchpd.terms import Prior
+from torchpd.terms import Prior, Smooth
 from torchpd.terms.base import Objective, Part, Term
-from torchpd.terms.bound import BoundTerm
+from torchpd.terms.bound import BoundTerm, bound_rounds
 from torchpd.terms.evaluation import Start, public_names, starting_values
 
 #: The mean of so many responses to noise gives the size of a row to about a fifth.
@@ -86,7 +86,9 @@ class Summand:
         with torch.no_grad():
             # A user's `prepare` may look at the argument's values.
             z = part.argument(values, blank=not is_users(part.term))
-        self.term, expression = BoundTerm(part, z, probing.wait), part.term.expression
+        #: The term in each of the first iterations. The last one stays.
+        self.rounds = bound_rounds(part, z, probing.wait)
+        self.term, expression = self.rounds[-1], part.term.expression
         self.index, self.label, self.like = index, part.label, blank(z, z.shape)
         operators = expression.operators(values)
         operators = {k: probed(op, values[k].detach(), probing) for k, op in operators.items()}
@@ -115,6 +117,23 @@ class Summand:
     def is_smooth(self) -> bool:
         return self.function.can("gradient") and self.function.can("lipschitz")
 
+    @property
+    def has_prox(self) -> bool:
+        return self.term.has_prox
+
+    def term_at(self, steps: Values) -> BoundTerm:
+        """Return the term of the iteration that these steps are for."""
+        earlier = enumerate(self.rounds[:-1])
+        return next((term for k, term in earlier if self._round(k) in steps), self.term)
+
+    def round_keys(self, iteration: int) -> list[str]:
+        """Return what marks the steps of an iteration that has a term of its own."""
+        return [self._round(iteration)] if 0 <= iteration < len(self.rounds) - 1 else []
+
+    def _round(self, iteration: int) -> str:
+        # A key, and not a value, as each round is recorded by itself.
+        return f"round/{self.index}/{iteration}"
+
     def argument(self, values: Values) -> Tensor:
         z = total(block.forward(values[block.name]) for block in self.blocks)
         return z if self.target is None else z - self.target
@@ -134,8 +153,11 @@ class Summand:
 
     def weight(self, steps: Values) -> Tensor:
         """The weight, times this iteration's learned gain if there is one."""
+        return self.with_gain(self.term.weight, steps)
+
+    def with_gain(self, x: Tensor, steps: Values) -> Tensor:
         gain = steps.get(f"gain/{self.index}")
-        return self.term.weight if gain is None else gain * self.term.weight
+        return x if gain is None else gain * x
 
     def describe(self, exact: bool = False) -> str:
         arguments = " + ".join(
@@ -190,6 +212,8 @@ class Problem:
             held += [*module._parameters.values(), *module._buffers.values()]  # type: ignore[list-item]
         self._held = [x for x in held if isinstance(x, Tensor)]
         self.has_value = all(summand.function.can("value") for summand in self.summands)
+        self.has_proxes = all(summand.has_prox for summand in self.summands)
+        self.is_convex = all(s.has_prox or s.function.is_convex for s in self.summands)
         self.has_objective = not all(s.function.is_constraint for s in self.summands)
         self.is_nonnegative = all(
             s.function.is_nonnegative or s.function.is_constraint for s in self.summands
@@ -236,7 +260,7 @@ def total(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def _is_foreign(module: torch.nn.Module) -> bool:
-    return isinstance(module, Prior) or is_foreign(module)
+    return isinstance(module, (Prior, Smooth)) or is_foreign(module)
 
 
 def _is_structured(module: torch.nn.Module) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from torchpd._tensors import Shape, blend, inner, per_sample, safe_divide, sampl
 from torchpd.expressions import Values
 from torchpd.fusion import FourierFilter
 from torchpd.solvers.problem.shapes import Problem, Summand, total
+from torchpd.terms import Entropy, Simplex
+from torchpd.terms.entropy import conjugate_on_simplex, prox_on_simplex
 
 
 class Bare:
@@ -34,7 +38,7 @@ class Bare:
             keep = (1 + step).reciprocal()
             x = v * keep if self.centre is None else blend(v, self.centre, step * keep)
             return x, tau * keep
-        x = self.from_argument(self.summand.term.prox(self.to_argument(v), step))
+        x = self.from_argument(self.summand.term_at(steps).prox(self.to_argument(v), step))
         return x, tau / (1 + step * self.curvature) if self.curvature else tau
 
     def describe(self) -> str:
@@ -88,6 +92,34 @@ class Rotated(Bare):
         return self.block.forward(p) / self.factor**2
 
 
+class OnSimplex(Bare):
+    """`Entropy`, whose prox takes the simplex on the same variable along."""
+
+    def __init__(self, entropy: Bare, simplex: Bare) -> None:
+        super().__init__(entropy.summand, 1)
+        self.axes = simplex.axes
+
+    @staticmethod
+    def suits(entropy: Bare, simplex: Bare) -> bool:
+        kinds = type(entropy.summand.function), type(simplex.summand.function)
+        are_bare = all(b.factor == 1 and b.centre is None for b in (entropy, simplex))
+        is_even = _is_uniform(entropy.summand.term.weight, simplex.axes)
+        return kinds == (Entropy, Simplex) and are_bare and is_even
+
+    def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
+        return prox_on_simplex(v, self.summand.weight(steps) * tau, *self.axes), tau
+
+    def conjugate(self, p: Tensor) -> Tensor:
+        return sample_sum(conjugate_on_simplex(p, self.summand.term.weight, *self.axes))
+
+
+class Met(Bare):
+    """A constraint that the prox before it has met."""
+
+    def prox(self, v: Tensor, tau: Tensor, steps: Values) -> tuple[Tensor, Tensor]:
+        return v, tau
+
+
 class Spectral:
     """A quadratic of a circular convolution, whose prox is a division of spectra."""
 
@@ -119,12 +151,17 @@ class PrimalGroup:
 
     Polynomials shift and shorten the step of whatever follows them. One more term may come
     next. Intervals clip the result, which is exact if that term treats each entry alone.
+    The `bounds` are dualised, as no denoiser has a joint prox, but the answer is projected on them.
     """
 
     def __init__(
-        self, polynomials: list[Bare], main: Bare | Spectral | None, intervals: list[Bare]
+        self,
+        polynomials: list[Bare],
+        main: Bare | Spectral | None,
+        intervals: list[Bare],
+        bounds: Sequence[Bare] = (),
     ) -> None:
-        self.polynomials = polynomials
+        self.polynomials, self.bounds = polynomials, list(bounds)
         self.others: list[Bare | Spectral] = [*([main] if main else []), *intervals]
         self.members = [*polynomials, *self.others]
         self.axes = main.axes if main else ()
@@ -138,6 +175,16 @@ class PrimalGroup:
         for member in self.members:
             v, tau = member.prox(v, tau, steps)
         return v
+
+    def projected(self, x: Tensor) -> Tensor:
+        """Return a point that meets the constraints of the group, and its bounds."""
+        for member in (*self.others, *self.bounds):
+            if member.summand.function.is_constraint:
+                x = _projected(member, x)
+        return x
+
+    def bounded(self, x: Tensor) -> Tensor:
+        return functools.reduce(lambda x, member: _projected(member, x), self.bounds, x)
 
     def conjugate(self, p: Tensor) -> Tensor:
         """An upper bound on the conjugate of the group's sum, per sample."""
@@ -181,6 +228,8 @@ class PrimalGroup:
             z, term = summand.argument({block.name: x}), summand.term
             if isinstance(member, Spectral):
                 found[summand] = term.weight * member.curvature * z
+            elif isinstance(member, OnSimplex):
+                found[summand] = term.weight * (z.log() + 1)
             elif summand.function.can("gradient"):
                 found[summand] = term.weight * term.gradient(z)
             else:
@@ -204,6 +253,11 @@ class PrimalGroup:
         return x
 
 
+def _projected(constraint: Bare | Spectral, x: Tensor) -> Tensor:
+    assert isinstance(constraint, Bare)
+    return Bare.prox(constraint, x, torch.ones_like(constraint.summand.term.weight), {})[0]
+
+
 def split(
     problem: Problem, spectral: bool = False, rotated: bool = False
 ) -> tuple[dict[str, PrimalGroup], list[Summand]]:
@@ -220,10 +274,11 @@ def _group(problem: Problem, name: str, spectral: bool, rotated: bool) -> Primal
         for summand in problem.summands
         if [block.name for block in summand.blocks] == [name] and summand.like.dtype == x.dtype
     ]
-    own = [summand for summand in own if not summand.function._lacks_prox]
+    own = [summand for summand in own if summand.has_prox]
     bare = [Bare(s, factor) for s in own if (factor := s.blocks[0].operator.identity_factor())]
     if denoisers := [b for b in bare if not b.summand.function.can("value")]:
-        return PrimalGroup([], denoisers[0], [])
+        bounds = [b for b in bare if b.summand.function.is_constraint]
+        return PrimalGroup([], denoisers[0], [], bounds)
 
     # Constraints come first, so that the answer meets as many as possible exactly.
     intervals = [b for b in bare if b.summand.function.is_interval]
@@ -242,6 +297,8 @@ def _group(problem: Problem, name: str, spectral: bool, rotated: bool) -> Primal
         for b in bare
         if b.curvature == 0 or (b.curvature and _is_uniform(b.summand.term.weight, axes))
     ]
+    if isinstance(main, Bare) and (entropy := [b for b in others if OnSimplex.suits(b, main)]):
+        return PrimalGroup(polynomials, OnSimplex(entropy[0], main), [Met(main.summand, 1)])
     return PrimalGroup(polynomials, main, [] if axes else intervals)
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import noise_level, safe_divide
+from torchpd._tensors import noise_level, safe_divide, safe_sqrt
 from torchpd.solvers.steps.primal_weights import Lengths, PrimalWeights
 
 # Of the first phase.
@@ -42,7 +42,10 @@ def safeguarded(weights: PrimalWeights, omega: Tensor, lengths: Lengths) -> Tens
     wanted = _towards_ratio(weights, omega, lengths, _LATER_SMOOTHING, _LATER_LIMIT, 1.0)
     # The share is of the displacement's length here, as `columns` says little of a preconditioner.
     share = _SHARE * safe_divide(weights.per_variable(omega * lengths.x_move), lengths.x_move)
-    return torch.where(has_moved, wanted.maximum(omega.minimum(share)), omega)
+    # After a long way out and back, ω can be so small that the duals' rounding is all of the point.
+    least = noise_level(omega.dtype) ** 0.5 * safe_sqrt(safe_divide(lengths.y_size, lengths.x_size))
+    resting = omega.maximum(least.minimum(_LATER_LIMIT**2 * omega))
+    return torch.where(has_moved, wanted.maximum(omega.minimum(share)), resting)
 
 
 def _noise(lengths: Lengths) -> tuple[Tensor, Tensor]:

@@ -9,13 +9,9 @@ from torch import Tensor
 
 from torchpd._tensors import (
     Scalar,
-    cast,
     chosen,
-    per_sample,
     safe_divide,
-    sample_max,
     squared_norm,
-    with_rank,
 )
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.fista import FISTA
@@ -24,6 +20,7 @@ from torchpd.solvers.steps.equilibration import equilibrated
 from torchpd.solvers.steps.primal_weights import LONG_STEP, largest_per_group
 from torchpd.solvers.steps.rules import LearnedSteps
 from torchpd.solvers.steps.stepper import Displacement, Stepper, StepState
+from torchpd.solvers.steps.stiffness import by_norm, stiffness, unlimited
 
 # Implicit gradients need one map for all iterations, so they run at a constant momentum.
 _STATIONARY_MOMENTUM = 0.9
@@ -39,18 +36,16 @@ class LipschitzStepper(Stepper):
         self, method: FISTA, equilibrates: bool = False, rule: LearnedSteps | None = None
     ) -> None:
         super().__init__(method)
-        self._rule, self.varies_steps = rule, rule is not None
+        self._rule, self.varies_steps = rule, self.varies_steps or rule is not None
         self.equilibrates, problem = equilibrates, method.problem
-        sums = {name: per_sample(problem.zeros, x) for name, x in problem.x0.items()}
-        for summand in method.duals:
-            lipschitz = cast(summand.function.lipschitz(), summand.like, "lipschitz")
-            lipschitz = sample_max(summand.term.weight * with_rank(lipschitz, summand.like.ndim))
-            bounds = {block.name: self._bounds(summand, block) for block in summand.blocks}
-            curvature = lipschitz * sum(rows for rows, _ in bounds.values())
-            for name, (_, columns) in bounds.items():
-                sums[name] = sums[name] + per_sample(curvature, sums[name]) * columns
+        sums = stiffness(problem, [s for s in method.duals if s.is_smooth], self._bounds)
+        searched = method.backtracking.names if method.backtracking else ()
         self.taus = {
-            f"tau/{name}": safe_divide(1.0, largest_per_group(sums[name], group.axes), LONG_STEP)
+            f"tau/{name}": safe_divide(
+                1.0,
+                largest_per_group(sums[name], group.axes),
+                unlimited(problem.zeros) if name in searched else LONG_STEP,
+            )
             for name, group in method.groups.items()
         }
 
@@ -60,12 +55,13 @@ class LipschitzStepper(Stepper):
         if self.equilibrates and not block.is_structured:
             rows, columns = equilibrated(summand, block, x)
             return rows.flatten(), columns
-        norm = block.operator.norm_bound(x)
-        return norm, per_sample(norm, x) if isinstance(norm, Tensor) else norm
+        return by_norm(self.problem, summand, block)
 
     def start(self) -> tuple[Tensors, StepState, Tensors]:
-        zeros = self.problem.zeros
-        return self.method.point(self.problem.x0), StepState(zeros[None], zeros), self.taus
+        zeros, x = self.problem.zeros, self.problem.x0
+        if self.method.backtracking:
+            x = {name: group.projected(x[name]) for name, group in self.method.groups.items()}
+        return self.method.point(x), StepState(zeros[None], zeros), self.taus
 
     def steps(self, state: StepState) -> Tensors:
         return self.taus
@@ -73,15 +69,19 @@ class LipschitzStepper(Stepper):
     def adapt(
         self, point: Tensors, anchor: Tensors, state: StepState, last: Displacement
     ) -> tuple[Displacement, StepState]:
-        def length(tensors: Tensors) -> Tensor:
+        def length(tensors: Tensors, at: Tensors) -> Tensor:
+            taus = self.method.steps_at(at, self.taus)
             return total(
-                self.problem.domain.weighted_sum(squared_norm(x), 1 / self.taus[f"tau/{name}"])
+                self.problem.domain.weighted_sum(squared_norm(x), 1 / taus[f"tau/{name}"])
                 for name, x in tensors.items()
             )
 
         x = self._variables(point)
-        moved = length({name: x[name] - anchor[f"x/{name}"] for name in x})
-        return last._replace(primal=moved, size=length(x), rescaled=moved), state
+        moves = {name: x[name] - anchor[f"x/{name}"] for name in x}
+        # The rate compares two displacements under the same steps, which backtracking changes.
+        moved = length(moves, anchor)
+        rescaled = length(moves, point) if self.method.backtracking else moved
+        return last._replace(primal=moved, size=length(x, anchor), rescaled=rescaled), state
 
     def is_above_origin(self, point: Tensors) -> Tensor:
         """Such a sample has come from far off, and steps of a fixed size take long to return."""
@@ -95,23 +95,25 @@ class LipschitzStepper(Stepper):
 
     def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
         if (rule := self._rule) is None:
-            return steps
+            return super().scheduled(steps, iteration)
         at = functools.partial(rule._at, iteration, self.problem.zeros)
         steps = {key: at(rule.log_tau).exp() * tau for key, tau in steps.items()}
         for summand, logarithms in rule._weighted(self.problem.summands):
             steps[f"gain/{summand.index}"] = at(logarithms).exp()
         for key in (f"gain/{summand.index}" for summand in self.method.duals):
             steps[key] = at(rule.log_sigma).exp() * steps.get(key, 1)
-        return steps | {"theta": at(rule.theta, 1.0)}
+        return super().scheduled(steps | {"theta": at(rule.theta, 1.0)}, iteration)
 
     def learned(self) -> list[Tensor]:
         return list(self._rule.parameters()) if self._rule else []
 
     def stationary(self, steps: Tensors) -> Tensors:
-        return {**steps, "momentum": self.problem.zeros + _STATIONARY_MOMENTUM}
+        zeros = self.problem.zeros
+        return {**steps, "momentum": zeros + _STATIONARY_MOMENTUM, "stationary": zeros}
 
     def describe(self) -> str:
         steps = "one per column of a matrix" if self.equilibrates else "1 / Lipschitz constant"
+        steps += " by backtracking" * bool(self.method.backtracking)
         return f"{steps}, with Nesterov's momentum and restarts"
 
     def _variables(self, point: Tensors) -> Tensors:

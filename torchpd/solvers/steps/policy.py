@@ -44,7 +44,7 @@ class FISTAPolicy(Policy[LipschitzStepper]):
 
     @property
     def has_levels(self) -> bool:
-        return self._has_tol and self.first.problem.has_value
+        return self._has_tol and self.first.problem.has_value and not self.first.method.backtracking
 
     @torch.no_grad()
     def wishes(self, phase: Phase, review: Review) -> list[Wish]:
@@ -64,18 +64,23 @@ class PDHGPolicy(Policy[PDHGStepper]):
 
     @property
     def has_levels(self) -> bool:
-        first = self.first
-        return first.rule in SWITCHING_RULES and first.adapts and bool(first.method.duals)
+        first, method = self.first, self.first.method
+        return (
+            first.rule in SWITCHING_RULES
+            and first.adapts
+            and bool(method.duals)
+            and not method.smooth
+        )
 
     def start(self, is_rough: bool) -> Phase:
         problem, rule = self.first.problem, self.first.rule
         may_choose = self.has_levels and not problem.domain.is_split
         # Where nothing is dualised, the primal step is exact already.
-        is_exact = problem.has_value and not self.first.method.duals
+        is_exact = problem.has_value and problem.has_proxes and not self.first.method.duals
         if rule == "circulant" and not (is_exact or (may_choose and self._structure.circulant)):
             raise ValueError(
                 'steps="circulant" needs a variable under a blur or a differential operator, and '
-                "under no matrix or user's operator. It takes no Prior and no slab."
+                "under no matrix or user's operator. It takes no Prior, no Smooth and no slab."
             )
         if rule == "conjugate" and (problem.domain.is_split or not is_least_squares(problem)):
             raise ValueError('steps="conjugate" needs an energy of squares alone, and no slab')

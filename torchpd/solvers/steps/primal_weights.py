@@ -9,7 +9,9 @@ are convergent steps.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,6 +22,7 @@ from torchpd._tensors import (
     Shape,
     cast,
     chosen,
+    is_differentiated,
     per_sample,
     safe_divide,
     sample_max,
@@ -29,11 +32,14 @@ from torchpd._tensors import (
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.problem.shapes import OperatorBlock, Summand, total
 from torchpd.solvers.steps.stepper import StepState
+from torchpd.solvers.steps.stiffness import by_norm, stiffness, unlimited
 
 #: 1/τ per block at the start, in units of the energy's curvature.
 _FIRST_WEIGHT = 4.0
 #: Where no block limits a step, any is convergent. This many natural ones get there at once.
 LONG_STEP = 1e3
+# Below a half, the squares of this power of the largest number leave room for other factors.
+_RANGE = 0.4
 
 
 @dataclass(frozen=True)
@@ -95,9 +101,25 @@ class PrimalWeights:
         #: The largest bounds, as `(blocks, B)`.
         self.rows = self._largest([block.rows for block in blocks])
         self.columns = self._largest([block.columns for block in blocks])
+        known = [summand for summand in method.smooth if summand.is_smooth]
+        bounds = stiffness(self.problem, known, partial(by_norm, self.problem)) if known else {}
+        #: For each variable under smooth terms, their part of `1 / τ` as far as it is known.
+        self.stiffness = {
+            b.name: bounds.get(b.name, 0) + per_sample(self.problem.zeros, x) + 1 / unlimited(x)
+            for summand in method.smooth
+            for b in summand.blocks
+            for x in [self.problem.x0[b.name].real]
+        }
 
-    def first(self) -> StepState:
-        """From the energy per squared length at the start, which has the units of 1/τ."""
+    def first(self, lipschitz: Tensor | None = None) -> StepState:
+        """From the energy per squared length at the start, which has the units of 1/τ.
+
+        Smooth terms set that unit themselves, with the `lipschitz` that backtracking starts from.
+        """
+        if self.stiffness:
+            curvature = total(map(sample_max, self.stiffness.values()))
+            curvature = curvature if lipschitz is None else curvature + lipschitz
+            return StepState(curvature / self.columns, curvature)
         problem, x = self.problem, self._towards_feasibility()
         energy = length = problem.zeros
         for summand in problem.summands:
@@ -121,15 +143,22 @@ class PrimalWeights:
         return StepState(curvature / self.columns, curvature)
 
     def steps(self, state: StepState) -> Tensors:
-        steps, omega = {}, state.primal_weights
+        steps, beside = {}, self.beside_blocks(state)
+        (omega,) = within_range(state.primal_weights, state.primal_weights)
         for name, x in self.problem.x0.items():
             parts = [per_sample(omega[k], x) * self.blocks[k].columns for k in self.on(name)]
-            whole = total(parts) if parts else per_sample(state.curvature / LONG_STEP, x)
+            whole = total([*parts, beside[name]] if name in beside else parts)
             steps[f"tau/{name}"] = largest_per_group(whole, self.groups[name].axes).reciprocal()
         for s in self.duals:
             whole = total(self.blocks[k].rows / per_sample(omega[k], s.like) for k in self.of(s))
             steps[f"sigma/{s.index}"] = largest_per_group(whole, s.term.axes).reciprocal()
         return steps
+
+    def beside_blocks(self, state: StepState) -> Tensors:
+        """The part of `1 / τ` that comes from smooth terms, or stands in if nothing limits it."""
+        free = (name for name in self.problem.x0 if not self.on(name))
+        weight = state.curvature / LONG_STEP
+        return {name: per_sample(weight, self.problem.x0[name]) for name in free} | self.stiffness
 
     def lengths(self, point: Tensors, anchor: Tensors) -> Lengths:
         domain, squares = self.problem.domain, {}
@@ -167,9 +196,7 @@ class PrimalWeights:
                 )
                 x[b.name] = x[b.name] - slope / per_sample(self.columns[k], slope)
         for name, group in self.groups.items():
-            for member in group.others:
-                if member.summand.function.is_constraint:
-                    x[name], _ = member.prox(x[name], problem.zeros.new_ones(()), {})
+            x[name] = group.projected(x[name])
         return x
 
     def _largest(self, bounds: list[Tensor]) -> Tensor:
@@ -179,6 +206,17 @@ class PrimalWeights:
 
     def _stack(self, rows: list[Tensor]) -> Tensor:
         return torch.stack(rows) if rows else self.problem.zeros[None][:0]
+
+
+def within_range(omega: Tensor, *values: Tensor) -> list[Tensor]:
+    """Return these `(blocks, B)` tensors, without a gradient where ω is near an end of the floats.
+
+    A tiny weight on a term leads there. The derivatives hold squares of ω, which would overflow.
+    """
+    if not is_differentiated(omega, *values):
+        return list(values)
+    is_usual = omega.detach().log().abs() < _RANGE * math.log(torch.finfo(omega.dtype).max)
+    return [torch.where(is_usual, x, x.detach()) for x in values]
 
 
 def _positive(bound: Scalar, like: Tensor) -> Tensor:

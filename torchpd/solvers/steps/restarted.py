@@ -8,21 +8,23 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpd._tensors import per_sample, sample_max
+from torchpd._tensors import chosen, chosen_fields, per_sample, sample_max
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.shared_transforms import SharedTransforms
-from torchpd.solvers.problem.shapes import OperatorBlock, total
+from torchpd.solvers.problem.shapes import OperatorBlock, Problem, Summand, total
 from torchpd.solvers.steps import adaptation
 from torchpd.solvers.steps.circulant import Circulant
 from torchpd.solvers.steps.diagonal import RELAXATION, PDHGStepper
 from torchpd.solvers.steps.equilibration import equilibrated
 from torchpd.solvers.steps.preconditioners import Preconditioner
-from torchpd.solvers.steps.primal_weights import Lengths, bounded_blocks
+from torchpd.solvers.steps.primal_weights import Lengths, bounded_blocks, within_range
 from torchpd.solvers.steps.secants import FIRST_SHARE, secant_weights
 from torchpd.solvers.steps.stepper import StepState
 
 # Under a preconditioner all frequencies take whole steps, and more would make them oscillate.
 _RELAXATION = 1.6
+# A start is far if its energy is so many times that of zero.
+_FAR = 100
 
 
 class RestartedStepper(PDHGStepper):
@@ -64,20 +66,36 @@ class RestartedStepper(PDHGStepper):
         )
 
     def start(self) -> tuple[Tensors, StepState, Tensors]:
-        method, x0 = self.method, self.problem.x0
+        return self._started(self.problem.x0)[:3]
+
+    def _started(self, x0: Tensors) -> tuple[Tensors, StepState, Tensors, Tensor]:
+        """As `start`, from these variables. It also marks the samples that start from zero."""
+        method = self.method
         x = x0 | self.carried({f"x/{name}": value for name, value in x0.items()}, {})
-        state = secant_weights(self.weights, {s: method.argument(s, x) for s in method.duals})
+        arguments = {s: method.argument(s, x) for s in self.problem.summands}
+        at_zero = {s: 0 * z if s.target is None else 0 * z - s.target for s, z in arguments.items()}
+        is_far = _is_far(self.problem, arguments, at_zero)
+        x = {key: chosen(is_far, 0 * v, v) for key, v in x.items()}
+        arguments = {s: chosen(is_far, at_zero[s], arguments[s]) for s in method.duals}
+        state = secant_weights(self.weights, arguments)
         steps, zeros = self.steps(state), [torch.zeros_like(s.like) for s in method.duals]
-        return method.point(x, method.ascend(zeros, x, steps)), state, steps
+        return method.point(x, method.ascend(zeros, x, steps)), state, steps, is_far
 
     def steps(self, state: StepState) -> Tensors:
         steps = super().steps(state)
         for name, preconditioner in self.preconditioners.items():
             omega = torch.stack([state.primal_weights[k] for k in self.weights.on(name)])
-            steps[f"inverse/{name}"] = preconditioner.inverse(omega)
+            steps[f"inverse/{name}"] = preconditioner.inverse(*within_range(omega, omega))
         return steps
 
     def adopt(self, point: Tensors, state: StepState) -> tuple[Tensors, StepState]:
+        """A sample that is still far off starts anew."""
+        point, state = self._completed(point, state)
+        fresh, first, _, is_far = self._started(self.method.pair(point)[0])
+        point = {key: chosen(is_far, fresh[key], x) for key, x in point.items()}
+        return point, chosen_fields(is_far, first, state)
+
+    def _completed(self, point: Tensors, state: StepState) -> tuple[Tensors, StepState]:
         """The newly dualised terms get a dual and a primal weight."""
         weights, omega, original = self.weights, list(state.primal_weights), self.method.original
         if (known := len(omega)) == len(weights.blocks):
@@ -114,3 +132,20 @@ class RestartedStepper(PDHGStepper):
 
     def _adapted(self, omega: Tensor, lengths: Lengths) -> Tensor:
         return adaptation.safeguarded(self.weights, omega, lengths)
+
+
+def _is_far(
+    problem: Problem, arguments: dict[Summand, Tensor], at_zero: dict[Summand, Tensor]
+) -> Tensor:
+    """Per sample, whether the terms are far worse off at these arguments than at zero.
+
+    What a blur has all but wiped out of such a point would take thousands of iterations to fade.
+    """
+    if not problem.is_nonnegative or problem.domain.is_split:
+        return problem.zeros > 0
+    here, there = (total(s.term.total(z) for s, z in at.items()) for at in (arguments, at_zero))
+    is_far = here > _FAR * there
+    for s in (s for s in arguments if s.function.is_constraint):
+        now, then = (sample_max(s.term.violation(at[s])) for at in (arguments, at_zero))
+        is_far = is_far & (then <= now)
+    return is_far

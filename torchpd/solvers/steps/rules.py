@@ -4,34 +4,91 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import cast
+from torchpd._tensors import Scalar, as_data, cast, refuse
 from torchpd.solvers.problem.shapes import Summand
 
+_FIXED = "tau", "sigma", "theta"
 
-@dataclass(frozen=True)
-class FixedSteps:
+
+class FixedSteps(nn.Module):
     """Algorithm 1 of Chambolle and Pock (2011). It converges if `tau * sigma * ‖K‖² < 1`.
 
+    Each argument is a number or a tensor: `(B,)` for each sample, or `(iterations, B)` for each
+    iteration too, where `B` may be 1. The last row serves all later iterations. Tensors get
+    gradients, so they may be parameters or come from a network.
+
     Args:
-        tau: The primal step size.
+        tau: The primal step size. Beside smooth terms, `1 / tau` must exceed `sigma * ‖K‖²` by half
+            of their Lipschitz constant.
         sigma: The dual step size.
         theta: The extrapolation, from 0 to 1.
+
+    Examples:
+        >>> u, f = Variable("u"), torch.rand(2, 1, 8, 8)
+        >>> tau = torch.full((5, 2), 0.3, requires_grad=True)
+        >>> layer = PrimalDualSolver(5, tol=None, steps=FixedSteps(tau, sigma=0.3))
+        >>> layer(SquaredL2(u - f) + TV(u, 0.1), f).square().sum().backward()
+        >>> tau.grad.shape
+        torch.Size([5, 2])
     """
 
-    tau: float
-    sigma: float
-    theta: float = 1.0
+    tau: Scalar
+    sigma: Scalar
+    theta: Scalar
 
-    def __post_init__(self) -> None:
-        for name in ("tau", "sigma"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
-        if not 0 <= self.theta <= 1:
-            raise ValueError(f"theta must lie in [0, 1], not {self.theta}")
+    def __init__(self, tau: Scalar, sigma: Scalar, theta: Scalar = 1.0) -> None:
+        super().__init__()
+        self.tau, self.sigma, self.theta = tau, sigma, theta
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _FIXED:
+            return super().__setattr__(name, value)
+        if not isinstance(value := as_data(value, name), Tensor):
+            if name == "theta" and not 0 <= value <= 1:
+                raise ValueError(f"theta must lie in [0, 1], not {value}")
+            if name != "theta" and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive, not {value}")
+        elif value.ndim > 2 or not value.numel() or value.is_complex():
+            raise ValueError(f"{name} must be real, with shape (B,) or (iterations, B)")
+        for store in (vars(self), self._parameters, self._buffers):
+            store.pop(name, None)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            return self.register_buffer(name, value, persistent=False)
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in _FIXED}
+        return ", ".join(
+            f"{name}={f'<tensor {tuple(x.shape)}>' if isinstance(x, Tensor) else x}"
+            for name, x in values.items()
+        )
+
+    def _tables(self, zeros: Tensor, wait: bool) -> dict[str, Tensor]:
+        """Return each as `(iterations, B)`."""
+        found = {}
+        for name in _FIXED:
+            table = torch.atleast_2d(cast(given := getattr(self, name), zeros, name))
+            if table.shape[1] not in (1, zeros.shape[0]):
+                raise ValueError(
+                    f"{name} has shape {tuple(given.shape)}, but the batch has {zeros.shape[0]} "
+                    f"samples; write {name}[:, None] for one step in each iteration"
+                )
+            if isinstance(given, Tensor) and name != "theta":
+                refuse(table <= 0, f"{name} must be positive; learn its logarithm", wait=wait)
+            found[name] = table + zeros
+        return found
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *others: Any, **named: Any
+    ) -> None:
+        """Before version 0.2.0 a parameter was stored only where else the network held it."""
+        known = {prefix + name: x for name, x in self._parameters.items()}
+        super()._load_from_state_dict(known | dict(state_dict), prefix, *others, **named)
 
 
 @dataclass(frozen=True)

@@ -64,10 +64,10 @@ def _has_minimum(summand: Summand) -> bool:
 
 def _parabola(summand: Summand, z: Tensor) -> _Parabola:
     term, values = summand.term, summand.term.value(z)
-    # A step that is long enough takes a prox to the term's minimum.
+    # Any step that is long enough takes a prox to the minimum, so it passes no gradient on.
     natural = safe_divide(sample_sum(squared_norm(z)), _finite_sum(values.abs()))
     step = natural * sample_max(term.weight) / torch.finfo(z.dtype).eps ** 0.5
-    least = term.prox(z, per_sample(step, z))
+    least = term.prox(z, per_sample(step.detach(), z))
     return _Parabola(_finite_sum(values - term.value(least)), _finite_sum(squared_norm(z - least)))
 
 

@@ -12,6 +12,9 @@ from torchpd.fusion import Engine
 from torchpd.solvers.methods.base import Method, Tensors
 from torchpd.solvers.methods.replay import StatisticsKept
 
+#: It starts the keys of the answer that `step_and_readout` gives.
+ANSWER = "answer/"
+
 
 class StepState(NamedTuple):
     """What the step sizes follow from. The last axis is the batch."""
@@ -61,6 +64,7 @@ class Stepper:
         #: Stencils and transforms have spectra without gaps. Any other operator may have a
         #: direction that converges far more slowly than all the others.
         self.may_hide_slow_modes = not all(b.is_structured for s in method.duals for b in s.blocks)
+        self.varies_steps = any(len(summand.rounds) > 1 for summand in self.problem.summands)
         self._has_map = any(b.has_map for s in method.duals for b in s.blocks)
 
     @property
@@ -85,6 +89,13 @@ class Stepper:
         """Steps under which `step` is one smooth map that has the solution as a fixed point."""
         raise NotImplementedError
 
+    def settled(self, point: Tensors) -> Tensors:
+        """The point for `stationary` steps. Backtracking knows only the curvature on its way."""
+        if (search := self.method.backtracking) is None or not search.may_fall:
+            return point
+        x = {name: point[f"x/{name}"] for name in self.problem.x0}
+        return point | {search.KEY: point[search.KEY].maximum(search.estimate(x))}
+
     def describe(self) -> str:
         raise NotImplementedError
 
@@ -93,7 +104,11 @@ class Stepper:
         return point, state
 
     def scheduled(self, steps: Tensors, iteration: int) -> Tensors:
-        """The steps of one iteration."""
+        """The steps of one iteration. Its dual step belongs to the next."""
+        steps, duals = dict(steps), self.method.duals
+        for summand in self.problem.summands:
+            keys = summand.round_keys(iteration + (summand in duals))
+            steps |= dict.fromkeys(keys, self.problem.zeros)
         return steps
 
     def preconditioned_moves(self, point: Tensors, anchor: Tensors) -> dict[int, Tensor]:
@@ -105,6 +120,12 @@ class Stepper:
 
     def step(self, point: Tensors, steps: Tensors) -> Tensors:
         return self.method.step(point, steps)
+
+    def step_and_readout(self, point: Tensors, steps: Tensors) -> Tensors:
+        """As `step`, for a point that has room for the answer at its start."""
+        given = {key: x for key, x in point.items() if not key.startswith(ANSWER)}
+        following, answer = self.method.step_and_readout(given, steps)
+        return following | {ANSWER + name: x for name, x in answer.items()}
 
     def carried(self, point: Tensors, steps: Tensors) -> Tensors:
         return self.method.carried(point, steps)

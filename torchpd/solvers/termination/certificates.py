@@ -9,13 +9,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchpd._tensors import inner, noise_level, per_sample, safe_divide
+from torchpd._tensors import inner, noise, noise_level, per_sample, safe_divide
 from torchpd.solvers.methods.base import Tensors, adjoint
 from torchpd.solvers.problem.shapes import Problem, Summand, total
 from torchpd.solvers.termination import parameters as P
 
 # A length beyond all data, whose square is still finite.
 _FAR = torch.finfo(torch.float64).max ** 0.25
+# A ray's entries below one of these shares of its largest may be its error. Those that are left are
+# then good to `CERTIFIED` over that share, which the share that a row may miss has room for.
+_CUTS, _ROW_SHARE = (1e-6, 1e-4, 1e-2), 0.02
 
 
 def is_infeasible(problem: Problem, x: Tensors, moves: Tensors) -> Tensor:
@@ -75,7 +78,29 @@ def is_unbounded(problem: Problem, moves: Tensors) -> Tensor:
     # A slope that is the small difference of large terms may be the rounding of the data, and a
     # logarithm has none.
     is_falling = (slope < -(P.CERTIFIED**0.5) * size) & (size > _FAR**0.75)
-    return (residual <= P.CERTIFIED * _FAR) & is_falling
+    is_ray = (residual <= P.CERTIFIED * _FAR) & is_falling
+    if not is_ray.any():
+        return is_ray
+    return is_ray & torch.stack([_holds_in_each_row(problem, d, x) for x in _CUTS]).any(0)
+
+
+def _holds_in_each_row(problem: Problem, d: Tensors, cut: float) -> Tensor:
+    """Whether `d` is still a ray without its faint entries, with each row in its own scale.
+
+    In a chain of bounds that each double the last, the first is rounding beside the last, yet it
+    holds them all. Wherever such a chain is cut, one row then fails by all of its size.
+    """
+    domain, excess = problem.domain, problem.zeros
+    d = {name: v * (v.abs() > cut * _FAR) for name, v in d.items()}
+    for s in (s for s in problem.summands if s.function.is_constraint):
+        z = total(block.forward(d[block.name]) for block in s.blocks)
+        distance = (z - s.term.prox(z, s.term.weight)).abs()
+        responses = (b.forward(d[b.name] * noise(d[b.name], k)) for b in s.blocks for k in range(4))
+        size = total(response.abs() for response in responses)
+        size = size.amax(s.term.axes, keepdim=True) if s.term.axes else size
+        allowed = _ROW_SHARE * size + noise_level(torch.float64) ** 0.75 * _FAR * s.row_norms
+        excess = excess.maximum(domain.largest(distance - allowed, s))
+    return excess <= 0
 
 
 def _factor(summand: Summand) -> float | None:

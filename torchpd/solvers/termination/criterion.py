@@ -135,7 +135,8 @@ def _without_minimiser(at: Position, x: Tensors, drifting: Tensor) -> Tensor:
     if not (problem.has_value and problem.zeros.dtype == torch.float64 and drifting.any()):
         return codes
     moves = {key: entry - at.anchor[key] for key, entry in at.point.items()}
-    is_unbounded = drifting & certificates.is_unbounded(problem, moves)
+    # That certificate follows each term's prox far out.
+    is_unbounded = drifting & (problem.has_proxes and certificates.is_unbounded(problem, moves))
     is_infeasible = drifting & certificates.is_infeasible(problem, x, moves)
     codes = torch.where(is_unbounded, Status.UNBOUNDED.code, codes)
     return torch.where(is_infeasible, Status.INFEASIBLE.code, codes)

@@ -71,7 +71,11 @@ def estimate_error(
     is_far = is_creeping(residuals, moved) | is_homogeneous(residuals)
     error = torch.where(is_far, bound, error)
     sensitivity = safe_divide(rounding, energy, torch.inf)
-    is_sure = is_resolved(stepper, sensitivity, stuck, check) & ~is_falling(stepper, error, history)
+    may_cover = is_falling(stepper, error, history)
+    if stepper.method.backtracking:
+        # Its steps follow the slow modes as soon as those are all that is left.
+        may_cover = may_cover & (P.FALLING**4 * error > check.aim)
+    is_sure = is_resolved(stepper, sensitivity, stuck, check) & ~may_cover
     trusted = torch.where(is_sure, error, torch.inf)
     return Estimate(error, trusted, bound, optimistic, plateau, sensitivity, stuck)
 

@@ -76,7 +76,10 @@ def _by_correcting(
 
 
 def _has_conjugates(method: Method, summands: list[Summand]) -> bool:
-    is_whole = method.problem.has_value and not method.problem.domain.is_split
+    problem = method.problem
+    is_whole = (
+        problem.has_value and problem.is_convex and not (problem.domain.is_split or method.smooth)
+    )
     return is_whole and all(summand.function.can("conjugate") for summand in summands)
 
 

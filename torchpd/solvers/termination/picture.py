@@ -46,7 +46,7 @@ class PictureCriterion(Criterion):
     def judge(
         self, at: Position, history: History, due: Tensor, intervals: tuple[float, float]
     ) -> tuple[Verdict, History]:
-        if not isinstance(at.stepper.method, PDHG):
+        if not isinstance(at.stepper.method, PDHG) or at.stepper.method.smooth:
             return super().judge(at, history, due, intervals)
         if at.stepper not in self._shares:
             self._shares[at.stepper] = _share(at.stepper)

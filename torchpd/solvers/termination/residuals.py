@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._tensors import inner, noise_level, safe_divide, squared_norm
-from torchpd.solvers.methods.base import Method, Tensors
+from torchpd._tensors import inner, noise_level, per_sample, safe_divide, squared_norm
+from torchpd.solvers.methods.base import Method, Tensors, added
 from torchpd.solvers.termination.feasibility import extent, violation
+
+_CAUTION = 2.0**-6
 
 
 class Residuals(NamedTuple):
@@ -39,9 +41,13 @@ class Residuals(NamedTuple):
 def measure(method: Method, point: Tensors, steps: Tensors) -> Residuals:
     original, domain, zeros = method.original, method.problem.domain, method.problem.zeros
     start, duals = original.pair(point)
-    kty, x, p = original.adjoint(duals), {}, {}
+    kty, x, p = added(original.adjoint(duals), original.slopes(start, steps)), {}, {}
+    passes = original.passes(point, steps) if original.backtracking else None
+    steps = original.steps_at(point, steps)
     for name, group in original.groups.items():
         tau = steps[f"tau/{name}"]
+        # A step that backtracking would refuse may lead to where the energy has no value.
+        tau = tau if passes is None else tau * torch.where(per_sample(passes, tau), 1, _CAUTION)
         v = start[name] - tau * kty[name] if name in kty else start[name]
         x[name] = group.prox(v, tau, steps)
         # Not `(start - x) / τ`, which is zero where the move is lost in rounding.
@@ -53,7 +59,7 @@ def measure(method: Method, point: Tensors, steps: Tensors) -> Residuals:
         original.subgradient(s, arguments[s], values.get(s, zeros), y, steps)
         for s, y in zip(original.duals, duals, strict=True)
     ]
-    kty = original.adjoint([found.dual for found in subgradients])
+    kty = added(original.adjoint([found.dual for found in subgradients]), original.slopes(x, {}))
     p = {name: slope + kty[name] if name in kty else slope for name, slope in p.items()}
 
     bounds = []

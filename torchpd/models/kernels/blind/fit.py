@@ -29,7 +29,7 @@ class _Quadratic(Term):
     That is the misfit up to a constant, at the cost of the kernel's size and not the picture's.
     """
 
-    is_global, _lacks_prox = True, True
+    is_global = is_convex = True
     #: Of `G`, on a grid so large that nothing wraps.
     spectrum: Tensor
     b: Tensor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -91,6 +91,22 @@ class LearnedPrior(nn.Module):
             noise: The standard deviation of the noise in `f`: a number, or one for each sample.
             solver: It replaces the solver of the data step.
         """
+        start, conditions, curvature = self._set_up(data, x0, noise, solver)
+        return self._solve(data, start, conditions, solver, curvature=curvature)
+
+    @untraced
+    def iterates(
+        self, data: Objective, x0: Tensor, noise: Scalar, solver: nn.Module | None = None
+    ) -> Iterator[Tensor]:
+        """Yield the image after each round, with its graph. The arguments are those of a call."""
+        start, conditions, curvature = self._set_up(data, x0, noise, solver)
+        splitting, energies = self._splitting(data, start, conditions, solver, "auto", curvature)
+        return map(_mean, zip(*(splitting.iterates(x, start) for x in energies), strict=True))
+
+    def _set_up(
+        self, data: Objective, x0: Tensor, noise: Scalar, solver: nn.Module | None
+    ) -> tuple[Tensor, Conditions, Tensor]:
+        """Return the first image, what the rounds are told, and the curvature of the data."""
         x0, sigma = parts.checked(x0, noise)
         if not isinstance(data, Objective):
             raise TypeError(f"data must be a term or a sum of terms, not {type(data).__name__}")
@@ -102,7 +118,7 @@ class LearnedPrior(nn.Module):
         start = step(Variable("u"), x0, _FIRST_PENALTY * gain**2, {"u": x0})["u"]
         contrast = levels(_planes(start)).contrast
         conditions = Conditions("general", sigma / gain, contrast, torch.ones_like(sigma))
-        return self._solve(data, start, conditions, solver, curvature=gain**2)
+        return start, conditions, gain**2
 
     def denoise(self, x: Tensor, noise: Scalar) -> Tensor:
         """Remove white noise of this standard deviation. It suits `terms.Prior`."""
@@ -132,11 +148,24 @@ class LearnedPrior(nn.Module):
         curvature: Tensor | float = 1.0,
     ) -> Tensor:
         """Run the rounds. `data` is `curvature` times as steep as `conditions.noise` says."""
+        splitting, energies = self._splitting(data, start, conditions, solver, fuses, curvature)
+        return _mean([splitting(energy, start) for energy in energies])
+
+    def _splitting(
+        self,
+        data: Objective,
+        start: Tensor,
+        conditions: Conditions,
+        solver: nn.Module | None,
+        fuses: bool | str,
+        curvature: Tensor | float,
+    ) -> tuple[HalfQuadraticSolver, Iterator[Objective]]:
+        """Return the solver of the rounds, and an energy for each view."""
         rounds, u = self._rounds(conditions, start), Variable("u")
         penalties = curvature * torch.stack([own.penalty for own in rounds])
         splitting = HalfQuadraticSolver(penalties, solver, fuses)
         denoisers = (self._denoiser(start, conditions, rounds, k) for k in self._views(conditions))
-        return _mean([splitting(data + Prior(u, denoiser), start) for denoiser in denoisers])
+        return splitting, (data + Prior(u, denoiser) for denoiser in denoisers)
 
     def _denoiser(
         self, start: Tensor, conditions: Conditions, rounds: list[_Round], view: int
@@ -207,7 +236,7 @@ class LearnedPrior(nn.Module):
         return torch.complex(*found.chunk(2, 1)) if x.is_complex() else found, memory
 
 
-def _mean(answers: list[Tensor]) -> Tensor:
+def _mean(answers: Sequence[Tensor]) -> Tensor:
     return sum(answers[1:], answers[0]) / len(answers)
 
 

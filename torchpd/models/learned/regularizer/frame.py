@@ -120,7 +120,7 @@ class _Frame(PlannedOperator):
 
 
 class _SmoothRidges(Term):
-    is_global = is_nonnegative = _lacks_prox = True
+    is_global = is_nonnegative = is_convex = True
     pointwise_data = ("scale",)
     scale: Tensor
 
