@@ -31,6 +31,8 @@ _ESCAPES = frozenset(
 _CALLING = ("__call__", "forward", "_forward_hooks", "_forward_pre_hooks")
 _NOT_ARITHMETIC = ("__init__", "__post_init__", "__repr__", "__setattr__", "__delattr__")
 _LONGEST_COLLECTION = 256
+# No kernel takes these, and following a network would cost more than running it on a small batch.
+_LAYERS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
 
 
 class Snapshot:
@@ -45,12 +47,14 @@ class Snapshot:
         self._owners: list[tuple[object, set[str]]] = []
         self._object(owner)
         # Each method that is found names further attributes, of any of the objects.
-        while pending := [
-            (holder, done, name)
-            for holder, done in self._owners
-            for name in self._names
-            if name not in done
-        ]:
+        while self.is_complete and (
+            pending := [
+                (holder, done, name)
+                for holder, done in self._owners
+                for name in self._names
+                if name not in done
+            ]
+        ):
             for holder, done, name in pending:
                 done.add(name)
                 self._attribute(holder, name)
@@ -96,6 +100,8 @@ class Snapshot:
             is_own = any(item in type(holder).__mro__ for holder, _ in self._owners)
             self.structure.append(item)
             self.is_complete &= is_own or (_is_trusted(home) and "random" not in home)
+        elif isinstance(item, _LAYERS):
+            self.is_complete = False
         elif isinstance(item, (nn.Module, types.SimpleNamespace)) or dataclasses.is_dataclass(item):
             self._names.update(dict.fromkeys(_CALLING))
             self._object(item)
