@@ -182,3 +182,17 @@ def small_cnn(inputs: int, outputs: int, width: int = 16) -> nn.Sequential:
         nn.ReLU(),
         nn.Conv2d(width, outputs, 3, padding=1, padding_mode="replicate"),
     )
+
+
+class Denoiser(nn.Module):
+    """A residual CNN for grey pictures, which is told the noise and starts as the identity."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cnn = small_cnn(2, 1, width=24)
+        nn.init.zeros_(self.cnn[-1].weight)
+        nn.init.zeros_(self.cnn[-1].bias)
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        # CNNs learn fastest from values around zero that vary by about one.
+        return x + self.cnn(5 * torch.cat([x - 0.5, sigma.expand_as(x)], 1)) / 10
