@@ -309,9 +309,9 @@ def _mean(f: Tensor) -> op.Operator:
 class ConstrainedDraw:
     """It answers as `energies.Draw` does."""
 
-    def __init__(self, seed: int, expected: Status) -> None:
+    def __init__(self, seed: int, expected: Status, families: list[Family] | None = None) -> None:
         self.seed, self.expected, draw = seed, expected, random.Random(seed)
-        self.family, self.start = draw.choice(FAMILIES[expected]), draw.choice(STARTS)
+        self.family, self.start = draw.choice(families or FAMILIES[expected]), draw.choice(STARTS)
         self.dtype = draw.choice([torch.float32, torch.float64])
         length, energy = (draw.choice([1.0, 2.0 ** draw.randint(-20, 20)]) for _ in range(2))
         self.units = Units(length, energy, draw.choice([0, draw.randint(1, 20)]))

@@ -4,6 +4,7 @@ All settings are the defaults. Optima and central differences come from cvxpy's 
 """
 
 import argparse
+import functools
 import itertools
 import math
 import multiprocessing
@@ -12,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import extreme
 import torch
 from common import table, timed
 from energies import Draw
@@ -145,6 +147,7 @@ def report_gradients(gradients: list[Gradient]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--energies", type=int, default=3000)
+    parser.add_argument("--extreme", type=int, default=200)
     parser.add_argument("--gradients", type=int, default=50)
     # The stopping rule was developed on the seeds before these.
     parser.add_argument("--first", type=int, default=600_000, help="the seed of the first energy")
@@ -153,6 +156,9 @@ def main() -> None:
         if options.energies:
             seeds = range(options.first, options.first + options.energies)
             report_outcomes(pool.map(outcome, seeds, 1))
+        if options.extreme:
+            seeds = range(options.first, options.first + options.extreme)
+            report_outcomes(pool.map(functools.partial(outcome, draw_of=extreme.drawn), seeds, 1))
         if options.gradients:
             report_gradients(pool.map(gradient, unique_seeds(options.gradients), 1))
 

@@ -58,6 +58,16 @@ def own_operator() -> list:
     ]
 
 
+def iterates() -> list:
+    weight, solver = nn.Parameter(torch.tensor(0.1)), PrimalDualSolver(20, None)
+
+    def energy():
+        return SquaredL2(u - BATCH) + TV(u, weight)
+
+    layers = lambda: list(solver.iterates(energy(), BATCH))[-1], lambda: solver(energy(), BATCH)
+    return ["twenty iterations of ROF through `iterates`, beside one call", *map(step_time, layers)]
+
+
 def tv_layer() -> list:
     features = nn.Sequential(nn.Conv2d(1, 64, 3, padding=1), nn.BatchNorm2d(64), nn.ReLU())
     x = features(camera(192).unfold(2, 32, 32).unfold(3, 32, 32).reshape(-1, 1, 32, 32)[:32])
@@ -100,7 +110,7 @@ def implicit() -> list:
 
 def main() -> None:
     torch.manual_seed(0)
-    rows = [bank(24, 5), bank(48, 7), own_operator(), tv_layer(), implicit()]
+    rows = [bank(24, 5), bank(48, 7), own_operator(), iterates(), tv_layer(), implicit()]
     rows = [[name, f"{1e3 * a:.1f}", f"{1e3 * b:.1f}", f"{a / b:.2f}"] for name, a, b in rows]
     table(["forward and backward", "ms", "the yardstick's", "ratio"], rows)
 

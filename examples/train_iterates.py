@@ -1,6 +1,6 @@
-"""An unrolled network deblurs, with a CNN and steps for each iteration, and a loss on each iterate.
+"""An unrolled network deblurs, with a CNN and a penalty for each round, and a loss on each iterate.
 
-So it may be stopped after any iteration, and each further one improves the picture.
+So it may be stopped after any round, and each further one improves the picture.
 """
 
 import torch
@@ -8,22 +8,22 @@ import training
 from common import psnr, save_figure, shake
 from torch import Tensor, nn
 
-from torchpd import FixedSteps, PrimalDualSolver, Variable
+from torchpd import HalfQuadraticSolver, PrimalDualSolver, Variable
 from torchpd.operators import Blur
 from torchpd.terms import TV, Prior, SquaredL2
 
-ITERATIONS, NOISE, u = 5, 0.03, Variable("u")
+ROUNDS, NOISE, u = 4, 0.02, Variable("u")
 
 
 class Unrolled(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.denoisers = nn.ModuleList(training.Denoiser() for _ in range(ITERATIONS))
-        self.log_steps = nn.Parameter(torch.zeros(2, ITERATIONS, 1))
+        self.denoisers = nn.ModuleList(training.Denoiser() for _ in range(ROUNDS))
+        self.log_penalties = nn.Parameter(torch.linspace(0.02, 0.2, ROUNDS).log())
+        self.data_solver = PrimalDualSolver(4, None)
 
     def forward(self, f: Tensor) -> list[Tensor]:
-        tau, sigma = self.log_steps.mul(5).exp()
-        solver = PrimalDualSolver(ITERATIONS, tol=None, steps=FixedSteps(2 * tau, sigma / 2))
+        solver = HalfQuadraticSolver(self.log_penalties.exp(), self.data_solver)
         energy = SquaredL2(blur @ u - f) + Prior(u, self.denoisers, NOISE**2)
         return list(solver.iterates(energy, f))
 
@@ -35,11 +35,11 @@ def blurred(clean: Tensor) -> Tensor:
 def loss_of(network: nn.Module) -> Tensor:
     clean = crops(4, 40)
     errors = torch.stack([training.log_error(x, clean) for x in network(blurred(clean))])
-    shares = 2.0 ** torch.arange(ITERATIONS).to(errors)
+    shares = 2.0 ** torch.arange(ROUNDS).to(errors)
     return errors @ shares / shares.sum()
 
 
-options = training.options(__doc__, steps=1500)
+options = training.options(__doc__, steps=1200)
 crops, blur = training.Crops(options), Blur(shake(9).to(options.device))
 model = Unrolled()
 losses = training.train("iterates", model, loss_of, options, rate=3e-3)
@@ -47,7 +47,7 @@ losses = training.train("iterates", model, loss_of, options, rate=3e-3)
 clean = crops.validation
 f = blurred(clean)
 solver, iterates = PrimalDualSolver(tol="picture"), model(f)
-by_tv = (solver(SquaredL2(blur @ u - f) + TV(u, w), f) for w in (3e-3, 5e-3, 8e-3))
+by_tv = (solver(SquaredL2(blur @ u - f) + TV(u, w), f) for w in (2e-3, 3e-3, 4e-3))
 results = {"blurred": f, "TV": max(by_tv, key=lambda x: psnr(x, clean))}
 results |= {f"iterate {k}": x for k, x in enumerate(iterates, 1)}
 print("validation:", ", ".join(f"{name} {psnr(x, clean):.2f} dB" for name, x in results.items()))

@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import extreme
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -21,7 +22,7 @@ from torchpd import (
     Status,
 )
 from torchpd.operators import Blur, Gradient, LinearMap, Matrix
-from torchpd.terms import KL, L1, TGV, TV, Ball, Equal, LInf, NonNegative, SquaredL2
+from torchpd.terms import KL, L1, TGV, TV, Ball, Box, Equal, Linear, LInf, NonNegative, SquaredL2
 
 SOLVERS = [PrimalDualSolver, ForwardBackwardSolver]
 
@@ -48,6 +49,49 @@ def test_the_first_energies_of_the_benchmark(seed):
     found = outcome(seed)
     assert found.status is found.expected
     assert not found.is_false
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_minimiser_or_start(seed):
+    found = outcome(seed, extreme.drawn)
+    assert found.status is Status.CONVERGED
+    assert not found.is_false
+
+
+@pytest.mark.parametrize("periods", [15, 27])
+def test_a_chain_of_doubling_bounds_is_not_called_unbounded(periods):
+    chain = Box(u[:, :, 1:] - 2 * u[:, :, :-1], -torch.inf, 0.0) + Box(u[:, :, :1], 0, 1)
+    with warnings.catch_warnings(action="ignore"):
+        solution = PrimalDualSolver().solve(
+            Linear(u[:, :, -1:], -1.0) + chain, 0 * rand(1, 1, periods)
+        )
+    share = solution.energy.item() / -(2 ** (periods - 1))
+    assert solution.status[0] in (Status.CONVERGED, Status.MAX_ITER)
+    assert (0.99 if periods == 15 else 0) <= share < 1.01
+
+
+@pytest.mark.parametrize("margin", [1e-3, 1e-5, 1e-6])
+def test_the_conic_solver_does_not_call_a_narrow_margin_infeasible(margin):
+    points = randn(40, 2)
+    points[:, 0] = margin * (1 + points[:, 0].abs())
+    points[:2] = points.new_tensor([[margin, 1], [margin, -1]])
+    energy = SquaredL2(u) + Box(Matrix(points) @ u, 1.0, torch.inf)
+    with warnings.catch_warnings(action="ignore"):
+        solution = ConicSolver().solve(energy, 0 * points[:1])
+    # Clarabel cannot resolve the narrower ones, and has to say so.
+    is_exact = solution.x[0, 0].item() == pytest.approx(1 / margin, rel=1e-4)
+    assert solution.status[0] is (Status.CONVERGED if is_exact else Status.INACCURATE)
+    assert is_exact or margin < 1e-4
+
+
+def test_deblurring_from_strong_noise():
+    blur = Blur(gaussian(7, 1.0).float())
+    energy = SquaredL2(blur @ u - blur(camera(24).float())) + TV(u, 1e-3)
+    near, far = (
+        PrimalDualSolver().solve(energy, s * randn(1, 1, 24, 24).float()) for s in (0, 1e4)
+    )
+    assert far.converged.all()
+    assert_close(far.energy, near.energy, rtol=2e-4, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
