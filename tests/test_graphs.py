@@ -189,7 +189,7 @@ def test_graphs_keep_to_their_memory_and_give_it_back(monkeypatch, replays):
     rof(f)
     before = reserved()
     for weight in range(1, 12):
-        warmed(rof, f, 0.01 * weight)(f, 0.01 * weight)
+        warmed(rof, f, weight)(f, weight)
     assert replays == [True] * 11
     assert 20e6 < reserved() - before <= 110e6
     graphs.release()
@@ -221,13 +221,14 @@ def test_a_capture_that_fails_costs_nothing_else(fault, replays):
 
 def test_the_forms_that_were_used_longest_ago_make_room(monkeypatch, replays):
     f = torch.rand(1, 1, 8, 8).cuda()
-    warmed(rof, f, 1)
-    (size,) = (x.bytes for x in calls._forms(f.device).values())
-    monkeypatch.setenv("TORCHPD_GRAPHS", str(round(2.5e-6 * size)))
-    calls._budget.cache_clear()
-    for weight in (2, 3):
+    for weight in (1, 2):
         warmed(rof, f, weight)
-        rof(f, 1)
+    # A process's first capture takes more than later ones.
+    first, later = (x.bytes for x in calls._forms(f.device).values())
+    monkeypatch.setenv("TORCHPD_GRAPHS", str(round(1e-6 * (first + 1.5 * later))))
+    calls._budget.cache_clear()
+    rof(f, 1)
+    warmed(rof, f, 3)
     assert [bool(x.paths) for x in calls._forms(f.device).values()] == [False, True, True]
 
 

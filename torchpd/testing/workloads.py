@@ -100,7 +100,8 @@ def _kornia(sharp: Tensor) -> Callable[[], Tensor]:
     from kornia.filters import gaussian_blur2d
 
     blur = LinearMap(lambda x: gaussian_blur2d(x, (7, 7), (1.5, 1.5)))
-    solver = PrimalDualSolver(10, None)
+    # Only a CPU would recognise the blur, and give it other steps.
+    solver = PrimalDualSolver(10, None, "diagonal")
     return _training(lambda f: solver(SquaredL2(blur @ u - f) + TV(u, 0.02), f), sharp[:, :1])
 
 
