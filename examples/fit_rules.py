@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import cameras
+import faults
 import numpy as np
 import torch
 from common import parser
@@ -26,6 +28,7 @@ import situations
 
 from torchpd import models
 from torchpd.models.estimation import rules, shipped
+from torchpd.models.estimation.degradation import Degradation
 
 
 class Trial(NamedTuple):
@@ -39,9 +42,11 @@ TRIALS = {
     "TV, counts": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, blur": Trial((-7, -5.5, -4.5, -3.7, -3, -2.2, -1.2, 0, 2), 3600),
     "TV, samples": Trial((-11, -8.5, -7, -5.5, -4.2, -3, -2, -1, 0.5), 1500),
+    "TV, burst": Trial((-2, -0.9, 0, 1, 2.6), 1650),
     "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
     "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
     "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 450),
+    "learned, burst": Trial((-0.7, 0, 0.7, 1.8), 1200),
 }
 # A rule is the mean of so many fits, each with so many hidden units, as one depends on its start.
 FITS, HIDDEN, DECAY = 6, 8, 5e-4
@@ -50,6 +55,8 @@ HARM_COUNTS, TOLERATED = 2, 0.2
 # Draws with the noise that most users have count so many times. That is a camera's grain, and in a
 # picture that is enlarged it is none.
 USUAL_COUNTS = 5
+# Most bursts come straight from a sensor, so block averages get this share beside all resizers.
+SENSOR_SHARE = 1.5
 # For the quality of a picture, errors count down to this floor.
 FINE_FLOOR = 1e-5
 # Small draws, one of each task.
@@ -71,9 +78,8 @@ class Curve(NamedTuple):
 @torch.no_grad()
 def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
     wanted = [rule for rule in wanted if seed < TRIALS[rule].seeds]
-    if not any(
-        rule.replace("counts", "noise").endswith(situations.task_of(seed)) for rule in wanted
-    ):
+    tasks = [rule.replace("counts", "noise").replace("burst", "samples") for rule in wanted]
+    if not any(task.endswith(situations.task_of(seed)) for task in tasks):
         return []
     (task, _, situation), found = situations.drawn(seed, data, "even"), []
     kernel = [] if situation.kernel is None else [situation.kernel]
@@ -87,8 +93,37 @@ def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
         values = 2 ** torch.tensor(TRIALS[rule].grid)
         with mock.patch.object(rules, "factor", return_value=values) as factor:
             u = model(torch.stack([situation.recording.f] * len(values)), *kernel)
-        ratios = [x[0].item() for x in rules.described(factor.call_args.args[1])]
+        ratios = rules.ratios_of(factor.call_args.args[1])[0].tolist()
         gains = [situations.gain(u, situation, x).tolist() for x in (FINE_FLOOR, situations.FLOOR)]
+        found.append(Curve(rule, situation.recording.noise, ratios, gains))
+    bursts = [rule for rule in wanted if rule.endswith("burst") and task == "samples"]
+    return found + burst_curves(bursts, situation) if bursts else found
+
+
+def burst_curves(wanted: list[str], single: faults.Situation) -> list[Curve]:
+    """For a burst, doing nothing is to enlarge its middle frame alone."""
+    scale, found = single.truth.shape[-1] // single.recording.f.shape[-1], []
+    with mock.patch.dict(cameras.RESIZERS, box=SENSOR_SHARE * sum(cameras.RESIZERS.values())):
+        (situation, frames), fitted_factor = faults.burst(single.truth, scale), rules.factor
+    for rule in wanted:
+        values, regularizer = (
+            2 ** torch.tensor(TRIALS[rule].grid),
+            "learned" if "learned" in rule else None,
+        )
+        alone = models.SuperResolve(scale, regularizer=regularizer)(situation.recording.f[None])
+
+        def tried(name: str, degradation: Degradation, values: Tensor = values) -> Tensor:
+            return values if name.endswith("burst") else fitted_factor(name, degradation)
+
+        with mock.patch.object(rules, "factor", side_effect=tried) as factor:
+            model = models.MultiFrameSuperResolve(scale, regularizer=regularizer)
+            u = model(torch.stack([frames] * len(values)))
+        burst = next(x.args[1] for x in factor.call_args_list if x.args[0] == rule)
+        ratios = rules.ratios_of(burst)[0].tolist()
+        gains = [
+            (situations.gain(u, situation, x) - situations.gain(alone, situation, x)).tolist()
+            for x in (FINE_FLOOR, situations.FLOOR)
+        ]
         found.append(Curve(rule, situation.recording.noise, ratios, gains))
     return found
 
@@ -107,7 +142,7 @@ def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
     smooth = Akima1DInterpolator(grid, np.array([curve.gains for curve in found]), axis=2)
     gains, visible = torch.tensor(smooth(places)).float().unbind(1)
     ratios = torch.tensor([curve.ratios for curve in found])
-    usual = "none" if rule.endswith("samples") else "grain"
+    usual = "none" if rule.endswith(("samples", "burst")) else "grain"
     shares = torch.tensor([USUAL_COUNTS if curve.noise == usual else 1.0 for curve in found])
 
     def read_off(table: Tensor, logarithms: Tensor) -> Tensor:

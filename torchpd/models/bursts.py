@@ -33,10 +33,10 @@ from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import L1, TV
 from torchpd.terms.brightness import image_gradient
 
-# In units of the frame's contrast, the error at which a pixel of another frame loses its weight.
-_MISMATCH = 0.08
 _JOINT_TURNS = 2
 _FLOW_WEIGHT, _ANTIALIAS = 0.055, 1.1
+# A flow that is in doubt is taken from blocks with this side.
+_FLOW_BLOCK = 16
 
 
 class _Frame(NamedTuple):
@@ -142,7 +142,7 @@ class MultiFrameSuperResolve(SuperResolve):
         # A hot pixel stays in its place, and would hold the flow there.
         calm = [x.pixels - heights for x, heights in zip(images, spikes, strict=True)]
         if flows is None:
-            motions = self._estimated_flows(calm, f - own)
+            motions = self._estimated_flows(calm, f - own, votes.doubt(degradation))
         else:
             motions = _given_flows(flows, len(images) + 1, f, self._size_of_result(f))
         others = [*map(_Frame, images, motions)]
@@ -161,7 +161,9 @@ class MultiFrameSuperResolve(SuperResolve):
             with torch.no_grad():
                 soft = MultiFrameSuperResolve(self._block, blur="box")._from_frames(middle, others)
             blur = Blur(lens_blur(soft, self.scale / self._block))
-        return self._fused(degradation, others, blur) if others else self._enlarged(middle, blur)
+        return (
+            self._fused(degradation, others, blur) if others else self._enlarged(degradation, blur)
+        )
 
     def _regularizer(self, degradation: Degradation) -> Regularizer:
         # A network that may have been fine-tuned has to see the middle frame too.
@@ -176,7 +178,7 @@ class MultiFrameSuperResolve(SuperResolve):
     ) -> Tensor:
         """Enlarge the middle frame alone, and then from all frames."""
         f, curve = middle.image.pixels, curve_of(self.gamma)
-        u = single = self._enlarged(middle.image, blur)
+        u = single = self._enlarged(middle, blur)
         camera = self._camera(blur or "box", f)
         # A tone curve is allowed for by the last answer, so that has to be one from all frames.
         turns = 1 + max(_JOINT_TURNS * self.joint, curve is not None)
@@ -188,11 +190,12 @@ class MultiFrameSuperResolve(SuperResolve):
             frames = [f, *(other.image.pixels for other in others)]
             if curve:
                 frames = [curve.straightened(*pair, u) for pair in zip(frames, views, strict=True)]
-            errors = [
-                _mismatch(view(single), x) for view, x in zip(views[1:], frames[1:], strict=True)
+            residuals = [view(single) - x for view, x in zip(views[1:], frames[1:], strict=True)]
+            errors = list(map(_mismatch, residuals))
+            burst = Burst(middle, errors, residuals, [x.coarse_flow for x in others])
+            trusts = [
+                self._trust(*x, burst) for x in zip(others, warps, burst.matches, strict=True)
             ]
-            burst = Burst(middle, errors)
-            trusts = [self._trust(*x, burst) for x in zip(others, warps, errors, strict=True)]
             u = self._joint_minimiser(views, frames, trusts, burst, u)
         support = self._support(others, trusts, burst)
         support = support * votes.agreement(frames[0], camera(u), camera(single), middle.sigma)
@@ -223,25 +226,29 @@ class MultiFrameSuperResolve(SuperResolve):
         data: Any = sum(regularizer.fidelity(view @ u, f, trust) for view, f, trust in fits)
         return regularizer.solve(data, {"u": start}, whole)
 
-    def _trust(self, frame: _Frame, warp: Warp, error: Tensor, burst: Burst) -> Tensor:
+    def _trust(self, frame: _Frame, warp: Warp, match: Tensor, burst: Burst) -> Tensor:
         """Return the weights of a frame's pixels: near zero where it shows something else."""
-        allowed = (_MISMATCH * burst.levels.contrast) ** 2 + 2 * burst.sigma**2
-        trust = torch.exp(-error / per_sample(allowed, error))
         # A wrong frame or flow still fits here and there by chance, but not over a whole area.
-        trust = trust * torch.sigmoid(20 * (filters.smooth(trust, 4.0) - 0.5))
+        trust = match * torch.sigmoid(20 * (filters.smooth(match, 4.0) - 0.5))
         trust = trust * (self.downsample(warp.outside.to(trust.dtype)) == 0)
         trust = trust if frame.image.known is None else trust * frame.image.known
         goal = Warp(frame.coarse_flow, "bicubic")(burst.image.pixels)
         sharpness = votes.sharpness(frame.image.pixels, goal, trust.mean(1, True), burst.sigma)
         return trust * per_sample(burst.share * sharpness, trust)
 
-    def _estimated_flows(self, others: list[Tensor], middle: Tensor) -> list[Tensor]:
+    def _estimated_flows(self, others: list[Tensor], middle: Tensor, doubt: Tensor) -> list[Tensor]:
+        """Return the flows to the middle frame. In doubt they are smooth, and match no noise."""
         frames = torch.cat(others)
         frames = frames * exposure.before_flow(frames, middle.repeat(len(others), 1, 1, 1))
         # Aliasing moves differently from the scene, and would mislead the flow.
         sources, goal = (filters.smooth(x, _ANTIALIAS) for x in (frames, middle))
         pair = filters.standardised(sources, goal.repeat(len(others), 1, 1, 1))
-        return list(self.flow._between(*pair).unflatten(0, (len(others), -1)))
+        doubt = per_sample(doubt.repeat(len(others)), frames)
+        flows = self.flow._between(*((1 - doubt).sqrt() * x for x in pair))
+        size = tuple(flows.shape[2:])
+        means = filters.shrink(flows, tuple(max(n // _FLOW_BLOCK, 1) for n in size))
+        flows = flows.lerp(F.interpolate(means, size, mode="bilinear"), doubt)
+        return list(flows.unflatten(0, (len(others), -1)))
 
     def _refined(self, other: _Frame, image: Tensor, camera: Operator) -> Tensor:
         """Return the flow that best turns the image into the frame, linearised around the last."""
@@ -264,9 +271,9 @@ def _exposed_alike(frame: _Frame, goal: Tensor, contrast: Tensor) -> _Frame:
     return frame._replace(image=replace(frame.image, pixels=gain * f))
 
 
-def _mismatch(predicted: Tensor, frame: Tensor) -> Tensor:
+def _mismatch(residual: Tensor) -> Tensor:
     # Smoothing removes the aliasing, which is the very detail that the frame adds.
-    error = filters.smooth(predicted - frame, 1.0)
+    error = filters.smooth(residual, 1.0)
     return filters.smooth(error.square().mean(1, keepdim=True), 1.0)
 
 

@@ -194,13 +194,13 @@ class SuperResolve(Model):
         """
         image = as_image(f, "f", 2, known, self._may_wait, self.noise)
         if (bounds := lamps.bounds(image.pixels, self._may_wait)) is None:
-            return self._answer(image, self._enlarged(image, self.blur))
-        dimmed = image.clamped(*bounds)
+            return self._answer(image, self._enlarged(self._degradation(image), self.blur))
+        dimmed = self._degradation(image.clamped(*bounds))
         return self._answer(image, self._relit(self._enlarged(dimmed, self.blur), image, bounds))
 
-    def _enlarged(self, image: Image, blur: Operator | str | None) -> Tensor:
+    def _enlarged(self, frame: Downsampled, blur: Operator | str | None) -> Tensor:
         """Solve tile by tile."""
-        regularizer = self._regularizer(self._degradation(image))
+        image, regularizer = frame.image, self._regularizer(frame)
         camera = self._camera(blur, image.pixels)
 
         def enlarged(tile: Tile) -> Tensor:
@@ -217,7 +217,7 @@ class SuperResolve(Model):
     def _relit(self, dimmed: Tensor, image: Image, bounds: tuple[Tensor, Tensor]) -> Tensor:
         """Add the lamps of the image to the enlargement of what lies within the bounds."""
         excess = image.pixels - image.pixels.clamp(*bounds)
-        return lamps.relit(dimmed, self._enlarged(image, self.blur), excess)
+        return lamps.relit(dimmed, self._enlarged(self._degradation(image), self.blur), excess)
 
     def _degradation(self, image: Image) -> Downsampled:
         if curve := curve_of(self.gamma):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -9,7 +10,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchpd._tensors import Scalar, hypot, per_sample, safe_sqrt
+from torchpd._tensors import Scalar, hypot, per_sample, safe_divide, safe_sqrt, sample_sum
 from torchpd.distributed import Slab
 from torchpd.models.estimation.counts import shot_noise
 from torchpd.models.estimation.levels import Levels, levels, positive
@@ -22,6 +23,8 @@ Task = Literal["noise", "blur", "burst", "holes", "samples", "general"]
 _ALIASING = 0.1
 # To a network, the errors of a burst's flows are like noise of this share of the contrast.
 _FLOW_ERRORS = 0.06
+# In units of the contrast, the error at which a pixel of another frame loses its weight.
+_MISMATCH = 0.08
 # The share of a frame's noise variance that is usually left in its smoothed mismatch.
 _SMOOTHED = 0.1
 # Without any noise, aliasing still leaves a mismatch of this share of the detail.
@@ -178,11 +181,19 @@ class Burst(Downsampled):
     Args:
         middle: The frame that is enlarged.
         mismatches: For each other frame, a map of its smoothed squared difference to that one.
+        residuals: For each, what the enlarged middle frame does not explain of it.
+        flows: For each, its flow in its own pixels.
     """
 
     task = "burst"
 
-    def __init__(self, middle: Downsampled, mismatches: list[Tensor]) -> None:
+    def __init__(
+        self,
+        middle: Downsampled,
+        mismatches: list[Tensor],
+        residuals: list[Tensor],
+        flows: list[Tensor],
+    ) -> None:
         # The estimates that were made of the middle frame hold here too.
         vars(self).update(vars(middle))
         self.middle = middle
@@ -195,6 +206,14 @@ class Burst(Downsampled):
             variance = contrast**2 * usual.mean((2, 3, 4)).amin(0).exp() / _SMOOTHED
             temporal = safe_sqrt((variance - (_ALIASED * middle.noise.detail) ** 2).relu())
             self.sigma = temporal.minimum(middle.sigma)
+        allowed = per_sample((_MISMATCH * contrast) ** 2 + 2 * self.sigma**2, mismatches[0])
+        #: For each other frame, a map that falls from one to zero where it shows something else.
+        self.matches = [torch.exp(-mismatch / allowed) for mismatch in mismatches]
+        #: Where they match: the usual size of the residuals, and of their smoothed part.
+        self.unexplained = self._mean(x.abs().mean(1, True) for x in residuals)
+        self.mismatch = self._mean(map(safe_sqrt, mismatches))
+        #: How far the frames' samples lie there from those of the middle one, in its pixels.
+        self.offset = self._mean((x - x.round()).abs().mean(1, True) for x in flows)
         #: From zero where the errors of the flows dominate, to one where the noise does.
         self.noisiness = (5 * self.sigma / contrast).clamp(max=1)
         #: The weight of each other frame. Noise averages out over them, but wrong flows do not.
@@ -203,6 +222,10 @@ class Burst(Downsampled):
         #: The noise of the frames' weighted mean, with the errors of the flows.
         self.merged_sigma = hypot(self.sigma, _FLOW_ERRORS * contrast) / count.sqrt()
         self._data_gain = self.scale**2 / count
+
+    def _mean(self, maps: Iterable[Tensor]) -> Tensor:
+        matches = torch.cat(self.matches, 1)
+        return safe_divide(sample_sum(matches * torch.cat(list(maps), 1)), sample_sum(matches))
 
     @property
     def data_gain(self) -> Scalar:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpd._tensors import per_sample, safe_divide, safe_sqrt, sample_sum
 from torchpd.fusion import fused_filter
+from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.images import filters
 
 # A spike stands above all its neighbours by so many times the usual difference between two pixels.
@@ -22,6 +23,8 @@ _FEIGNED, _BY_NOISE = 0.045, 0.15
 _MISSED = 0.1
 # Within so many pixels of a whole shift, a frame repeats the samples of the middle one.
 _REPEATED = 0.05
+# A flow follows the variance of noise so many times as readily as that of a scene.
+_FOLLOWED, _ALL_NOISE = 3, 0.98
 
 
 def spikes(f: Tensor, detail: Tensor) -> Tensor:
@@ -44,6 +47,12 @@ def mended(f: Tensor, heights: Tensor, aligned: list[Tensor]) -> Tensor:
     """Give those spikes that most of the other frames do not show the median of these."""
     median = torch.stack(aligned).sort(0).values[len(aligned) // 2]
     return median.where((heights > 0) & (median - (f - heights) < _CONFIRMED * heights), f)
+
+
+def doubt(frame: Degradation) -> Tensor:
+    """Return how far a flow would follow the noise and not the scene, from zero to nearly one."""
+    noise = (frame.sigma / frame.levels.contrast).square().clamp(max=_ALL_NOISE)
+    return _FOLLOWED * noise / (_FOLLOWED * noise + 1 - noise)
 
 
 def sharpness(frame: Tensor, goal: Tensor, trust: Tensor, noise: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpd._tensors import hypot
 from torchpd.models.estimation import shipped
-from torchpd.models.estimation.degradation import Degradation
+from torchpd.models.estimation.degradation import Burst, Degradation
 from torchpd.models.estimation.levels import whole_sizes
 
 #: In units of the contrast. Less noise than this is as good as none, but without any noise the
@@ -24,6 +24,8 @@ FAINTEST = 0.002
 WIDEST = 0.08
 # The fit has seen few images with more pixels than this.
 _LARGE = 128**2
+# It has seen no burst with more frames beside the middle one, and none with frames above 88².
+_MOST_OTHERS, _LARGE_FRAME = 6, math.log(88**2 / _LARGE)
 
 
 class Description(NamedTuple):
@@ -66,9 +68,25 @@ def described(degradation: Degradation) -> Description:
     )
 
 
+def ratios_of(degradation: Degradation) -> Tensor:
+    """Return the description as `(B, ratios)`. That of a burst also compares its frames."""
+    description = described(degradation)
+    found = list(description)
+    if isinstance(burst := degradation, Burst):
+        found = list(description._replace(size=description.size.clamp(max=_LARGE_FRAME)))
+        least = FAINTEST * burst.levels.contrast
+        sizes = burst.sigma, burst.middle.sigma, burst.unexplained, burst.mismatch
+        sigma, single, unexplained, mismatch = (hypot(x, least) for x in sizes)
+        detail = hypot(burst.noise.mean_detail, least)
+        shares = sigma / single, unexplained / detail, mismatch / unexplained, sigma / unexplained
+        found += [share.log().clamp(-3, 1) for share in shares]
+        found += [burst.offset, torch.full_like(sigma, math.log(min(burst.others, _MOST_OTHERS)))]
+    return torch.stack(found, 1)
+
+
 def factor(rule: str, degradation: Degradation) -> Tensor:
     """Return what the rule of this name gives for each sample."""
-    ratios = torch.stack(described(degradation), 1)
+    ratios = ratios_of(degradation)
     return logarithm(shipped.arrays("rules.npz", ratios)[rule], ratios).exp()
 
 

@@ -89,8 +89,6 @@ def for_enlarging(frames: Downsampled, is_huber: bool) -> Tensor:
     growth = frames.others ** (0.375 * frames.noisiness)
     weight = 0.16 * growth * share * frames.sigma / frames.delta() / math.sqrt(frames.scale)
     weight = weight.maximum(rules.factor("TV, samples", frames.middle))
-    return (
-        _HUBER_WEIGHT / frames.scale + 2 * weight
-        if is_huber
-        else weight.clamp(min=_LEAST_FOR_BURST)
-    )
+    if is_huber:
+        return _HUBER_WEIGHT / frames.scale + 2 * weight
+    return rules.factor("TV, burst", frames) * weight.clamp(min=_LEAST_FOR_BURST)
