@@ -12,7 +12,7 @@ MODULES = ("", "operators", "terms", "models", "distributed", "graphs", "testing
 WHOLE = ("Operator", "Term", "Energy", "LearnedPrior", "LearnedRegularizer")
 # By the end of a class's name.
 METHODS = {
-    "Solver": ["forward", "solve", "explain"],
+    "Solver": ["forward", "solve", "iterates", "explain"],
     "BlindDeconvolve": ["forward", "estimate_kernel"],
     "Solution": ["converged", "status"],
     "Slab": ["take", "owned", "gather"],
