@@ -37,6 +37,8 @@ class Trial(NamedTuple):
     seeds: int
 
 
+# The share of a learned burst's answer, beside the enlarger's of its middle frame.
+SHARE = "enlarger, burst"
 TRIALS = {
     "TV, noise": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, counts": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
@@ -46,7 +48,7 @@ TRIALS = {
     "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
     "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
     "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 450),
-    "learned, burst": Trial((-0.7, 0, 0.7, 1.8), 1200),
+    SHARE: Trial((-3, -2, -1.4, -1, -0.6, -0.3, 0, 0.3, 1), 1200),
 }
 # A rule is the mean of so many fits, each with so many hidden units, as one depends on its start.
 FITS, HIDDEN, DECAY = 6, 8, 5e-4
@@ -106,18 +108,19 @@ def burst_curves(wanted: list[str], single: faults.Situation) -> list[Curve]:
     with mock.patch.dict(cameras.RESIZERS, box=SENSOR_SHARE * sum(cameras.RESIZERS.values())):
         (situation, frames), fitted_factor = faults.burst(single.truth, scale), rules.factor
     for rule in wanted:
-        values, regularizer = (
-            2 ** torch.tensor(TRIALS[rule].grid),
-            "learned" if "learned" in rule else None,
-        )
+        values = 2 ** torch.tensor(TRIALS[rule].grid)
+        regularizer = "learned" if rule == SHARE else None
         alone = models.SuperResolve(scale, regularizer=regularizer)(situation.recording.f[None])
+        # One answer serves all shares.
+        given = {rule: torch.ones(1) if rule == SHARE else values}
 
-        def tried(name: str, degradation: Degradation, values: Tensor = values) -> Tensor:
-            return values if name.endswith("burst") else fitted_factor(name, degradation)
+        def tried(name: str, degradation: Degradation, given: dict = given) -> Tensor:
+            return given[name] if name in given else fitted_factor(name, degradation)
 
         with mock.patch.object(rules, "factor", side_effect=tried) as factor:
             model = models.MultiFrameSuperResolve(scale, regularizer=regularizer)
-            u = model(torch.stack([frames] * len(values)))
+            u = model(torch.stack([frames] * len(given[rule])))
+        u = alone.lerp(u, values.clamp(max=1).view(-1, 1, 1, 1)) if rule == SHARE else u
         burst = next(x.args[1] for x in factor.call_args_list if x.args[0] == rule)
         ratios = rules.ratios_of(burst)[0].tolist()
         gains = [

@@ -14,7 +14,7 @@ from torchpd._progress import counted
 from torchpd._tensors import Scalar, Shape, can_read, per_sample
 from torchpd.expressions import Variable
 from torchpd.models.base import Choice
-from torchpd.models.estimation import exposure, lamps
+from torchpd.models.estimation import exposure, lamps, rules
 from torchpd.models.estimation import frames as votes
 from torchpd.models.estimation.degradation import Burst, Degradation, Downsampled
 from torchpd.models.estimation.levels import levels
@@ -199,6 +199,11 @@ class MultiFrameSuperResolve(SuperResolve):
             u = self._joint_minimiser(views, frames, trusts, burst, u)
         support = self._support(others, trusts, burst)
         support = support * votes.agreement(frames[0], camera(u), camera(single), middle.sigma)
+        if isinstance(self._regularizer(middle), Enlarging):
+            # The enlarger knows more of one frame than the burst's network does. Without noise the
+            # rule cannot tell a good burst from one with another camera, and would cost it 2 dB.
+            share = rules.factor("enlarger, burst", burst).clamp(max=1) ** burst.noisiness
+            support = support * per_sample(share, support)
         return single.lerp(u, F.interpolate(support, scale_factor=self._block, mode="bilinear"))
 
     def _support(self, others: list[_Frame], trusts: list[Tensor], burst: Burst) -> Tensor:

@@ -208,8 +208,6 @@ class Unrolled(Splitting):
         if self.degradation.task == "noise":
             return self.denoised(start, tile, known)
         conditions, solver = self._conditions(start, known), self.model.given_solver
-        if self.degradation.task == "burst":
-            conditions = conditions._replace(strength=self.factor * self._leaning)
         return self.network._solve(data, start, conditions, solver, self._compilation)
 
     def denoised(self, start: Tensor, tile: Tile, known: Tensor | None) -> Tensor:
