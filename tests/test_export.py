@@ -23,7 +23,7 @@ PASSED = """
     Ball SecondOrderCone TV Roughness TGV BrightnessConstancy Prior gradient divergence curl
     laplacian hessian symmetric blur convolution average stride bicubic warp dense framelet radon
     wavelet varying sum new identity multiply linear forward composition slice repeated
-    reshape block
+    reshape block Entropy Smooth Smooth,
 """.split()  # noqa: SIM905
 IS_THOROUGH = bool(os.environ.get("TORCHPD_BUILD_ALL"))
 EXPORTED = [

@@ -56,9 +56,14 @@ def test_a_named_resizer_is_that_of_pillow(name, scale):
 @pytest.mark.parametrize("scale", [2, 4])
 @pytest.mark.parametrize("name", FILTERS)
 def test_untold_it_beats_bicubic_and_the_network_beats_that(name, scale):
-    f = shrunk(FACE, scale, name)
-    answers = bicubic(f, scale), enlarged(f, scale), enlarged(f, scale, regularizer="learned")
-    assert (np.diff([psnr(u, FACE) for u in answers]) > (0.2, 0.2 if scale == 2 else 0)).all()
+    def leads(truth):
+        f = shrunk(truth, scale, name)
+        answers = bicubic(f, scale), enlarged(f, scale), enlarged(f, scale, regularizer="learned")
+        return np.diff([psnr(u, truth) for u in answers])
+
+    # At a quarter of its size, the face is too smooth to tell the two models apart.
+    found = leads(FACE) if scale == 2 else (leads(FACE) + leads(CAMERA)) / 2
+    assert (found > 0.2).all()
 
 
 @KINDS
