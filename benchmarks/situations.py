@@ -73,12 +73,13 @@ def task_of(seed: int) -> str:
 
 
 def drawn(
-    seed: int, data: Path | None = None, part: str = "all"
+    seed: int, data: Path | None = None, part: str = "all", is_large: bool = False
 ) -> tuple[str, str, faults.Situation]:
     """The task, the kind of scene, and the situation."""
     task, size = task_of(seed), pick([32, 48, 64, 96, 128, 152])
     scale = pick([2, 2, 2, 3, 4])
     size = max(min(size, 176 // scale), 32) if task == "samples" else size
+    size, scale = (pick([128, 152]), 2) if is_large else (size, scale)
     side = scale * size if task == "samples" else size + 24
     kinds = subjects.PICTURES | (
         {} if task == "samples" else {subjects.stack: 5, subjects.signal: 5}

@@ -128,10 +128,14 @@ def situation(scene: Tensor, task: str, size: int, channels: int, scale: int = 2
     return Situation(truth, clean, recorded(clean, noise), kernel)
 
 
-def burst(truth: Tensor, scale: int) -> tuple[Situation, Tensor]:
-    """The situation of the middle frame, and all frames. Some are soft, or have hot pixels."""
+def burst(truth: Tensor, scale: int, is_exact: bool = False) -> tuple[Situation, Tensor]:
+    """The situation of the middle frame, and all frames. Some are soft, or have hot pixels.
+
+    If it `is_exact`, the scene moves by whole fine pixels, so that no interpolation softens it.
+    """
     count, reach = pick([2, 3, 5, 7]), pick([0, 0.5, 1, 2, 2, 3]) * scale
     shifts = reach * (2 * torch.rand(count, 2, 1, 1) - 1)
+    shifts = shifts.round() if is_exact else shifts
     shifts[count // 2] = 0
     moved = Warp(shifts.expand(-1, -1, *truth.shape[1:]), "bicubic")
     views = list(moved(truth.expand(count, -1, -1, -1)))

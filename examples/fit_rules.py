@@ -18,6 +18,7 @@ import cameras
 import faults
 import numpy as np
 import torch
+from chance import happens
 from common import parser
 from scipy.interpolate import Akima1DInterpolator
 from torch import Tensor
@@ -28,7 +29,6 @@ import situations
 
 from torchpd import models
 from torchpd.models.estimation import rules, shipped
-from torchpd.models.estimation.degradation import Degradation
 
 
 class Trial(NamedTuple):
@@ -48,7 +48,7 @@ TRIALS = {
     "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
     "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
     "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 450),
-    SHARE: Trial((-3, -2, -1.4, -1, -0.6, -0.3, 0, 0.3, 1), 1200),
+    SHARE: Trial((-3, -2, -1.4, -1, -0.6, -0.3, 0, 0.3, 1), 3600),
 }
 # A rule is the mean of so many fits, each with so many hidden units, as one depends on its start.
 FITS, HIDDEN, DECAY = 6, 8, 5e-4
@@ -59,6 +59,13 @@ HARM_COUNTS, TOLERATED = 2, 0.2
 USUAL_COUNTS = 5
 # Most bursts come straight from a sensor, so block averages get this share beside all resizers.
 SENSOR_SHARE = 1.5
+# So many learned bursts are those of a camera that shifts its sensor, where fusing gains most.
+EXACT = 0.2
+# From this seed on, bursts are as large as a small photograph. Their border counts less.
+FIRST_LARGE = 3000
+# Many drawn frames are soft or compressed, so the fitted share is too low for a sharp photograph.
+# This is the least factor with which the noisy bursts of docs/quality.md keep their figures.
+BOLDER = 1.25
 # For the quality of a picture, errors count down to this floor.
 FINE_FLOOR = 1e-5
 # Small draws, one of each task.
@@ -83,7 +90,8 @@ def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
     tasks = [rule.replace("counts", "noise").replace("burst", "samples") for rule in wanted]
     if not any(task.endswith(situations.task_of(seed)) for task in tasks):
         return []
-    (task, _, situation), found = situations.drawn(seed, data, "even"), []
+    is_large = seed >= FIRST_LARGE and situations.task_of(seed) == "samples"
+    (task, _, situation), found = situations.drawn(seed, data, "even", is_large), []
     kernel = [] if situation.kernel is None else [situation.kernel]
     for call, model in situations.calls(task, situation).items():
         kind = "learned" if model.learned else "TV"
@@ -106,23 +114,27 @@ def burst_curves(wanted: list[str], single: faults.Situation) -> list[Curve]:
     """For a burst, doing nothing is to enlarge its middle frame alone."""
     scale, found = single.truth.shape[-1] // single.recording.f.shape[-1], []
     with mock.patch.dict(cameras.RESIZERS, box=SENSOR_SHARE * sum(cameras.RESIZERS.values())):
-        (situation, frames), fitted_factor = faults.burst(single.truth, scale), rules.factor
-    for rule in wanted:
+        drawn = {rule: faults.burst(single.truth, scale) for rule in wanted}
+    if SHARE in wanted and happens(EXACT):
+        with mock.patch.dict(cameras.RESIZERS, dict.fromkeys(cameras.RESIZERS, 0) | {"box": 1}):
+            drawn[SHARE] = faults.burst(single.truth, scale, is_exact=True)
+    fitted_factor = rules.factor
+    for rule, (situation, frames) in drawn.items():
         values = 2 ** torch.tensor(TRIALS[rule].grid)
         regularizer = "learned" if rule == SHARE else None
         alone = models.SuperResolve(scale, regularizer=regularizer)(situation.recording.f[None])
         # One answer serves all shares.
         given = {rule: torch.ones(1) if rule == SHARE else values}
 
-        def tried(name: str, degradation: Degradation, given: dict = given) -> Tensor:
-            return given[name] if name in given else fitted_factor(name, degradation)
+        def tried(name: str, *known: object, given: dict = given) -> Tensor:
+            return given[name] if name in given else fitted_factor(name, *known)
 
         with mock.patch.object(rules, "factor", side_effect=tried) as factor:
             model = models.MultiFrameSuperResolve(scale, regularizer=regularizer)
             u = model(torch.stack([frames] * len(given[rule])))
         u = alone.lerp(u, values.clamp(max=1).view(-1, 1, 1, 1)) if rule == SHARE else u
-        burst = next(x.args[1] for x in factor.call_args_list if x.args[0] == rule)
-        ratios = rules.ratios_of(burst)[0].tolist()
+        known = next(x.args[1:] for x in factor.call_args_list if x.args[0] == rule)
+        ratios = rules.ratios_of(*known)[0].tolist()
         gains = [
             (situations.gain(u, situation, x) - situations.gain(alone, situation, x)).tolist()
             for x in (FINE_FLOOR, situations.FLOOR)
@@ -180,6 +192,7 @@ def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
     table[-1] /= FITS
     table[:-2] /= spread[:, None]
     table[-2] -= mean @ table[:-2]
+    table[-2, 0] += math.log(BOLDER) * (rule == SHARE)
     result = read_off(visible, rules.logarithm(table, ratios))
     harmed, best = (result < -situations.HARM).float().mean(), visible.amax(1).mean()
     print(f"{rule}: the draws gain {result.mean():.2f} of {best:.2f} dB, and {harmed:.1%} lose")

@@ -198,11 +198,13 @@ class MultiFrameSuperResolve(SuperResolve):
             ]
             u = self._joint_minimiser(views, frames, trusts, burst, u)
         support = self._support(others, trusts, burst)
-        support = support * votes.agreement(frames[0], camera(u), camera(single), middle.sigma)
+        own = camera(single) - frames[0], camera(u) - frames[0]
+        support = support * votes.agreement(frames[0], *own, middle.sigma)
         if isinstance(self._regularizer(middle), Enlarging):
-            # The enlarger knows more of one frame than the burst's network does. Without noise the
-            # rule cannot tell a good burst from one with another camera, and would cost it 2 dB.
-            share = rules.factor("enlarger, burst", burst).clamp(max=1) ** burst.noisiness
+            # The enlarger knows more of one frame than the burst's network does.
+            left = [view(u) - x for view, x in zip(views[1:], frames[1:], strict=True)]
+            ratios = rules.compared(burst, single, u, own, left)
+            share = rules.factor("enlarger, burst", burst, *ratios).clamp(max=1)
             support = support * per_sample(share, support)
         return single.lerp(u, F.interpolate(support, scale_factor=self._block, mode="bilinear"))
 

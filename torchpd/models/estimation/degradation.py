@@ -210,7 +210,7 @@ class Burst(Downsampled):
         #: For each other frame, a map that falls from one to zero where it shows something else.
         self.matches = [torch.exp(-mismatch / allowed) for mismatch in mismatches]
         #: Where they match: the usual size of the residuals, and of their smoothed part.
-        self.unexplained = self._mean(x.abs().mean(1, True) for x in residuals)
+        self.unexplained = self.usual_size(residuals)
         self.mismatch = self._mean(map(safe_sqrt, mismatches))
         #: How far the frames' samples lie there from those of the middle one, in its pixels.
         self.offset = self._mean((x - x.round()).abs().mean(1, True) for x in flows)
@@ -222,6 +222,10 @@ class Burst(Downsampled):
         #: The noise of the frames' weighted mean, with the errors of the flows.
         self.merged_sigma = hypot(self.sigma, _FLOW_ERRORS * contrast) / count.sqrt()
         self._data_gain = self.scale**2 / count
+
+    def usual_size(self, residuals: list[Tensor]) -> Tensor:
+        """Return the mean size of the other frames' residuals, where those frames match."""
+        return self._mean(x.abs().mean(1, True) for x in residuals)
 
     def _mean(self, maps: Iterable[Tensor]) -> Tensor:
         matches = torch.cat(self.matches, 1)

@@ -69,14 +69,14 @@ def novelty(flow: Tensor, noisiness: Tensor) -> Tensor:
     return (offset / _REPEATED**2 + per_sample(20 * noisiness, offset) ** 2).clamp(max=1)
 
 
-def agreement(f: Tensor, fused: Tensor, single: Tensor, noise: Tensor) -> Tensor:
+def agreement(f: Tensor, single: Tensor, fused: Tensor, noise: Tensor) -> Tensor:
     """Return a map that falls to zero where the fused answer contradicts the middle frame `f`.
 
-    Both answers are given as the camera would see them. Wrong flows on a pattern show up so.
+    Both answers are given by their residuals in that frame. Wrong flows on a pattern show up so.
     """
     missed, usual, detail = (
-        filters.smooth((x - f).square().mean(1, True), 3.0)
-        for x in (fused, single, filters.smooth(f, 1.0))
+        filters.smooth(x.square().mean(1, True), 3.0)
+        for x in (fused, single, filters.smooth(f, 1.0) - f)
     )
     allowed = usual + 1.5 * per_sample(noise, f) ** 2 + _MISSED**2 * detail
     return (2 - safe_divide(missed, allowed)).clamp(0, 1)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpd._tensors import hypot
+from torchpd._tensors import hypot, safe_sqrt
 from torchpd.models.estimation import shipped
 from torchpd.models.estimation.degradation import Burst, Degradation
 from torchpd.models.estimation.levels import whole_sizes
+from torchpd.models.images import filters
 
 #: In units of the contrast. Less noise than this is as good as none, but without any noise the
 #: inverse of a blur would be ill-posed.
@@ -24,7 +25,7 @@ FAINTEST = 0.002
 WIDEST = 0.08
 # The fit has seen few images with more pixels than this.
 _LARGE = 128**2
-# It has seen no burst with more frames beside the middle one, and none with frames above 88².
+# It has seen no burst with more frames beside the middle one. Under TV, no frame was above 88².
 _MOST_OTHERS, _LARGE_FRAME = 6, math.log(88**2 / _LARGE)
 
 
@@ -68,8 +69,8 @@ def described(degradation: Degradation) -> Description:
     )
 
 
-def ratios_of(degradation: Degradation) -> Tensor:
-    """Return the description as `(B, ratios)`. That of a burst also compares its frames."""
+def ratios_of(degradation: Degradation, *more: Tensor) -> Tensor:
+    """Return the description and any `more` as `(B, ratios)`. A burst compares its frames."""
     description = described(degradation)
     found = list(description)
     if isinstance(burst := degradation, Burst):
@@ -81,12 +82,36 @@ def ratios_of(degradation: Degradation) -> Tensor:
         shares = sigma / single, unexplained / detail, mismatch / unexplained, sigma / unexplained
         found += [share.log().clamp(-3, 1) for share in shares]
         found += [burst.offset, torch.full_like(sigma, math.log(min(burst.others, _MOST_OTHERS)))]
-    return torch.stack(found, 1)
+    return torch.stack([*found, *more], 1)
 
 
-def factor(rule: str, degradation: Degradation) -> Tensor:
-    """Return what the rule of this name gives for each sample."""
-    ratios = ratios_of(degradation)
+def compared(
+    burst: Burst, single: Tensor, fused: Tensor, own: tuple[Tensor, Tensor], others: list[Tensor]
+) -> list[Tensor]:
+    """Return ratios that tell whether the other frames have improved the middle one's answer.
+
+    Args:
+        burst: The frames.
+        single: The answer from the middle frame alone.
+        fused: The answer from all frames.
+        own: What each of the two leaves unexplained of the middle frame.
+        others: What `fused` leaves unexplained of each other frame.
+    """
+    least, change = FAINTEST * burst.levels.contrast, fused - single
+
+    def size(x: Tensor) -> Tensor:
+        return hypot(safe_sqrt(x.square().mean((1, 2, 3))), least)
+
+    before, after = (hypot(x, least) for x in (burst.unexplained, burst.usual_size(others)))
+    soft, sharp = (size(x - filters.smooth(x, 1.0)) for x in (single, fused))
+    sparseness = size(change) / hypot(change.abs().mean((1, 2, 3)), least)
+    shares = after / before, size(own[1]) / size(own[0]), size(change) / before, sharp / soft
+    return [*(x.log().clamp(-3, 3) for x in (*shares, sparseness)), described(burst).size]
+
+
+def factor(rule: str, degradation: Degradation, *more: Tensor) -> Tensor:
+    """Return what the rule of this name gives for each sample. It may depend on `more` ratios."""
+    ratios = ratios_of(degradation, *more)
     return logarithm(shipped.arrays("rules.npz", ratios)[rule], ratios).exp()
 
 
