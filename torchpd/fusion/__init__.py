@@ -8,8 +8,11 @@ from torchpd.fusion.calls import Correlation, Foreign, Opaque, Product
 from torchpd.fusion.devices import has_triton
 from torchpd.fusion.engine import Engine
 from torchpd.fusion.functions import fused, fused_as, fused_filter, fused_on_gpu, plain
-from torchpd.fusion.lines import Lines, linear_pair, transposed_pair
+from torchpd.fusion.linear import linear_pair
+from torchpd.fusion.lines import Lines, transposed_pair
 from torchpd.fusion.resampling import Interpolation, Pooling, gpu_warp, warped
+from torchpd.fusion.residual import residual_block
+from torchpd.fusion.simplex import long_threshold
 from torchpd.fusion.transforms import FourierFilter, Transform
 
 __all__ = [
@@ -31,7 +34,9 @@ __all__ = [
     "gpu_warp",
     "has_triton",
     "linear_pair",
+    "long_threshold",
     "plain",
+    "residual_block",
     "transposed_pair",
     "warped",
 ]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
 from torchpd.fusion.graph import Node, Shape
+from torchpd.fusion.linear import Map, linear_pair
 from torchpd.fusion.snapshot import Snapshot
 
 _LARGE_MATRIX, _WIDE_MATRIX = 2**20, 32
@@ -19,6 +22,8 @@ _LARGE_MATRIX, _WIDE_MATRIX = 2**20, 32
 _BEATS_ONE_FFT, _BEATS_TWO_FFTS = 4 * 13**2, 4 * 21**2
 
 Way = Literal["fft", "direct", "separable"]
+#: Whether no gradient is wanted of the linear calls' own tensors. They then keep their kernels.
+are_constant = ContextVar("are_constant", default=False)
 
 
 class Opaque:
@@ -67,9 +72,17 @@ class Opaque:
     def _between_kernels(self, *tensors: Tensor) -> Tensor:
         return self.function(*tensors)
 
+    def _transposed(self, x: Tensor, *others: Tensor) -> Map | None:
+        """Return the transpose between the kernels, if this is linear in `x` and knows it."""
+        return None
+
     def _conformed(self, *tensors: Tensor, shape: Any, dtype: Any) -> Tensor:
         """A kernel trusts the shapes that were recorded, so they are enforced here."""
-        result = self._between_kernels(*tensors)
+        if are_constant.get() and (transposed := self._transposed(*tensors)):
+            forward, _ = linear_pair(lambda x: self._between_kernels(x, *tensors[1:]), transposed)
+            result = forward(tensors[0])
+        else:
+            result = self._between_kernels(*tensors)
         if result.shape != shape:
             try:
                 same_size = result.numel() == shape.numel()
@@ -93,10 +106,18 @@ class Correlation(Opaque):
         label: str,
         taps: Tensor,
         margins: tuple[int, int],
+        transpose: Correlation | None = None,
     ) -> None:
         super().__init__(function, label, sizes=(*taps.shape[-2:], *margins))
         self._taps, self._margins = taps, margins
+        # Weak, as a cycle would keep the taps' graph alive.
+        self._transpose = transpose and weakref.proxy(transpose)
+        if transpose:
+            transpose._transpose = weakref.proxy(self)
         self._planned: dict[Shape, Callable[[Tensor], Tensor] | None] = {}
+
+    def _transposed(self, x: Tensor, *others: Tensor) -> Map | None:
+        return self._transpose and self._transpose._between_kernels
 
     @staticmethod
     def way(taps: Tensor) -> Way:

@@ -54,9 +54,11 @@ def cut(
         if node in stored:
             groups[times[node], axes.space(domain(node, axes))].append(node)
     steps: list[tuple[float, Node | Group]] = []
-    for (time, _), results in groups.items():
-        earlier = {node for node in (*stored, *calls) if times[node] < time}
-        steps.append((time, Group(results, earlier.union(inputs))))
+    for time in {time for time, _ in groups}:
+        memory = {node for node in (*stored, *calls) if times[node] < time}.union(inputs)
+        steps += [
+            (time, Group(results, memory)) for key, results in groups.items() if key[0] == time
+        ]
     for node in order:
         if node in views:
             times[node] = times[node.operands[0]] + times[node.operands[0]] % 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,12 +14,13 @@ from torch.autograd.forward_ad import unpack_dual
 from torchpd._precision import unwatched
 from torchpd._tensors import has_values
 from torchpd.fusion import devices, recording
+from torchpd.fusion.calls import are_constant
 from torchpd.fusion.collector import collector_paused
 from torchpd.fusion.graph import COMPLEX_DTYPES, DTYPES, Node, entrywise
 from torchpd.fusion.inventory import Inventory
 from torchpd.fusion.memory import Memory
 from torchpd.fusion.program import Program
-from torchpd.fusion.recent import Recent
+from torchpd.fusion.recent import RECORDINGS_OF_A_CALL, Recent
 
 Tensors = dict[str, Tensor]
 #: A dict or a named tuple of tensors.
@@ -41,7 +43,7 @@ class Recorded(NamedTuple):
     captured: list[Any]
 
 
-_recent = Recent[Recorded]()
+_recent = Recent[Recorded](fewest=RECORDINGS_OF_A_CALL)
 
 
 class Engine:
@@ -112,7 +114,9 @@ class Engine:
                 stepped = function(self.root, dict(zip(point, leaves, strict=True)), fixed)
                 outputs = [stepped[key] for key in point]
             else:
-                outputs = recorded.program([*leaves, *inputs[len(leaves) :]])
+                context = contextvars.copy_context()
+                context.run(are_constant.set, True)
+                outputs = context.run(recorded.program, [*leaves, *inputs[len(leaves) :]])
             # Keeps every entry in the graph, also one that the step ignores.
             outputs = [
                 y if y.requires_grad else 0 * x for x, y in zip(leaves, outputs, strict=True)

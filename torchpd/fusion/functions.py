@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchpd._tensors import is_transformed
@@ -70,6 +71,11 @@ def fused_as(
 
 def is_plain() -> bool:
     return is_transformed() or getattr(_thread, "is_plain", False)
+
+
+def may_take_kernels() -> bool:
+    """Whether a kernel that is written by hand may run here, outside of any recording or trace."""
+    return not (is_plain() or recording.active() or torch.jit.is_tracing())
 
 
 @contextmanager

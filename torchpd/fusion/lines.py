@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,8 +11,8 @@ from torch import Tensor
 from torchpd._tensors import is_transformed
 from torchpd.fusion import devices
 from torchpd.fusion.functions import is_plain
+from torchpd.fusion.linear import Map, linear_pair
 
-Map = Callable[[Tensor], Tensor]
 # The samples that torch takes at once: few enough for a CPU's cache, and enough to fill a GPU.
 _CPU_SAMPLES, _GPU_SAMPLES = 2**17, 2**21
 
@@ -81,23 +80,3 @@ def transposed_pair(forth: Lines, back: Lines, into: Map) -> tuple[Map, Map]:
     if is_learned or is_transformed():
         return maps
     return linear_pair(*maps)
-
-
-def linear_pair(*maps: Map) -> tuple[Map, Map]:
-    """A map without parameters and its transpose, each as the other's derivative."""
-    return lambda x: _Linear.apply(x, *maps), lambda y: _Linear.apply(y, *maps[::-1])
-
-
-class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, function: Map, transposed: Map) -> Tensor:
-        ctx.maps = function, transposed
-        return function(x)
-
-    @staticmethod
-    def backward(ctx: Any, y: Tensor) -> tuple[Tensor | None, ...]:
-        return _Linear.apply(y, *ctx.maps[::-1]), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, x: Tensor, *_: None) -> Tensor:
-        return _Linear.apply(x, *ctx.maps)

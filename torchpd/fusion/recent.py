@@ -11,14 +11,16 @@ Value = TypeVar("Value")
 
 # A node takes up to 1 KB. Optical flow at 512², the largest of the models, needs a third of these.
 _MOST_NODES = 2**15
+#: A burst makes 60 recordings. However many frames it has, the next call must find them all.
+RECORDINGS_OF_A_CALL = 128
 
 
 class Recent(Generic[Value]):
-    """The default size is in the nodes of recorded graphs."""
+    """The default size is in the nodes of recorded graphs. It holds the last `fewest` anyway."""
 
-    def __init__(self, most: int = _MOST_NODES) -> None:
+    def __init__(self, most: int = _MOST_NODES, fewest: int = 1) -> None:
         self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
-        self._most, self._size, self._lock = most, 0, threading.Lock()
+        self._most, self._fewest, self._size, self._lock = most, fewest, 0, threading.Lock()
 
     def get(self, key: Hashable) -> Value | None:
         with self._lock:
@@ -36,5 +38,5 @@ class Recent(Generic[Value]):
         with self._lock:
             self._size += size - self._entries.pop(key, (None, 0))[1]
             self._entries[key] = value, size
-            while self._size > self._most and len(self._entries) > 1:
+            while self._size > self._most and len(self._entries) > self._fewest:
                 self._size -= self._entries.popitem(last=False)[1][1]

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchpd.fusion import devices, memory, recording
 from torchpd.fusion.calls import Opaque
-from torchpd.fusion.functions import is_plain
-from torchpd.fusion.lines import Map, linear_pair
+from torchpd.fusion.functions import may_take_kernels
+from torchpd.fusion.linear import Map, linear_pair
 
 # A larger block would be a long kernel, and torch's reductions do well on it.
 _LARGEST_BLOCK = 16
@@ -58,7 +58,7 @@ class Interpolation(NamedTuple):
 
 def warped(x: Tensor, flow: Tensor, interpolation: Interpolation) -> Tensor | None:
     """Warp with the kernel of `cpu/warp.py`. None means that it is up to torch."""
-    if not (_may_take_kernels() and devices.suits_loops(x, flow)):
+    if not (may_take_kernels() and devices.suits_loops(x, flow)):
         return None
     from torchpd.fusion.cpu import warp
 
@@ -72,7 +72,7 @@ def gpu_warp(
 
     None means that it is up to torch. The adjoint adds in any order, so it is not repeatable.
     """
-    is_free = _may_take_kernels() and not torch.are_deterministic_algorithms_enabled()
+    is_free = may_take_kernels() and not torch.are_deterministic_algorithms_enabled()
     if not (is_free and devices.suits_triton(flow)):
         return None
     from torchpd.fusion.gpu import warp
@@ -83,7 +83,3 @@ def gpu_warp(
         return warp.warped(x, flow, interpolation, is_transposed, by_torch)
 
     return linear_pair(partial(one_way, forward, False), partial(one_way, adjoint, True))
-
-
-def _may_take_kernels() -> bool:
-    return not (is_plain() or recording.active() or torch.jit.is_tracing())

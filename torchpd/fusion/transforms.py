@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpd.fusion.axes import LONGEST_SHIFT
 from torchpd.fusion.calls import Opaque
 from torchpd.fusion.graph import Shape
+from torchpd.fusion.linear import Map
 
 
 class Transform:
@@ -95,6 +96,11 @@ class FourierFilter(_Planned):
     def _plan(self, fourier: ModuleType, x: Tensor) -> Callable[..., Tensor]:
         filtered, window = fourier.Filter(x, self._grid), self._window
         return lambda x, gain: filtered(x, gain)[window]
+
+    def _transposed(self, x: Tensor, *others: Tensor) -> Map | None:
+        grid, gain = self._grid, others[0].detach().conj().resolve_conj()
+        back = FourierFilter(self.label, grid, tuple(x.shape[-len(grid) :]), not x.is_complex())
+        return lambda y: back._between_kernels(y, gain)
 
 
 def _missing(grid: Shape, x: Tensor) -> list[int]:

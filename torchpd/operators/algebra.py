@@ -275,6 +275,13 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     return inner if isinstance(outer, Identity) else Composition(outer, inner)
 
 
+def factors(operator: Operator) -> list[Operator]:
+    """Return the operators that this one is the product of, the outermost first."""
+    if type(operator) is not Composition:
+        return [operator]
+    return [*factors(operator.outer), *factors(operator.inner)]
+
+
 def _is_uniform(bound: Scalar) -> bool:
     return not isinstance(bound, Tensor) or bound.ndim == 0
 

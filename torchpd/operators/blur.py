@@ -210,9 +210,9 @@ def _fourier_plan(kernel: Tensor, grid: Shape, source: Shape, output: Shape, rea
 def _either_way(by_fft: Plan, kernel: Tensor) -> Plan:
     """A valid convolution that a fused iteration may also take directly."""
     full = (kernel.shape[-2] - 1, kernel.shape[-1] - 1)
+    forward = Correlation(by_fft.forward, "convolution", kernel.flip(-2, -1), (0, 0))
     return Plan(
-        Correlation(by_fft.forward, "convolution", kernel.flip(-2, -1), (0, 0)),
-        Correlation(by_fft.adjoint, "adjoint of convolution", kernel, full),
+        forward, Correlation(by_fft.adjoint, "adjoint of convolution", kernel, full, forward)
     )
 
 

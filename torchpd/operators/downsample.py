@@ -76,6 +76,13 @@ class Downsample(PlannedOperator):
             return 1.0, self.factor**-self.ndim
         return super().absolute_sums(x)
 
+    def window_spectrum(self, x: Tensor) -> Tensor | float | None:
+        """Return the Fourier multiplier after which it takes every `factor`-th pixel, if any."""
+        if self.mode != "average":
+            return 1.0 if self.mode == "stride" else None
+        window = x.real.new_full((self.factor,) * self.ndim, self.factor**-self.ndim)
+        return torch.fft.fftn(window, x.shape[-self.ndim :]).conj()
+
     def reach(self) -> Reach:
         radius = 3 * self.factor if self.mode == "bicubic" else self.factor - 1
         return Reach(radius, self.factor, self.ndim)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,13 +15,21 @@ from torch import Tensor
 
 from torchpd import _progress, graphs
 from torchpd._precision import full_precision
-from torchpd._tensors import can_read, has_values, untraced, with_precision, working_dtype
+from torchpd._tensors import (
+    can_read,
+    has_values,
+    untraced,
+    with_precision,
+    working_dtype,
+)
 from torchpd.fusion import plain
 from torchpd.solvers.base import IterativeSolver, answer, within_solve
+from torchpd.solvers.closed_forms.exact import Exact
 from torchpd.solvers.driver.attachment import has_graph
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.explanation import explanation
 from torchpd.solvers.driver.outcome import conclude, solution
+from torchpd.solvers.driver.progress_bar import progress_bar
 from torchpd.solvers.gradients import implicit
 from torchpd.solvers.gradients.bad_samples import mended, with_values_of
 from torchpd.solvers.gradients.linearisation import Linearisation, aim
@@ -27,13 +37,18 @@ from torchpd.solvers.gradients.unchanged import Unchanged
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.solution import Checks, Solution, Status
+from torchpd.solvers.solution import Checks, Solution, Status, warn_of_failures
 from torchpd.solvers.steps import LearnedSteps
 from torchpd.solvers.steps.phases import Policy
 from torchpd.solvers.steps.policy import EASY
 from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import Criterion
-from torchpd.solvers.termination.picture import PICTURE, PictureCriterion
+from torchpd.solvers.termination.picture import (
+    PICTURE,
+    RESIDUAL,
+    GradientCriterion,
+    PictureCriterion,
+)
 from torchpd.terms.base import Objective
 from torchpd.terms.evaluation import Start
 
@@ -78,6 +93,10 @@ class FirstOrderSolver(IterativeSolver):
     def _stepper(self, problem: Problem) -> Stepper:
         raise NotImplementedError
 
+    def _closed_form(self, problem: Problem) -> Exact | None:
+        """Return the minimiser, if it takes no iteration."""
+        return None
+
     @property
     def _implied_norm(self) -> float | None:
         """Of the operators, where the user has chosen the steps."""
@@ -119,8 +138,13 @@ class FirstOrderSolver(IterativeSolver):
 
     def _minimiser(self, energy: Objective, x0: Start, progress: bool, slab: Domain | None) -> Any:
         with full_precision():
-            driver, x = self._run(energy, x0, None, None, progress, slab)
-        return answer(driver.problem.names, x, x0)
+            problem = self._problem(energy, x0, slab)
+            exact = self._closed_form(problem)
+            if exact and not (can_read(exact.x, self.tol is not None) and exact.is_broken().any()):
+                x = dict.fromkeys(problem.x0, exact.x)
+            else:
+                x = self._run(energy, problem, exact, None, None, progress)[1]
+        return answer(problem.names, x, x0)
 
     _replayed_minimiser = graphs.replayed(_minimiser)
 
@@ -145,13 +169,19 @@ class FirstOrderSolver(IterativeSolver):
         """
         checks: list[list[Tensor]] = []
 
-        def noted(found: Solution) -> object:
+        @torch.no_grad()
+        def observed(driver: Driver) -> bool:
+            found = solution(driver, driver.answer(), x0, copy=True)
             checks.append([getattr(found, name).detach() for name in Checks._fields])
-            return callback and callback(found)
+            return bool(callback) and callback(found) is True  # type: ignore[misc]
 
         with full_precision():
-            driver, x = self._run(energy, x0, state, noted if history else callback, progress, slab)
+            problem = self._problem(energy, x0, slab)
+            exact, observer = self._closed_form(problem), observed if history or callback else None
+            driver, x = self._run(energy, problem, exact, state, observer, progress)
             found = solution(driver, x, x0, copy=False)
+        if exact:
+            found = replace(found, residual=0 * found.energy.detach().abs())
         if not history:
             return found
         last = [getattr(found, name).detach() for name in Checks._fields]
@@ -169,8 +199,14 @@ class FirstOrderSolver(IterativeSolver):
         for, so a loop over them may stop at any time.
         """
         with full_precision():
-            policy = self._policy(energy, x0, None)
-            problem, records = policy.first.problem, self._needs_gradient(policy, None)
+            problem = self._problem(energy, x0, None)
+            if exact := self._closed_form(problem):
+                x = self._run(energy, problem, exact, None, None, False)[1]
+                return itertools.repeat(
+                    answer(problem.names, x, x0), 1 if self.tol else self.max_iter
+                )
+            policy = self._policy(energy, problem)
+            records = self._needs_gradient(policy, None)
             with torch.set_grad_enabled(records):
                 driver = Driver(policy, self._criterion(problem, records), self.compilation, None)
         is_checkpointed = records and self.gradient_mode == "checkpoint"
@@ -193,27 +229,38 @@ class FirstOrderSolver(IterativeSolver):
         Where the steps may change on the way, it runs the solve up to that change.
         """
         with torch.no_grad(), full_precision():
-            policy = self._policy(energy, x0, None)
-            criterion = self._criterion(policy.first.problem)
-            driver = Driver(policy, criterion, self.compilation, None)
-            lines = explanation(driver, self.max_iter, self.gradient_mode)
-        print(text := "\n".join([f"{self._get_name()} on {driver.problem.signature}", *lines]))
+            problem = self._problem(energy, x0, None)
+            if exact := self._closed_form(problem):
+                lines = [f"solved in closed form, by {exact.method}"]
+            else:
+                policy = self._policy(energy, problem)
+                driver = Driver(policy, self._criterion(problem), self.compilation, None)
+                lines = explanation(driver, self.max_iter, self.gradient_mode)
+        print(text := "\n".join([f"{self._get_name()} on {problem.signature}", *lines]))
         return text
 
-    def _policy(self, energy: Objective, x0: Start, domain: Domain | None) -> Policy[Any]:
-        def stepper(start: Start) -> Stepper:
-            # Terms may fuse what they compute of their data.
-            with nullcontext() if self.compilation else plain():
-                given = self.tol is not None, domain, self._implied_norm, self._has_free_steps
-                return self._stepper(Problem(energy, start, *given))
+    def _fusing(self) -> AbstractContextManager[None]:
+        """Terms may fuse what they compute of their data."""
+        return nullcontext() if self.compilation else plain()
+
+    def _problem(self, energy: Objective, x0: Start, domain: Domain | None) -> Problem:
+        given = self.tol is not None, domain, self._implied_norm, self._has_free_steps
+        with self._fusing():
+            problem = Problem(energy, x0, *given)
+        if self.tol is not None and not has_values(problem.zeros):
+            raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
+        return problem
+
+    def _policy(self, energy: Objective, problem: Problem) -> Policy[Any]:
+        def stepper(problem: Problem) -> Stepper:
+            with self._fusing():
+                return self._stepper(problem)
 
         def in_double() -> Stepper:
-            start = first.problem.x0
-            return stepper(
-                {k: with_precision(start[k], torch.float64) for k in first.problem.names}
-            )
+            start = {k: with_precision(problem.x0[k], torch.float64) for k in problem.names}
+            return stepper(self._problem(energy, start, problem.domain))
 
-        first, is_short = stepper(x0), self.tol is None and self.max_iter < EASY
+        first, is_short = stepper(problem), self.tol is None and self.max_iter < EASY
         fuses = bool(self.compilation)
         return self._policy_kind(first, in_double, self._tolerance, is_short, fuses)
 
@@ -221,19 +268,33 @@ class FirstOrderSolver(IterativeSolver):
         self, problem: Problem, needs_gradient: bool = False, aim: float | None = None
     ) -> Criterion:
         # A picture that looks done is too rough for its derivative.
-        kind = PictureCriterion if self.tol == PICTURE and not needs_gradient else Criterion
+        of_picture = GradientCriterion if needs_gradient else PictureCriterion
+        kind = of_picture if self.tol == PICTURE else Criterion
         return kind(self._tolerance, problem.zeros.dtype, aim)
 
     def _run(
         self,
         energy: Objective,
-        x0: Start,
+        problem: Problem,
+        exact: Exact | None,
         state: dict[str, Any] | None,
-        callback: Callback | None,
+        observer: Callable[[Driver], bool] | None,
         progress: bool,
-        domain: Domain | None,
     ) -> tuple[Driver, Tensors]:
-        driver, x = self._solved(energy, x0, state, callback, progress, domain)
+        x0 = {name: problem.x0[name] for name in problem.names}
+        if exact:
+            driver = exact.driver(
+                problem,
+                partial(self._policy, energy),
+                state,
+                self.compilation,
+                self.tol is not None,
+            )
+            x = dict.fromkeys(problem.x0, exact.x)
+            if can_read(driver.codes, self.tol is not None):
+                warn_of_failures(self._get_name(), driver.codes)
+        else:
+            driver, x = self._solved(energy, problem, state, observer, progress)
         if not (
             any(v.requires_grad for v in x.values())
             and can_read(driver.codes, self.tol is not None)
@@ -243,36 +304,38 @@ class FirstOrderSolver(IterativeSolver):
         if state is not None or not (is_bad.any() and not is_bad.all()):
             return driver, x
         with mended(energy, x0) as start:
+            twin = self._problem(energy, start, None)
+            if exact := exact and self._closed_form(twin):
+                return driver, with_values_of(x, dict.fromkeys(x, exact.x), is_bad)
             return driver, with_values_of(
-                x, self._solved(energy, start, None, None, False, None)[1], is_bad
+                x, self._solved(energy, twin, None, None, False)[1], is_bad
             )
 
     def _needs_gradient(self, policy: Policy[Any], state: dict[str, Any] | None) -> bool:
         """It refuses a solve that cannot be had."""
-        problem = policy.first.problem
-        if self.tol is not None and not has_values(problem.zeros):
-            raise ValueError("under torch.export, torch.func and fake tensors, set tol=None")
         goes_on = self.gradient_mode != "implicit" and has_graph(state)
         needs_gradient = torch.is_grad_enabled() and (goes_on or policy.first.needs_gradient())
-        if needs_gradient and problem.domain.is_split:
+        if needs_gradient and policy.first.problem.domain.is_split:
             raise ValueError("a solve on slabs has no gradient; run it under torch.no_grad()")
         return needs_gradient
 
     def _solved(
         self,
         energy: Objective,
-        x0: Start,
+        problem: Problem,
         state: dict[str, Any] | None,
-        callback: Callback | None,
+        observer: Callable[[Driver], bool] | None,
         progress: bool,
-        domain: Domain | None,
     ) -> tuple[Driver, Tensors]:
-        policy = self._policy(energy, x0, domain)
-        problem, needs_gradient = policy.first.problem, self._needs_gradient(policy, state)
+        policy = self._policy(energy, problem)
+        needs_gradient = self._needs_gradient(policy, state)
         is_implicit = needs_gradient and self.gradient_mode == "implicit"
         records = needs_gradient and not is_implicit
 
-        with torch.set_grad_enabled(records), _progress_bar(progress, self) as show:
+        with (
+            torch.set_grad_enabled(records),
+            progress_bar(progress, self.max_iter, self._tolerance) as show,
+        ):
             goal = aim(self._tolerance, policy.first.method) if is_implicit else None
             criterion = self._criterion(problem, needs_gradient, goal)
             driver = Driver(policy, criterion, self.compilation, state)
@@ -282,18 +345,16 @@ class FirstOrderSolver(IterativeSolver):
                 if linearisation:
                     linearisation.watch()
                 show(driver)
-                if callback is None:
-                    return False
-                with torch.no_grad():
-                    return callback(solution(driver, driver.answer(), x0, copy=True)) is True
+                return observer is not None and observer(driver)
 
             checkpointed = records and self.gradient_mode == "checkpoint"
-            is_watched = progress or _progress.is_shown() or callback or is_implicit
+            is_watched = progress or _progress.is_shown() or observer or is_implicit
             driver.solve(self.max_iter, checkpointed, on_check if is_watched else None)
             show(driver)
             x = conclude(driver, self._get_name())
         if linearisation:
-            x = implicit.attach(x, linearisation, self.max_iter, self._tolerance)
+            least = RESIDUAL if self.tol == PICTURE else 0.0
+            x = implicit.attach(x, linearisation, self.max_iter, self._tolerance, least)
         if needs_gradient and problem.has_foreign_code:
             points = (v for run in driver.runs.values() for v in run.state.point.values())
             Unchanged(problem, is_implicit or checkpointed).watch([*x.values(), *points])
@@ -304,25 +365,3 @@ def _of_empty_batch(x0: Any) -> Any:
     if isinstance(x0, Mapping):
         return {getattr(key, "name", key): _of_empty_batch(x) for key, x in x0.items()}
     return x0.to(working_dtype(x0.dtype), copy=True)
-
-
-@contextmanager
-def _progress_bar(enabled: bool, solver: FirstOrderSolver) -> Iterator[Callable[[Driver], None]]:
-    if not (enabled or _progress.is_shown()):
-        yield lambda driver: None
-        return
-    from tqdm.auto import tqdm
-
-    total, delay = solver.max_iter if solver.tol is None else None, _progress.DELAY * (not enabled)
-    with tqdm(total=total, leave=False, delay=delay) as bar:
-
-        def show(driver: Driver) -> None:
-            if solver.tol is None:
-                count = sum(run.count for run in driver.runs.values())
-            else:
-                count, error = int(driver.iterations().max()), driver.errors().max()
-                if error.isfinite():
-                    bar.set_postfix_str(f"error {error:.1e} of {solver._tolerance:.0e}", False)
-            bar.update(count - bar.n)
-
-        yield show

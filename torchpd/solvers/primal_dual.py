@@ -6,6 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpd.solvers.closed_forms.exact import Exact
+from torchpd.solvers.closed_forms.squares import of_circular_blurs
+from torchpd.solvers.closed_forms.variation import of_signal
 from torchpd.solvers.first_order import FirstOrderSolver
 from torchpd.solvers.problem.shapes import Problem
 from torchpd.solvers.steps import DiagonalSteps, FixedSteps, LearnedSteps, StepRule
@@ -67,6 +70,14 @@ class PrimalDualSolver(FirstOrderSolver):
 
     def _stepper(self, problem: Problem) -> Stepper:
         return first_stepper(problem, self.steps, self.tol is not None)
+
+    def _closed_form(self, problem: Problem) -> Exact | None:
+        is_plain = not (problem.has_foreign_code or problem.domain.is_split)
+        if not (self.steps == "auto" and is_plain and len(problem.x0) == 1):
+            return None
+        # A fixed count is a layer, which has to compute the same on every device.
+        has_kernels = self.tol is not None and self.compilation
+        return of_circular_blurs(problem) or (of_signal(problem) if has_kernels else None)
 
     @property
     def _has_free_steps(self) -> bool:

@@ -15,8 +15,9 @@ from torchpd._tensors import (
     safe_sqrt,
     squared_norm,
 )
+from torchpd.fusion import long_threshold
 
-# Up to this many entries, a loop over a group beats a sort.
+# Up to this many entries, a threshold is a part of the kernel around it, at a quadratic cost.
 _SMALL_GROUP = 24
 
 
@@ -52,18 +53,17 @@ def shrink(z: Tensor, amount: Tensor, axes: Shape) -> Tensor:
 
 def simplex_threshold(z: Tensor, total: Tensor | float, axis: int) -> Tensor:
     """The `t` for which `max(z - t, 0)` sums to `total` along `axis`."""
-    size = z.shape[axis]
-    if size > _SMALL_GROUP:
-        counts = torch.arange(1, size + 1, device=z.device).reshape(-1, *(1,) * (z.ndim - 1 - axis))
-        sums = z.sort(axis, descending=True).values.cumsum(axis)
-        return ((sums - total) / counts).amax(axis, keepdim=True)
-    largest = _largest_sums(z, axis)
-    means = ((x - total) * (1 / count) for count, x in enumerate(largest, 1))
-    threshold = functools.reduce(torch.maximum, means)
-    if not (z.requires_grad or (isinstance(total, Tensor) and total.requires_grad)):
+    if z.shape[axis] <= _SMALL_GROUP:
+        means = ((x - total) * (1 / k) for k, x in enumerate(_largest_sums(z, axis), 1))
+        threshold = functools.reduce(torch.maximum, means)
+    else:
+        shape = [1 if a == axis else n for a, n in enumerate(z.shape)]
+        totals = total * z.new_ones(()).expand(shape)
+        threshold = long_threshold(z.detach(), totals.detach(), axis)
+    if not is_differentiated(*(x for x in (z, total) if isinstance(x, Tensor))):
         return threshold
     # The same from the entries that are kept, whose derivative is far shorter.
-    is_dropped = (z <= threshold) & (z < largest[0])
+    is_dropped = (z <= threshold) & (z < z.amax(axis, keepdim=True))
     count = (~is_dropped).to(z.dtype).sum(axis, keepdim=True)
     return (torch.where(is_dropped, 0, z).sum(axis, keepdim=True) - total) / count
 

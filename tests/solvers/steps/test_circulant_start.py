@@ -90,7 +90,7 @@ def test_against_matrices_that_scipy_has_built():
 def test_an_iteration_takes_four_transforms(name):
     energy, start = energies()[name]
     counts = []
-    for iterations in (7, 10):
+    for iterations in (8, 11):
         with (
             mock.patch("torch.fft.rfftn", wraps=torch.fft.rfftn) as forth,
             mock.patch("torch.fft.irfftn", wraps=torch.fft.irfftn) as back,
@@ -113,7 +113,7 @@ def test_sharing_transforms_changes_no_iterate(name):
 def test_the_preconditioner_bounds_the_block(name):
     """`T Kᵀ Σ K` has no eigenvalue above one."""
     energy, x = energies()[name]
-    problem = PrimalDualSolver()._policy(energy, x, None).first.problem
+    problem = PrimalDualSolver()._problem(energy, x, None)
     preconditioner = Circulant(x, bounded_blocks(problem.summands, problem.x0))
     inverse = preconditioner.inverse(torch.tensor([[1.0], [1e-3]]).double())
     (block, _), basis = preconditioner.blocks, torch.eye(x.numel()).double().view(-1, *x.shape)

@@ -79,10 +79,10 @@ def test_ringing_is_one_for_a_gaussian_and_grows_with_a_box():
 
 
 def test_any_energy_can_stop_at_its_picture():
-    x, u = whole_camera(4), Variable("u")
+    x, u = whole_camera(4).repeat(5, 1, 1, 1), Variable("u")
     blur = Blur(torch.eye(9) / 9)
     energy = SquaredL2(blur @ u - blur(x) - 0.01 * torch.randn_like(x)) + TV(u, 1e-3)
     soon, exact = (PrimalDualSolver(tol=tol).solve(energy, blur(x)) for tol in ("picture", 1e-4))
     assert soon.converged.all()
-    assert soon.iterations < 0.7 * exact.iterations
+    assert soon.iterations.sum() < 0.7 * exact.iterations.sum()
     assert psnr(soon.x, x) > psnr(exact.x, x) - 0.1

@@ -7,7 +7,7 @@ all the optimisation that these loops need, so none of LLVM's slow passes has to
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -202,6 +202,18 @@ class Function:
         head = f"br {condition}, label %body{k}, label %after{k}\nbody{k}:"
         with self._block(head, f"br label %after{k}\nafter{k}:"):
             yield
+
+    @contextmanager
+    def repeating(self) -> Iterator[Callable[[Value], None]]:
+        """An endless loop. It gives a function that leaves the loop unless a condition holds."""
+        k = next(self._serials)
+
+        def go_on_if(condition: Value) -> None:
+            rest = f"rest{next(self._serials)}"
+            self.do(f"br {condition}, label %{rest}, label %after{k}\n{rest}:")
+
+        with self._block(f"br label %body{k}\nbody{k}:", f"br label %body{k}\nafter{k}:"):
+            yield go_on_if
 
     @contextmanager
     def claiming(self, counter: Value, stop: Value) -> Iterator[Value]:

@@ -6,7 +6,6 @@ import functools
 from importlib import resources
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._tensors import Scalar, cast, has_values, is_transformed, refuse
@@ -46,17 +45,6 @@ def opponent(x: Tensor, inverse: bool = False) -> Tensor:
     return ((mixture.T if inverse else mixture) @ x.flatten(2)).reshape(x.shape)
 
 
-def residual_block(
-    x: Tensor, inward: Tensor, outward: Tensor, gain: Tensor | None = None
-) -> Tensor:
-    """Apply two convolutions. An edge is one whatever its sign, so `abs` beats a ReLU here."""
-    inner = F.conv2d(x, inward, padding=1)
-    inner = inner.abs() if inner.requires_grad else inner.abs_()
-    if gain is not None:
-        inner = inner * gain if inner.requires_grad or gain.requires_grad else inner.mul_(gain)
-    return F.conv2d(inner, outward, padding=1).add_(x)
-
-
 def no_more_colourful(change: Tensor, planes: Tensor) -> Tensor:
     """Bound a change in the colour differences by the picture's largest, so grey stays grey."""
     most = planes[:, 1:].abs().amax(tuple(range(1, planes.ndim)), True)
@@ -77,7 +65,10 @@ def quick_dtype(x: Tensor, network: nn.Module) -> torch.dtype:
 
 @functools.cache
 def has_bfloat16(device: torch.device) -> bool:
-    """Return whether the hardware multiplies in bfloat16, which is slow if it is emulated."""
+    """Return whether the hardware has matrix units for bfloat16.
+
+    On a CPU without them, Winograd's convolution in float32 saves more.
+    """
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return device.type == "cpu" and torch.cpu._is_amx_tile_supported()

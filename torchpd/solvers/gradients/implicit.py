@@ -24,6 +24,7 @@ from torchpd.solvers.solution import ConvergenceWarning, Status
 from torchpd.solvers.steps.stepper import Stepper
 
 # One product of the Krylov method is this many iterations, which cost less than its own sums.
+# A network's iteration does not, so there it is one.
 _STRIDE = 12
 # Of the backward solve. Duals are seldom unique, which can keep it up without any effect.
 _FINEST, _RESIDUAL, _ENOUGH = 1e-8, 1e-4, 3e-3
@@ -31,17 +32,26 @@ _FINEST, _RESIDUAL, _ENOUGH = 1e-8, 1e-4, 3e-3
 _ROUGH_RESIDUAL = 0.05
 
 
-def attach(x: Tensors, linearisation: Linearisation, max_iter: int, tol: float | None) -> Tensors:
-    """The values `x`, with the gradient of the exact solution."""
+def attach(
+    x: Tensors, linearisation: Linearisation, max_iter: int, tol: float | None, least: float
+) -> Tensors:
+    """The values `x`, with the gradient of the exact solution.
+
+    The backward solve need not go below the residual `least`.
+    """
     driver = linearisation.driver
     if tol is not None:
         is_rough = (driver.codes == Status.CONVERGED.code) & (
             driver.errors() > loosened(ROUGHEST, tol, max(tol, ROUGHEST))
         )
         _warn("forward", is_rough, max_iter)
-    readout = driver.gather(
-        lambda run: _readout(run, *linearisation.of(run), max_iter, tol), linearisation.phases()
-    )
+
+    def readout_of(run: Run) -> Tensors:
+        return _readout(
+            run, _AdjointSolve(run, *(at := linearisation.of(run)), max_iter, tol, least), *at
+        )
+
+    readout = driver.gather(readout_of, linearisation.phases())
     return {name: x[name] + (readout[name] - readout[name].detach()) for name in x}
 
 
@@ -56,8 +66,8 @@ def _warn(kind: str, samples: Tensor, max_iter: int) -> None:
         )
 
 
-def _readout(run: Run, point: Tensors, steps: Tensors, max_iter: int, tol: float | None) -> Tensors:
-    engine, solve = run.engine, _AdjointSolve(run, point, steps, max_iter, tol)
+def _readout(run: Run, solve: _AdjointSolve, point: Tensors, steps: Tensors) -> Tensors:
+    engine = run.engine
     stepped = engine.iterate(Stepper.step, point, steps, 1)
     starts = [x0 for x0 in run.stepper.problem.x0.values() if x0.requires_grad]
     fixed = _FixedPoint.apply(solve, *(stepped[key] for key in point), *starts)
@@ -97,11 +107,17 @@ class _Adjoint(torch.autograd.Function):
 
 class _AdjointSolve:
     def __init__(
-        self, run: Run, point: Tensors, steps: Tensors, max_iter: int, tol: float | None
+        self,
+        run: Run,
+        point: Tensors,
+        steps: Tensors,
+        max_iter: int,
+        tol: float | None,
+        least: float,
     ) -> None:
         self.point, self.steps = point, {key: step.detach() for key, step in steps.items()}
         self.tol, self.engine, self.max_iter = tol, run.engine, max_iter
-        self.method = run.stepper.method
+        self.method, self.least = run.stepper.method, max(least, _FINEST)
 
     def __call__(self, gradient: Tensors) -> Tensors:
         """Each sample is solved at a size whose squares neither overflow nor vanish."""
@@ -117,15 +133,23 @@ class _AdjointSolve:
         iterate = self.engine.transposed(Stepper.step, self.point, self.steps)
         if self.tol is None:
             return iterate(gradient, gradient, self.max_iter)
-        stride = min(_STRIDE, self.max_iter)
+        is_costly = method.problem.has_network
+        stride = 1 if is_costly else min(_STRIDE, self.max_iter)
         zeros, vectors = {k: torch.zeros_like(g) for k, g in gradient.items()}, self._vectors()
 
         def apply(v: Tensor) -> Tensor:
             return v - vectors.pack(iterate(vectors.unpack(v), zeros, stride))
 
-        b = vectors.pack(iterate(zeros, gradient, stride))
+        b = vectors.pack(iterate(gradient, gradient, stride - 1))
         enough = max(_ENOUGH, self._goal())
-        adjoint, residual = gmres(apply, b, self._goal(), enough, self.max_iter // stride)
+        adjoint, residual = gmres(
+            apply,
+            b,
+            self._goal(),
+            enough,
+            self.max_iter // stride,
+            is_costly or self.least > _FINEST,
+        )
         _warn("backward", residual > enough, self.max_iter)
         return vectors.unpack(adjoint)
 
@@ -133,7 +157,7 @@ class _AdjointSolve:
         eps = torch.finfo(self.method.problem.zeros.dtype).eps
         return max(
             loosened(min(self.tol or _FINEST, _RESIDUAL), self.tol or _FINEST, _ROUGH_RESIDUAL),
-            _FINEST,
+            self.least,
             100 * eps,
         )
 

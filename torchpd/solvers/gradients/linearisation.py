@@ -30,6 +30,9 @@ _NOT_YET = max(Phase) + 1
 def aim(tol: float | None, method: Method) -> float | None:
     """Under a matrix, a point can be far off at little cost in energy. Further digits come at a
     steady rate if the terms are smooth; beside TV, they would take several times as long."""
+    if not method.problem.has_value:
+        # Its `tol` bounds the error of the point itself.
+        return tol
     terms, goal = method.duals + method.smooth, _EXACT
     if terms and not any(block.is_structured for term in terms for block in term.blocks):
         goal = _EXACT_REGRESSION

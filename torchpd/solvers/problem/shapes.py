@@ -202,11 +202,15 @@ class Problem:
         #: A real zero per sample.
         self.zeros = first.real.new_zeros(first.shape[0])
         self.summands = [Summand(k, part, self.x0, probing) for k, part in enumerate(parts)]
+        #: Where the duals start, by the position of their term. The others start at zero.
+        self.y0: dict[int, Tensor] = {}
         self.domain = domain or Domain()
         self.domain.admit(self)
         modules = [module for part in parts for module in part.term.modules()]
         #: Whether a user's own code runs in the iteration.
         self.has_foreign_code = any(map(_is_foreign, modules))
+        #: Whether that code may be a network, beside which all other work is cheap.
+        self.has_network = any(isinstance(part.term, (Prior, Smooth)) for part in parts)
         held = [weight for part in parts for weight in part.weights]
         for module in modules:
             held += [*module._parameters.values(), *module._buffers.values()]  # type: ignore[list-item]

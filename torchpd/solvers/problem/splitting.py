@@ -239,15 +239,19 @@ class PrimalGroup:
             kty = kty + block.adjoint(found[summand])
         return found
 
-    def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:
+    def centre(self, p: Tensor) -> Tensor:
+        """Return where the polynomials have the gradient `p`. They must have a curvature."""
+        assert self.curvature is not None
         for member in self.polynomials:
             weight = member.summand.term.weight * member.factor
             if member.slope is not None:
                 p = p - weight * member.slope
             if member.curvature and member.centre is not None:
                 p = p + weight * member.curvature * member.factor * member.centre
-        tau = safe_divide(1.0, curvature)
-        x = p * tau
+        return p * safe_divide(1.0, self.curvature)
+
+    def _maximiser(self, p: Tensor, curvature: Tensor) -> Tensor:
+        x, tau = self.centre(p), safe_divide(1.0, curvature)
         for other in self.others:
             x, _ = other.prox(x, tau, {})
         return x

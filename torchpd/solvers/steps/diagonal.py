@@ -83,8 +83,8 @@ class PDHGStepper(Stepper):
             state = self.weights.first(more.get(Backtracking.KEY))
         else:
             state = StepState(torch.ones_like(self.weights.columns), self.problem.zeros + 1)
-        steps, zeros = self.steps(state), [torch.zeros_like(s.like) for s in method.duals]
-        y = method.ascend(zeros, x0, self.scheduled(steps, -1))
+        y0 = [self.problem.y0.get(s.index, torch.zeros_like(s.like)) for s in method.duals]
+        y = method.ascend(y0, x0, self.scheduled(steps := self.steps(state), -1))
         return method.point(x0, y) | more, state, steps
 
     def at(self, x: Tensors) -> tuple[Tensors, StepState]:

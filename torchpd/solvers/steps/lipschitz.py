@@ -23,6 +23,7 @@ from torchpd.solvers.steps.stepper import Displacement, Stepper, StepState
 from torchpd.solvers.steps.stiffness import by_norm, stiffness, unlimited
 
 # Implicit gradients need one map for all iterations, so they run at a constant momentum.
+# Around a network, the Krylov method sees each iteration, and does better than any momentum.
 _STATIONARY_MOMENTUM = 0.9
 
 
@@ -108,8 +109,8 @@ class LipschitzStepper(Stepper):
         return list(self._rule.parameters()) if self._rule else []
 
     def stationary(self, steps: Tensors) -> Tensors:
-        zeros = self.problem.zeros
-        return {**steps, "momentum": zeros + _STATIONARY_MOMENTUM, "stationary": zeros}
+        zeros, momentum = self.problem.zeros, _STATIONARY_MOMENTUM * (not self.problem.has_network)
+        return {**steps, "momentum": zeros + momentum, "stationary": zeros}
 
     def describe(self) -> str:
         steps = "one per column of a matrix" if self.equilibrates else "1 / Lipschitz constant"

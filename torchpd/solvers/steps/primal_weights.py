@@ -183,7 +183,9 @@ class PrimalWeights:
 
     def per_variable(self, values: Tensor) -> Tensor:
         """For each block, the sum of `values` over all blocks on its variable."""
-        return self._stack([total(values[k] for k in self.on(b.name)) for b in self.blocks])
+        names = dict.fromkeys(b.name for b in self.blocks)
+        sums = {name: total(values[k] for k in self.on(name)) for name in names}
+        return self._stack([sums[b.name] for b in self.blocks])
 
     def _towards_feasibility(self) -> Tensors:
         """The start, moved towards the constraints, as they may be all that sets a scale."""

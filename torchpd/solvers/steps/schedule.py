@@ -11,6 +11,9 @@ import math
 
 # A check costs about two iterations. A solve runs past its end by half the growth, on average.
 _SHORTEST, _GROWTH, _LONGEST = 5, 0.3, 200
+# A preconditioned iteration costs more than a check, and eight may be enough. So in the phases that
+# average, the first four checks come at multiples of four.
+_EARLY = 4
 # An average is taken over about this many points.
 _AVERAGED = 16
 
@@ -65,5 +68,7 @@ def is_long(pauses: range) -> bool:
 
 
 def _length(first: int, averages: bool) -> int:
+    if averages and first < _EARLY * _EARLY:
+        return _EARLY - first % _EARLY
     length = max(_SHORTEST, int(_GROWTH * first))
     return length if averages else min(length, _LONGEST)

@@ -17,7 +17,7 @@ from torchpd.solvers.steps.primal_weights import PrimalWeights
 from torchpd.solvers.steps.stepper import StepState
 
 #: That share. `python benchmarks/picture.py --fit` repeats its fit.
-PENALTY = 1 / 3
+PENALTY = 0.4
 #: The share of its variable's 1/τ that a term starts with if it tells no curvature.
 FIRST_SHARE = 0.1
 

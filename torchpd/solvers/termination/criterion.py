@@ -55,8 +55,12 @@ class Criterion:
         self._numbers = {
             key: known[key] if key in known else like.new_full((), key[0]) for key in set(keys)
         }
-        check = Check(due, *(self._numbers[key] for key in keys))
+        check = self._for_samples(Check(due, *(self._numbers[key] for key in keys)), at)
         return at.engine.call(judge, at.point, at.steps, at.displacement, history, check)
+
+    def _for_samples(self, check: Check, at: Position) -> Check:
+        """Return the check, in which a subclass may give each sample an aim of its own."""
+        return check
 
     def rounds(self, problem: Problem) -> bool:
         """Whether the answer is rounded, which may spoil it."""

@@ -38,7 +38,8 @@ def estimate_error(
     energy, eps = residuals.energy.abs(), torch.finfo(moved.size.dtype).eps
     stuck, plateau = is_stuck(residuals, moved), history.plateau
     if not stepper.problem.has_value:
-        error = safe_divide(moved.primal + residuals.stationarity, moved.size).sqrt()
+        following = moved.primal * moved.rate.nan_to_num(1.0).clamp(max=1) ** 2
+        error = safe_divide(following + residuals.stationarity, moved.size).sqrt()
         return Estimate(error, error, error, error, plateau, torch.ones_like(error), stuck)
 
     # The gap is a difference of terms as large as `‖y‖² / σ`, and has their rounding.

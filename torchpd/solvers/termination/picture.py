@@ -12,7 +12,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchpd._tensors import sample_max
+from torchpd._tensors import safe_divide, sample_max
 from torchpd.operators.padding import zero_pad
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.methods.pdhg import PDHG
@@ -21,14 +21,19 @@ from torchpd.solvers.problem.shapes import Summand
 from torchpd.solvers.steps.blurs import blurring
 from torchpd.solvers.steps.stepper import Displacement, Position, Stepper
 from torchpd.solvers.termination.criterion import Criterion
-from torchpd.solvers.termination.history import History
+from torchpd.solvers.termination.history import Check, History
 from torchpd.solvers.termination.verdict import Verdict
 
 #: The `tol` that asks for this stop.
 PICTURE = "picture"
 #: That share: under a preconditioner with a Gaussian blur and with any other, and for each
 #: iteration under diagonal steps. `python benchmarks/picture.py --fit` repeats their fit.
-GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.16, 0.007, 2e-4
+GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.14, 0.01, 2e-4
+#: The errors of the energy, and the backward solve's residual, that a gradient within 1% allows:
+#: under diagonal steps, and under a sharp kernel. `benchmarks/yardsticks.py` has the errors.
+DIAGONAL_AIM, SHARP_AIM, RESIDUAL = 1e-6, 1e-5, 2e-3
+# A disc has less ringing than this, and a shake has more.
+_SHARP = 4
 # Most pictures are done before this clock. The others may stall, or need the policy.
 _JUDGED_IN_FULL = 97
 
@@ -60,6 +65,17 @@ class PictureCriterion(Criterion):
         return verdict, history._replace(next_clock=at.stepper.problem.zeros)
 
 
+class GradientCriterion(Criterion):
+    """The stop of a picture that needs an implicit gradient, which is then right to about 1%."""
+
+    def _for_samples(self, check: Check, at: Position) -> Check:
+        if not at.stepper.method.solves:
+            return check._replace(aim=check.aim.clamp(min=DIAGONAL_AIM))
+        # Under a smooth kernel the energy is all but flat, and a few kinks decide the gradient.
+        is_sharp = _ringing_of(at.stepper) > _SHARP
+        return check._replace(aim=check.aim.maximum(SHARP_AIM * is_sharp.to(check.aim)))
+
+
 def ringing(kernel: Tensor, ndim: int) -> Tensor:
     """Twice the kernel's variance times that of its spectrum, along the axis where that is most.
 
@@ -77,16 +93,21 @@ def ringing(kernel: Tensor, ndim: int) -> Tensor:
 
 
 def _share(stepper: Stepper) -> Tensor:
-    problem, zeros = stepper.problem, stepper.problem.zeros
     if not stepper.method.solves:
-        return zeros + DIAGONAL
+        return stepper.problem.zeros + DIAGONAL
+    spread = _ringing_of(stepper)
+    return torch.where(spread > 0, GAUSSIAN / spread**2, 0).clamp(min=PRECONDITIONED)
+
+
+def _ringing_of(stepper: Stepper) -> Tensor:
+    """Return that of a blur under squares, from one up, or zero if there is none."""
+    problem, zeros = stepper.problem, stepper.problem.zeros
     # TGV's field settles more slowly, and so do points of light under other data terms.
     squares = [s for s in problem.summands if s.term.polynomial and len(stepper.method.solves) == 1]
     for block in (block for summand in squares for block in summand.blocks):
         if found := blurring(block, x := problem.x0[block.name]):
-            spread = ringing(found.blur._kernel(x), found.blur.ndim).clamp(min=1)
-            return zeros + (GAUSSIAN / spread**2).clamp(min=PRECONDITIONED)
-    return zeros + PRECONDITIONED
+            return zeros + ringing(found.blur._kernel(x), found.blur.ndim).clamp(min=1)
+    return zeros
 
 
 def _usual_value(summand: Summand, z: Tensor, domain: Domain) -> Tensor:
@@ -98,12 +119,20 @@ def _usual_value(summand: Summand, z: Tensor, domain: Domain) -> Tensor:
     return roots * (roots / count)
 
 
+def _argument(method: PDHG, summand: Summand, point: Tensors) -> Tensor:
+    """A square's dual tends to its gradient, and so tells its argument without the operator."""
+    curvature, slope = summand.term.polynomial or (0.0, None)
+    if curvature and slope is None and summand in method.duals:
+        return safe_divide(point[f"y/{summand.index}"], curvature * summand.term.weight)
+    return method.argument(summand, method.pair(point)[0])
+
+
 def _judge(stepper: Stepper, point: Tensors, moved: Displacement, given: Tensors) -> Verdict:
     method, problem, due = stepper.method, stepper.problem, given["due"]
     assert isinstance(method, PDHG)
-    x, terms = method.pair(point)[0], (s for s in problem.summands if not s.function.is_constraint)
+    terms = (s for s in problem.summands if not s.function.is_constraint)
     magnitude = sum(
-        (_usual_value(s, method.argument(s, x), problem.domain) for s in terms), problem.zeros
+        (_usual_value(s, _argument(method, s, point), problem.domain) for s in terms), problem.zeros
     )
     length, unknown = moved.primal.maximum(moved.dual), problem.zeros + torch.inf
     # The first displacement has no rate, and is of steps that have not adapted yet.

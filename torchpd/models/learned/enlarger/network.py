@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchpd._precision import full_precision
 from torchpd._tensors import Scalar, per_sample, untraced
+from torchpd.fusion import residual_block
 from torchpd.models.learned import parts
 
 WIDTH, BLOCKS = 48, 6
@@ -73,7 +74,7 @@ class LearnedEnlarger(nn.Module):
         x = F.conv2d(given, torch.cat([picture - picture.mean((2, 3), True), level], 1))
         x = x.to(parts.quick_dtype(x, self))
         for pair in self.blocks:
-            x = parts.residual_block(x, *pair.to(x).unbind())
+            x = residual_block(x, *pair.to(x).unbind())
         # DistributedDataParallel waits for a gradient of the tails of the other scales too.
         tail = self.tails[SCALES.index(scale)] + 0 * sum(x[0, 0, 0, 0] for x in self.tails)
         found = F.conv2d(x, tail.to(x), padding=1).to(f.dtype).unflatten(1, (3, -1))

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchpd.fusion import residual_block
 from torchpd.models.learned import parts
 from torchpd.operators.padding import extension
 
@@ -83,11 +84,11 @@ class UNet(nn.Module):
     def _level(self, depth: int, x: Tensor, gains: Iterator[Tensor]) -> Tensor:
         blocks = [(*pair.unbind(), next(gains)) for pair in self.blocks[depth].to(x).unbind()]
         for block in blocks[: len(blocks) // 2]:
-            x = parts.residual_block(x, *block)
+            x = residual_block(x, *block)
         if depth < len(self.stairs):
             down, up = self.stairs[depth].to(x).unbind()
             below = self._level(depth + 1, F.conv2d(x, down, stride=2), gains)
             x = F.conv_transpose2d(below, up, stride=2).add_(x)
         for block in blocks[len(blocks) // 2 :]:
-            x = parts.residual_block(x, *block)
+            x = residual_block(x, *block)
         return x

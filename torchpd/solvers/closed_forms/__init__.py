@@ -1,0 +1,1 @@
+"""Energies whose minimiser can be computed outright, with its gradient."""
