@@ -8,13 +8,35 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import skimage.data
 import torch
 import torch.nn.functional as F
 
 ROOT = Path(__file__).parent.parent
+
+
+class Pair(NamedTuple):
+    """Our call and its yardstick, whose time counts so many `times`."""
+
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    times: float = 1
+    note: str = ""
+
+
+class Row(NamedTuple):
+    """One of yardsticks.py. `build` gives the pair, or several, for one of the sizes."""
+
+    name: str
+    yardstick: str
+    build: Callable[[int], Pair | list[Pair]]
+    sizes: tuple[int, int] = (128, 512)
+
+
+def with_gradient(layer: Callable[[], torch.Tensor]) -> Callable[[], None]:
+    return torch.enable_grad()(lambda: layer().square().mean().backward())
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -14,7 +14,6 @@ from torchpd.models.base import Model
 from torchpd.models.estimation.levels import levels
 from torchpd.models.estimation.noise import measure_noise
 from torchpd.models.images.inputs import Image, as_image, as_tensor
-from torchpd.solvers import PrimalDualSolver
 from torchpd.terms import TV, Entropy, Linear, Simplex
 from torchpd.terms.base import hold_weight
 
@@ -27,7 +26,7 @@ class Segment(Model):
 
     Args:
         weight: A number, one for each sample, or a map. None follows the noise in the costs.
-        solver: The default is `PrimalDualSolver()`.
+        solver: The default stops when the picture is done.
         learnable: Whether a factor on the weight is trained.
         temperature: At zero, nearly every pixel gets one label for certain. Above it, all
             probabilities are positive and smooth in the costs, as a cross-entropy loss needs.
@@ -54,9 +53,6 @@ class Segment(Model):
         super().__init__(weight, solver, learnable)
         hold_weight(self, "temperature", temperature)
 
-    def _default_solver(self) -> nn.Module:
-        return PrimalDualSolver()
-
     def forward(self, costs: Any, edges: Any = None) -> Tensor:
         """Return the probability of each label, `(B, L, H, W)`. Take `argmax(1)` for labels.
 
@@ -72,6 +68,9 @@ class Segment(Model):
         if edges is not None:
             smoothness = as_image(edges, "edges", may_wait=self._may_wait).pixels * smoothness
         start = torch.full_like(costs, 1 / costs.shape[1])
+        if self._may_wait:
+            # The stop is relative to the energy, in which a pixel's least cost means nothing.
+            costs = costs - costs.detach().amin(1, keepdim=True)
         energy = Linear(u, costs) + Simplex(u) + smoothness
         if isinstance(self.temperature, Tensor) or self.temperature:
             energy = energy + Entropy(u, self.temperature)

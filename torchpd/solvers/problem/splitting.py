@@ -229,7 +229,9 @@ class PrimalGroup:
             if isinstance(member, Spectral):
                 found[summand] = term.weight * member.curvature * z
             elif isinstance(member, OnSimplex):
-                found[summand] = term.weight * (z.log() + 1)
+                # A relaxed iterate may have overshot zero.
+                size = z.abs().clamp(min=torch.finfo(z.dtype).tiny)
+                found[summand] = term.weight * (size.log() + 1)
             elif summand.function.can("gradient"):
                 found[summand] = term.weight * term.gradient(z)
             else:
