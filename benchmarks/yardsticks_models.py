@@ -47,7 +47,9 @@ def small(size: int) -> tuple:
 
 
 def stack(size: int) -> tuple:
-    return torch.poisson(50 * camera(size // 4).expand(1, 1, 16, -1, -1).relu()), torch.ones(5, 5, 5)
+    return torch.poisson(50 * camera(size // 4).expand(1, 1, 16, -1, -1).relu()), torch.ones(
+        5, 5, 5
+    )
 
 
 #: For the name of each, its model and what makes its arguments from the size of the result.

@@ -151,3 +151,11 @@ def test_an_explanation_suits_any_encoding():
     f = torch.rand(1, 1, 8, 8)
     for weight in (0.1, 5):
         assert PrimalDualSolver().explain(SquaredL2(u - f) + TV(u, weight), f).isascii()
+
+
+def test_the_recordings_of_one_large_energy_are_all_kept(monkeypatch):
+    monkeypatch.setattr(engine._recent, "_most", 10)
+    f = torch.rand(1, 1, 8, 8)
+    PrimalDualSolver()(energy := SquaredL2(u - f) + TV(u, 0.1), f)
+    monkeypatch.setattr(engine, "Program", None)
+    assert PrimalDualSolver()(energy, f).std() < f.std()

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from reference import assert_solved, flat, optimum, rand, randn
+from test_export import assert_exports
 from torch.testing import assert_close
 
 from torchpd import ConvergenceWarning, PrimalDualSolver, Status, Variable, fusion
@@ -146,3 +147,12 @@ def test_their_kernels_build_for_neon():
     texts = [simplex.emit(("simplex", torch.float32, way), arm, "k") for way in (False, True)]
     for text in (*texts, variation.emit(("variation", torch.float32), arm, "k")):
         assert compiler.build(text, arm, 1)[:4] == b"\x7fELF"
+
+
+def test_squares_in_closed_form_go_to_onnx_with_a_dynamic_batch():
+    class Step(torch.nn.Module):
+        def forward(self, z):
+            data = SquaredL2(Downsample(2) @ Blur(EDGE, "circular") @ u - z[..., ::2, ::2])
+            return PrimalDualSolver(3, None)(data + SquaredL2(u - z, 0.1), z)
+
+    assert_exports(Step(), (1, 4, 6))

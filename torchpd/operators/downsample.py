@@ -81,7 +81,9 @@ class Downsample(PlannedOperator):
         if self.mode != "average":
             return 1.0 if self.mode == "stride" else None
         window = x.real.new_full((self.factor,) * self.ndim, self.factor**-self.ndim)
-        return torch.fft.fftn(window, x.shape[-self.ndim :]).conj()
+        for axis in range(-self.ndim, 0):
+            window = zero_pad(window, axis, 0, x.shape[axis] - self.factor)
+        return torch.fft.fftn(window).conj()
 
     def reach(self) -> Reach:
         radius = 3 * self.factor if self.mode == "bicubic" else self.factor - 1

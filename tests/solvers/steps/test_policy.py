@@ -14,7 +14,9 @@ from torch.testing import assert_close
 from torchpd import ConicSolver, LearnedSteps, PrimalDualSolver, Status
 from torchpd.operators import Blur, Fourier, Matrix
 from torchpd.solvers.steps import forecast
-from torchpd.terms import L1, TV, Box, Equal, SquaredL2
+from torchpd.solvers.steps.phases import Phase
+from torchpd.solvers.steps.stepper import StepState
+from torchpd.terms import L1, TV, Box, Entropy, Equal, Linear, Simplex, SquaredL2
 
 
 def rof(f, weight):
@@ -153,3 +155,15 @@ def test_unrolled_gradients_follow_the_change_of_preconditioner(preconditioner, 
     assert preconditioner in solver.explain(build(), f)
     assert gradcheck(lambda *given: solver(build(*given), given[0]), (f, A), fast_mode=True)
     assert_same_as_plain(build, f, [f, A], max_iter=100, tol=None, gradient=mode)
+
+
+def test_entropy_on_the_simplex_changes_its_phase_from_an_iterate_below_zero():
+    costs = 3 * torch.rand(1, 3, 8, 8)
+    energy = Linear(u, costs) + Simplex(u) + Entropy(u, 0.01) + TV(u, 0.05)
+    solver, start = PrimalDualSolver(2, None), torch.full_like(costs, 1 / 3)
+    state = solver.solve(energy, start).state
+    assert state["point"]["x/u"].min() < 0
+    policy = solver._policy(energy, solver._problem(energy, start, None))
+    given = state["point"], StepState(**state["step_state"])
+    point, _ = policy.adopted(Phase.DIAGONAL, Phase.PRECONDITIONED, *given)
+    assert all(x.isfinite().all() for x in point.values())

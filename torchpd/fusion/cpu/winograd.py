@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpd.fusion import memory
 from torchpd.fusion.cpu import compiler, loops, target
 from torchpd.fusion.cpu.arithmetic import Arithmetic, constant
 from torchpd.fusion.cpu.ir import Function, Integer, Value, module
@@ -57,7 +58,7 @@ def convolved(x: Tensor, weight: Tensor, other: Tensor, adds: bool) -> Tensor:
     (batch, channels, height, width), threads = x.shape, torch.get_num_threads()
     x, other = (v.permute(0, 2, 3, 1).contiguous() for v in (x, other))
     weights = _of_taps() @ weight.flatten(2).permute(2, 1, 0).flatten(1)
-    y, down, across = torch.empty_like(x), -(-height // 4), -(-width // 4)
+    y, down, across = memory.allocate(x), -(-height // 4), -(-width // 4)
     scratch = x.new_empty(threads, _POSITIONS + 1, _slot(channels))
     work = compiler.compiled(Layer(channels, adds), target.host(), emit, 2).work
     tensors = x, weights, other, y, x.new_zeros(channels), scratch
