@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-oldest test-gpu docs bench bench-gpu prior enlarger regularizer noise rules
+.PHONY: demo test test-all test-oldest test-gpu docs bench bench-gpu prior enlarger regularizer noise rules
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,10 @@ test: .venv/.dev
 	$(BIN)/mkdocs build
 	$(BIN)/python -m compileall -q torchpd
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# With the slow variants of some tests, and with every kernel built and every case exported.
+test-all:
+	TORCHPD_BUILD_ALL=1 $(MAKE) test
 
 # The same tests, with each dependency at its lower bound.
 test-oldest: .venv-oldest/.dev
@@ -36,8 +40,8 @@ docs: .venv/.docs
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/iteration.py --device $(DEVICE)
+	$(BIN)/python benchmarks/yardsticks.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/calls.py
-	$(BIN)/python benchmarks/deconvolution.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/picture.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/learned.py
 	$(BIN)/python benchmarks/photographs.py $(if $(DATA),--data $(DATA))
@@ -47,7 +51,6 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
-	$(BIN)/python benchmarks/layer.py
 	$(BIN)/python benchmarks/layer_peers.py
 	$(BIN)/python benchmarks/slabs.py
 	$(BIN)/python benchmarks/gpu_counts.py

@@ -1,4 +1,4 @@
-"""Blurred photographs, for deconvolution.py and picture.py."""
+"""Blurred photographs, for yardsticks.py and picture.py."""
 
 from pathlib import Path
 

@@ -1,7 +1,4 @@
-"""Calls at their defaults, each in a new process.
-
-The first call has an empty cache of kernels. The time of a call is the best of the later ones.
-"""
+"""What the first call in a new process takes longer than a later one, at the defaults."""
 
 import argparse
 import statistics
@@ -9,9 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
-import imageio.v3 as iio
 import skimage.data
 import torch
 from common import best_time, camera, in_new_process, noisy, table, timed
@@ -19,8 +14,6 @@ from problems import colour_batch, deconvolution, labels
 
 from torchpd import PrimalDualSolver, Variable, models
 from torchpd.terms import TV, SquaredL2
-
-COMMAND = "`torchpd denoise`, 12 megapixels in colour, whole command"
 
 
 def astronaut() -> torch.Tensor:
@@ -72,17 +65,7 @@ CALLS: dict[str, Callable[[], Callable]] = {
 
 def in_this_process(name: str) -> list[float]:
     call = CALLS[name]()
-    return [timed(call)[0], best_time(call, 2.0)]
-
-
-def command(folder: Path, cache: str) -> float:
-    """Once the kernels are cached, as they are for every picture but a user's first."""
-    line = ["-c", "from torchpd.cli import main; main(); print(0)"]
-    times = []
-    for size in ("small", "large"):
-        files = ["denoise", folder / f"{size}.png", "-o", folder / "out.png", "--regularizer=tv"]
-        times.append(timed(partial(in_new_process, *line, *files, TORCHPD_CACHE=cache))[0])
-    return times[-1]
+    return [timed(call)[0], best_time(call, 1.0)]
 
 
 def main() -> None:
@@ -94,13 +77,8 @@ def main() -> None:
             run = partial(in_new_process, __file__, "call", call, TORCHPD_CACHE=f"{name}/{index}")
             (first, now), (cached, again) = run(), run()
             now = min(now, again)
-            rows.append([call, f"{now:.3f}", f"{first - now:.2f}", f"{cached - now:.2f}"])
-        if options.only in COMMAND:
-            for size, tiles in (("small", (1, 1, 1)), ("large", (1, 6, 8))):
-                image = noisy(astronaut()[0].repeat(*tiles)[:, :3000, :4000]).clamp(0, 1)
-                iio.imwrite(f"{name}/{size}.png", (255 * image).byte().permute(1, 2, 0).numpy())
-            rows.append([COMMAND, f"{command(Path(name), f'{name}/cache'):.1f}", "", ""])
-    table(["seconds", "a call", "first call, extra", "the same, cached"], rows)
+            rows.append([call, f"{first - now:.2f}", f"{cached - now:.2f}"])
+    table(["seconds", "empty cache of kernels", "filled cache"], rows)
     clock = "import time; t = time.perf_counter(); import torch; print(time.perf_counter() - t)"
     print(f"import torch: {statistics.median(in_new_process('-c', clock) for _ in range(3)):.2f} s")
 

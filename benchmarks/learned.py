@@ -1,7 +1,6 @@
-"""`regularizer="learned"` at its defaults, and `LearnedPrior` on CT and MRI."""
+"""`LearnedPrior` on CT and MRI. `--fit` checks the constants of plug-and-play."""
 
 import argparse
-import itertools
 import statistics
 from functools import partial
 from unittest import mock
@@ -9,30 +8,12 @@ from unittest import mock
 import blurred
 import torch
 import torch.nn.functional as F
-from common import best_time, noisy, table, timed
+from common import noisy, table
 
 from torchpd import PrimalDualSolver, Variable, models
 from torchpd.models.learned import regularizers
 from torchpd.operators import Fourier, Multiply, Radon
 from torchpd.terms import TV, SquaredL2
-
-JOBS, IMAGES = ("denoising", "deblurring", "enlarging"), ("camera", "astronaut")
-
-
-def restored(job: str, image: str) -> list[float]:
-    """Seconds and dB, for a result of about 512²."""
-    truth = blurred.photograph(image)
-    kind, given = models.Denoise, [noisy(truth, 25 / 255)]
-    if job == "deblurring":
-        kind, (*given, truth) = (
-            models.Deconvolve,
-            blurred.shot(truth, blurred.kernels(None)["shake, 19"], 0.01),
-        )
-    if job == "enlarging":
-        kind, given = partial(models.SuperResolve, 2), [F.avg_pool2d(truth, 2)]
-    seconds, u = timed(call := partial(kind(regularizer="learned"), *given))
-    # A long call gains nothing from a second try.
-    return [seconds if seconds > 8 else best_time(call, 3), blurred.psnr(u, truth)]
 
 
 def scanners() -> None:
@@ -83,9 +64,6 @@ def main() -> None:
     parser.add_argument("--fit", action="store_true", help="try other constants")
     if parser.parse_args().fit:
         return fit_plug_and_play()
-    jobs = itertools.product(JOBS, IMAGES)
-    rows = [[", ".join(job), *(f"{x:.2f}" for x in restored(*job))] for job in jobs]
-    table(["", "seconds", "dB"], rows)
     scanners()
 
 

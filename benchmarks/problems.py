@@ -11,7 +11,6 @@ import torch.nn.functional as F
 from common import camera, noisy
 from torch import Tensor
 
-# calls.py may import this file under a commit that lacks Radon and Wavelet.
 from torchpd import Variable, operators
 from torchpd.operators import Blur, Fourier, Gradient, Matrix, SymmetricGradient
 from torchpd.terms import L1, L21, TV, Linear, NonNegative, Simplex, SquaredL2

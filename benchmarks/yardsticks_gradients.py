@@ -11,12 +11,15 @@ import torch.nn.functional as F
 from common import Pair, Row, camera, noisy, with_gradient
 from kornia.filters import gaussian_blur2d
 from torch import Tensor, nn
+from yardsticks_models import costs
 
 from torchpd import ForwardBackwardSolver, PrimalDualSolver, Variable, models
 from torchpd.operators import Blur, Gradient, LinearMap
 from torchpd.terms import TV, Prior, SquaredL2
 
 u, SIZES = Variable("u"), (32, 128)
+# The `tol` of the gradients that count as exact, in float64.
+EXACT = 1e-8
 
 
 def batch(size: int) -> Tensor:
@@ -50,10 +53,11 @@ def implicit(tol: float, size: int) -> Pair:
     f, weight = batch(size).requires_grad_(), nn.Parameter(torch.tensor(0.1))
 
     def solved(tol: float) -> Tensor:
-        return PrimalDualSolver(tol=tol)(SquaredL2(u - f) + TV(u, weight), f)
+        x = f.double() if tol == EXACT else f
+        return PrimalDualSolver(tol=tol)(SquaredL2(u - x) + TV(u, weight), x)
 
     found = (
-        torch.autograd.grad((solved(t) - camera(size)).square().sum(), f)[0] for t in (tol, 1e-8)
+        torch.autograd.grad((solved(t) - camera(size)).square().sum(), f)[0] for t in (tol, EXACT)
     )
     call = partial(solved, tol)
     return Pair(
@@ -85,15 +89,18 @@ def tv_layer(size: int) -> Pair:
 
 
 def through_model(kind: type, given: Callable, size: int) -> Pair:
-    """The gradient is in the last tensor of floats, and the exact one comes from `tol=1e-8`."""
+    """The gradient is in the last tensor of floats."""
     *arguments, truth = given(camera(size))
     leaf = [x for x in arguments if x.is_floating_point()][-1].requires_grad_()
 
-    def gradient(model: nn.Module) -> Tensor:
-        return torch.autograd.grad((model(*arguments) - truth).square().sum(), leaf)[0]
+    def gradient(model: nn.Module, dtype: torch.dtype = torch.float32) -> Tensor:
+        given = (x.to(dtype) if x.is_floating_point() else x for x in arguments)
+        return torch.autograd.grad((model(*given) - truth).square().sum(), leaf)[0]
 
     model = kind()
-    error = relative_error(gradient(model), gradient(kind(solver=PrimalDualSolver(tol=1e-8))))
+    error = relative_error(
+        gradient(model), gradient(kind(solver=PrimalDualSolver(tol=EXACT)), torch.float64)
+    )
     plain = torch.no_grad()(lambda: model(*arguments))
     return Pair(partial(gradient, model), plain, 1, f"{error:.1%}")
 
@@ -151,6 +158,11 @@ def rows(data: Path | None) -> Iterator[Row]:
     yield Row("a deep equilibrium", "loops by hand", equilibrium, SIZES)
     for name, kind, given in (
         ("`Denoise`, in the data", models.Denoise, lambda x: (noisy(x), x)),
+        (
+            "`Segment` with a temperature, in the costs",
+            partial(models.Segment, temperature=0.1),
+            lambda x: (*costs(len(x[0, 0])), x),
+        ),
         ("`Deconvolve`, in a shake", models.Deconvolve, partial(misjudged, data, "shake, 19")),
         (
             "`Deconvolve`, in a Gaussian",

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import pytest
 import torch
@@ -15,6 +16,22 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 # Recordings pile up, and each full collection would walk them all.
 gc.set_threshold(50_000, 20, 100)
+#: They would take `make test` past ten minutes. Each is a variant of one that stays in it.
+SLOW_VARIANTS = (
+    r"test_values_from_the_other_emitters\[(?!TV|KL|Simplex|blur valid).*-avx2",
+    r"test_values_and_gradients_in_single\[(gradient|blur|convolution|Huber |Power [13]\])",
+    r"test_reports_and_gradients_from_the_other_emitters\[KL-triton",
+    r"test_64_labels\[.*triton",
+    r"test_a_short_margin_is_part_of_the_kernel\[.*triton-replicate",
+    r"test_terms_and_operators_on_fake_cuda\[.*-(gradient|blur|convolution|varying) ",
+    r"test_models_on_fake_cuda\[(Multi|Optical|Stereo truncated|Deconvolve blind)",
+    r"test_a_model_exports_with_a_dynamic_batch",
+    r"test_a_training_example_under_torchrun",
+    r"test_a_killed_or_hung_rank.*barrier",
+    r"test_the_command_under_torchrun\[denoise",
+    r"test_an_install_deconvolves_outside_the_checkout\[git",
+    r"test_a_blur_is_found_on_the_device\[mps",
+)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -48,7 +65,10 @@ def device(request):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """`-m cuda` selects the tests that use a GPU if there is one."""
+    is_thorough = os.environ.get("TORCHPD_BUILD_ALL") or torch.cuda.is_available()
     for item in items:
+        if not is_thorough and any(re.match(pattern, item.name) for pattern in SLOW_VARIANTS):
+            item.add_marker(pytest.mark.skip(reason="make test-all runs it"))
         given = getattr(item, "callspec", None)
         if given and given.params.get("emitter") == "triton":
             item.add_marker(pytest.mark.cuda)

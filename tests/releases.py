@@ -8,7 +8,7 @@ import gzip
 import io
 import sys
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -112,7 +112,9 @@ class _Layer(torch.nn.Module):
         return self.solver(SquaredL2(u - f) + self.regularizer(u), f)
 
 
+@cache
 def stored(name):
+    """Tests share the result, and leave it as it is."""
     packed = (STORED / f"{name}.pt.gz").read_bytes()
     return torch.load(io.BytesIO(gzip.decompress(packed)), weights_only=True)
 

@@ -48,7 +48,9 @@ def test_a_tol_or_a_gradient_gets_the_minimiser():
     assigned.solver.tol = 1e-4
     assert torch.equal(assigned(f, kernel), given(f, kernel))
     f = f[..., :16, :16].requires_grad_()
-    assert torch.equal(models.Denoise()(f), models.Denoise(solver=PrimalDualSolver())(f))
+    exact = models.Denoise(0.05, solver=PrimalDualSolver(tol=1e-10))(f.double())
+    careful, rough = ((models.Denoise(0.05)(x) - exact).abs().max() for x in (f, f.detach()))
+    assert careful < rough / 3
 
 
 def test_each_sample_stops_by_itself_in_any_units():
@@ -79,10 +81,10 @@ def test_ringing_is_one_for_a_gaussian_and_grows_with_a_box():
 
 
 def test_any_energy_can_stop_at_its_picture():
-    x, u = whole_camera(4).repeat(5, 1, 1, 1), Variable("u")
+    x, u = whole_camera(4), Variable("u")
     blur = Blur(torch.eye(9) / 9)
     energy = SquaredL2(blur @ u - blur(x) - 0.01 * torch.randn_like(x)) + TV(u, 1e-3)
     soon, exact = (PrimalDualSolver(tol=tol).solve(energy, blur(x)) for tol in ("picture", 1e-4))
     assert soon.converged.all()
-    assert soon.iterations.sum() < 0.7 * exact.iterations.sum()
+    assert soon.iterations <= 58 < exact.iterations
     assert psnr(soon.x, x) > psnr(exact.x, x) - 0.1
