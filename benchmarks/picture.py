@@ -26,7 +26,7 @@ from torchpd.solvers.termination import picture
 
 IMAGES = ("camera", "astronaut", "coins", "chelsea")
 CONSTANTS = {
-    picture: ("GAUSSIAN", "PRECONDITIONED", "DIAGONAL"),
+    picture: ("GAUSSIAN", "PRECONDITIONED", "DIAGONAL", "EARLY"),
     secants: ("PENALTY", "FIRST_SHARE"),
     circulant: ("BORDER",),
 }

@@ -28,7 +28,10 @@ from torchpd.solvers.termination.verdict import Verdict
 PICTURE = "picture"
 #: That share: under a preconditioner with a Gaussian blur and with any other, and for each
 #: iteration under diagonal steps. `python benchmarks/picture.py --fit` repeats their fit.
-GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.14, 0.01, 2e-4
+GAUSSIAN, PRECONDITIONED, DIAGONAL = 0.11, 0.01, 2e-4
+#: Up to a preconditioner's second check, most of a displacement is of modes that have died by then.
+#: So it may be so many times longer.
+EARLY, _SECOND_CHECK = 1.6, 8
 #: The errors of the energy, and the backward solve's residual, that a gradient within 1% allows:
 #: under diagonal steps, and under a sharp kernel. `benchmarks/yardsticks.py` has the errors.
 DIAGONAL_AIM, SHARP_AIM, RESIDUAL = 1e-6, 1e-5, 2e-3
@@ -55,7 +58,11 @@ class PictureCriterion(Criterion):
             return super().judge(at, history, due, intervals)
         if at.stepper not in self._shares:
             self._shares[at.stepper] = _share(at.stepper)
-        count = 1 if at.stepper.method.solves else intervals[0]
+        count = (
+            (EARLY if at.clock <= _SECOND_CHECK else 1)
+            if at.stepper.method.solves
+            else intervals[0]
+        )
         given = {"due": due, "allowed": count * self._shares[at.stepper]}
         early = at.engine.call(_judge, at.point | at.carried, at.displacement, given)
         if at.clock < _JUDGED_IN_FULL and at.stepper.problem.zeros.dtype == self.dtype:
