@@ -1,4 +1,4 @@
-"""The rows of yardsticks.py with a backward pass. A note gives the gradient's relative error."""
+"""The rows of yardsticks.py with a backward pass. A note gives a relative error."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -85,7 +85,10 @@ def tv_layer(size: int) -> Pair:
     features = nn.Sequential(nn.Conv2d(1, 64, 3, padding=1), nn.BatchNorm2d(64), nn.ReLU())
     x = features(batch(size)).detach().requires_grad_()
     layers = models.TVLayer(64), nn.Conv2d(64, 64, 3, padding=1)
-    return Pair(*(with_gradient(partial(layer, x)) for layer in layers))
+    with torch.no_grad():
+        exact = PrimalDualSolver(tol=1e-6)(SquaredL2(u - x) + TV(u, 0.1, isotropic=False), x)
+        note = f"{relative_error(layers[0](x), exact):.1%}"
+    return Pair(*(with_gradient(partial(layer, x)) for layer in layers), 1, note)
 
 
 def through_model(kind: type, given: Callable, size: int) -> Pair:

@@ -77,3 +77,12 @@ def test_blocks_pass_gradients_keep_samples_apart_and_never_wait():
         found, waits = model(*batch), device.counts["waits"]
         assert_close(found[:1].cpu(), alone.detach(), atol=1e-3, rtol=0)
     assert waits == 0
+
+
+def test_the_last_row_counts_no_more_than_any_other():
+    left = torch.rand(1, 86, 120)
+    right = left.roll(-20, -1)
+    right[:, -1] = left[:, -1].roll(-2, -1)
+    assert (
+        (models.Stereo(24, weight=0.5)(left, right)[0, -3:, 30:] - 20).abs() < 3
+    ).float().mean() > 0.95

@@ -23,7 +23,7 @@ _WEIGHT = 0.12
 # The pyramid halves the image while it stays at least this many pixels high and wide.
 _COARSEST = 16
 # A block solves for so many labels on the finest grid, and for twice as many on each coarser one.
-_OPEN_LABELS = 10
+_OPEN_LABELS = 8
 # A label counts for this share of its neighbours' support.
 _NEIGHBOURLY = 0.5
 
@@ -107,11 +107,11 @@ class Stereo(Model):
 
     def _labelled(self, costs: Tensor, weights: Tensor, matched: Tensor, count: int) -> Tensor:
         """Return each pixel's label, from blocks that have `count` labels each if that pays."""
-        if 2 * count > costs.shape[1] or min(costs.shape[2:]) < 2 * blocks.SIDE:
+        if 2 * count > (total := costs.shape[1]) or min(costs.shape[2:]) < 2 * blocks.SIDE:
             return _rounded(self._relaxed(costs, weights)).sum(1, keepdim=True)
         coarse = self._labelled(*_halved(costs, weights), matched[..., ::2, ::2], 2 * count)
-        coarse = blocks.cut(coarse, 2)
-        labels = _open_labels(coarse, blocks.cut(matched), costs.shape[1], count)
+        coarse = blocks.cut(coarse, None, 2)
+        labels = _open_labels(coarse, blocks.cut(matched, total), total, count)
         slopes, places = blocks.cut_at(costs, labels).diff(dim=3), labels.to(costs.dtype)
         gaps = places.diff(dim=3)
         start = (coarse - places[:, :, :, 1:] + (gaps + 1) / 2).clamp(0, 1).flatten(0, 2)

@@ -11,22 +11,26 @@ SIDE, _MARGIN = 32, 2
 _STRIDE = SIDE - 2 * _MARGIN
 
 
-def cut(image: Tensor, scale: int = 1) -> Tensor:
-    """Return `(B, rows, columns, 1, side, side)`, for one plane that is `scale` times coarser."""
+def cut(image: Tensor, fill: float | None = 0.0, scale: int = 1) -> Tensor:
+    """Return `(B, rows, columns, 1, side, side)`, for one plane that is `scale` times coarser.
+
+    Past its border the image has the value `fill`. With None, its edge repeats.
+    """
     stride, margin = _STRIDE // scale, _MARGIN // scale
-    for axis in (2, 3):
-        size = image.shape[axis]
-        places = torch.arange(-margin, size + -size % stride + margin, device=image.device)
-        image = image.index_select(axis, places.clamp(0, size - 1))
+    widths = [width for n in image.shape[:1:-1] for width in (margin, margin + -n % stride)]
+    image = F.pad(image, widths, "replicate") if fill is None else F.pad(image, widths, value=fill)
     return image.unfold(2, SIDE // scale, stride).unfold(3, SIDE // scale, stride).movedim(1, 3)
 
 
 def cut_at(volume: Tensor, labels: Tensor) -> Tensor:
-    """Return the blocks of these planes of a volume. `labels` is `(B, rows, columns, K, 1, 1)`."""
+    """Return the blocks of these planes of a volume, with zeros past its border.
+
+    `labels` is `(B, rows, columns, K, 1, 1)`.
+    """
     pixels = volume.shape[2:].numel()
-    places = cut(torch.arange(pixels, device=volume.device).view(1, 1, *volume.shape[2:]))
-    places = labels * pixels + places
-    return volume.flatten(1).gather(1, places.flatten(1)).view(places.shape)
+    places = cut(torch.arange(pixels, device=volume.device).view(1, 1, *volume.shape[2:]), -1)
+    sources = labels * pixels + places.clamp(min=0)
+    return volume.flatten(1).gather(1, sources.flatten(1)).view(sources.shape) * (places >= 0)
 
 
 def joined(blocks: Tensor, size: torch.Size) -> Tensor:
