@@ -11,7 +11,7 @@ import torch
 from pretend import pretended
 
 from torchpd import PrimalDualSolver, Variable
-from torchpd.models import OpticalFlow
+from torchpd.models import BlindDeconvolve, OpticalFlow
 from torchpd.operators import Blur, Gradient
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.run import Run
@@ -80,9 +80,12 @@ def whole_calls(size: int) -> dict[str, Counter]:
     def flow(sharp: torch.Tensor):
         return partial(OpticalFlow(), sharp, sharp.roll(2, -1))
 
+    def blind(sharp: torch.Tensor):
+        return partial(BlindDeconvolve(regularizer="tv"), Blur(torch.eye(15).to(sharp) / 15)(sharp))
+
     names, found = ("Denoise", "Deconvolve", "SuperResolve", "burst of four"), {}
     for name, workload in (
-        {name: WORKLOADS[name] for name in names} | {"OpticalFlow": flow}
+        {name: WORKLOADS[name] for name in names} | {"OpticalFlow": flow, "BlindDeconvolve": blind}
     ).items():
         with pretended("cuda") as device, torch.no_grad():
             call = workload(photograph(size)[:, :1].cuda())

@@ -133,13 +133,12 @@ def test_the_other_calls_agree_and_a_bad_sample_stays_apart(energy):
 def test_a_long_simplex_has_the_threshold_of_a_sort(shape, spread):
     z, total = spread * randn(*shape), rand(shape[0], 1, *shape[2:])
     total[0] = 0
-    with fusion.plain():
-        expected = simplex_threshold(z, total, 1)
-    assert_close(simplex_threshold(z, total, 1), expected)
+    expected, by_kernel = simplex_threshold(z, total, 1), fusion.fused(simplex_threshold)
+    assert_close(by_kernel(z, total, 1), expected)
     assert_close((z - expected).relu().sum(1, True), total)
     z[1] = torch.nan
-    assert_close(simplex_threshold(z, total, 1)[0], expected[0])
-    assert simplex_threshold(z, total, 1)[1].isnan().all()
+    assert_close(by_kernel(z, total, 1)[0], expected[0])
+    assert by_kernel(z, total, 1)[1].isnan().all()
 
 
 def test_their_kernels_build_for_neon():

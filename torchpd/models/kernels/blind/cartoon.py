@@ -15,7 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from torchpd.operators import Blur, Gradient
+from torchpd.fusion import fused, fused_filter
+from torchpd.operators import Gradient
 from torchpd.operators.blur import fast_length
 
 GRADIENT = Gradient(boundary="circular")
@@ -39,23 +40,24 @@ class Canvas:
 
     def spectrum(self, kernel: Tensor) -> Tensor:
         """Return the kernel's Fourier transform on the grid."""
-        return Blur(kernel, "circular")._multiplier(self.f, self.grid)
+        size, (height, width) = kernel.shape[-1], self.grid
+        placed = F.pad(kernel.to(self.f), (0, width - size, 0, height - size))
+        return rfft2(placed.roll((-(size // 2),) * 2, (2, 3)))
 
     def cartoon(self, spectrum: Tensor, weight: float) -> Tensor:
         """Return the cartoon for a kernel with this spectrum, at this price of a step."""
         u, power, data = self.f, spectrum.abs().square(), spectrum.conj() * self._transform
-        for step in range(math.ceil(math.log2(_STIFFEST / (2 * weight)))):
-            penalty = 2 ** (step + 1) * weight
-            pulled = data.add(rfft2(_divergence_of_steps(u, weight / penalty)), alpha=penalty)
-            torch.view_as_real(pulled).div_(power.add(self.laplacian, alpha=penalty)[..., None])
-            u = irfft2(pulled, self.grid)
+        steps = torch.arange(math.ceil(math.log2(_STIFFEST / (2 * weight))), device=u.device)
+        factors = 2 ** (steps.to(u.dtype) + 1)
+        for least, penalty in zip(factors.reciprocal(), weight * factors, strict=True):
+            pull = rfft2(_divergence_of_steps(_wrapped(u), least))
+            u = irfft2(_balanced(pull, data, power, self.laplacian, penalty), self.grid)
         return u
 
 
 def around_origin(x: Tensor, size: int) -> Tensor:
     """Return the square of this size around the origin of a periodic grid."""
-    rows, columns = ((torch.arange(size, device=x.device) - size // 2) % n for n in x.shape[1:])
-    return x[:, rows[:, None], columns]
+    return x.roll((size // 2,) * 2, (1, 2))[:, :size, :size]
 
 
 def laplacian(grid: tuple[int, ...], like: Tensor) -> Tensor:
@@ -65,12 +67,28 @@ def laplacian(grid: tuple[int, ...], like: Tensor) -> Tensor:
     return 4 * (math.pi * down[:, None]).sin().square() + 4 * (math.pi * across).sin().square()
 
 
-def _divergence_of_steps(u: Tensor, least: float) -> Tensor:
+@fused_filter
+def _divergence_of_steps(wrapped: Tensor, least: Tensor) -> Tensor:
     """Return `∇ᵀg`, where `g` is `∇u` without the differences whose square is below `least`."""
-    down, across = u.roll(-1, 2).sub_(u), u.roll(-1, 3).sub_(u)
-    is_kept = down.square().addcmul_(across, across).gt_(least)
-    down, across = down.mul_(is_kept), across.mul_(is_kept)
-    return down.roll(1, 2).sub_(down).add_(across.roll(1, 3)).sub_(across)
+    gradient = Gradient().plan(wrapped)
+    slopes = gradient.forward(wrapped)
+    steps = torch.where(slopes.square().sum(2, True) > least, slopes, 0)
+    return gradient.adjoint(steps)[..., 1:-1, 1:-1]
+
+
+def _wrapped(u: Tensor) -> Tensor:
+    """Continue a periodic picture by one pixel, so that its differences are a stencil."""
+    for axis in (2, 3):
+        u = torch.cat([u.narrow(axis, -1, 1), u, u.narrow(axis, 0, 1)], axis)
+    return u
+
+
+@fused
+def _balanced(
+    pull: Tensor, data: Tensor, power: Tensor, laplacian: Tensor, penalty: Tensor
+) -> Tensor:
+    """Return the spectrum of the picture that suits both the data and the steps."""
+    return (data + penalty * pull) * (power + penalty * laplacian).reciprocal()
 
 
 def _closed(x: Tensor, axis: int, length: int) -> Tensor:

@@ -56,7 +56,7 @@ class _Quadratic(Term):
 def fitted(
     canvas: Canvas, u: Tensor, kernel: Tensor, spectrum: Tensor, count: int, noise: float
 ) -> Tensor:
-    """Fit a kernel to the `count` highest steps of the cartoon `u`, starting from `kernel`."""
+    """Fit a kernel to the `count` highest steps of the cartoon `u`, from a `kernel` on the CPU."""
     edges = GRADIENT(u)
     heights = edges.square().sum(2) * canvas.is_seen
     least = heights.flatten().topk(count, sorted=False).values.min().clamp(min=_TINY)
@@ -67,12 +67,16 @@ def fitted(
     blurred = rfft2(torch.where(canvas.is_seen[:, :, None], canvas.gradient, predicted))
 
     side = fast_length(2 * size)
-    lags = around_origin(irfft2((sharp * sharp.conj()).sum((1, 2)), canvas.grid), side)
+    # The rest is so small a problem that a GPU would only wait for its launches.
+    lags, b = (
+        around_origin(irfft2((sharp.conj() * x).sum((1, 2)), canvas.grid), n).cpu()
+        for x, n in ((sharp, side), (blurred, size))
+    )
     gram = rfft2(lags.roll((-(side // 2),) * 2, (1, 2))).real
     # The wider a kernel is spread, the lower are its taps, and their differences.
     smoothness = _SMOOTHNESS * noise**2 / kernel.square().sum() ** 2
-    gram = gram + _RIDGE * edges.square().sum() + smoothness * laplacian((side, side), u) + _TINY
-    b = around_origin(irfft2((sharp.conj() * blurred).sum((1, 2)), canvas.grid), size)
+    energy = lags[0, side // 2, side // 2]
+    gram = gram + _RIDGE * energy + smoothness * laplacian((side, side), gram) + _TINY
 
     k, solver = Variable("k"), ForwardBackwardSolver(_ITERATIONS, None, compile=False)
     free = solver(_Quadratic(k, gram, b) + NonNegative(k), kernel.flatten(1))

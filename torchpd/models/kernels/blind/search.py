@@ -72,7 +72,7 @@ def _searched(
 ) -> Estimate:
     sizes = f.shape[2:]
     depth = min(int(math.log(max(min(sizes) / _COARSEST_SIDE, 1), _ZOOM)), _MOST_LEVELS - 1)
-    kernel = gaussian_kernel(0.55, truncate=3).to(f)[None, None]
+    kernel = gaussian_kernel(0.55, 3, f.dtype)[None, None].cpu()
     for level in counted(range(depth, -1, -1), "level"):
         scale = _ZOOM**-level
         shape = tuple(round(scale * n) for n in sizes)
@@ -85,7 +85,7 @@ def _searched(
         weight = _LAST_WEIGHT * (caution * _FIRST_WEIGHT / _LAST_WEIGHT) ** early
         edges = _LAST_EDGES * (_FIRST_EDGES / _LAST_EDGES / math.sqrt(caution)) ** early
         kernel = _refined(canvas, kernel, window, scale * noise, weight, edges)
-    kernel = support.resized(kernel, min(support.extent(kernel), most))
+    kernel = support.resized(kernel, min(support.extent(kernel), most)).to(f)
     return Estimate(kernel, *weighed(canvas, kernel, noise))
 
 
