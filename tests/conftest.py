@@ -30,6 +30,8 @@ SLOW_VARIANTS = (
     r"test_a_killed_or_hung_rank.*barrier",
     r"test_the_command_under_torchrun\[denoise",
     r"test_an_install_deconvolves_outside_the_checkout\[git",
+    r"test_a_burst_finds_its_lens_blur\[2.0-2",
+    r"test_a_check_takes_few_launches.*TGV",
     r"test_a_blur_is_found_on_the_device\[mps",
 )
 

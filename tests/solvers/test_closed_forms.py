@@ -155,3 +155,16 @@ def test_squares_in_closed_form_go_to_onnx_with_a_dynamic_batch():
             return PrimalDualSolver(3, None)(data + SquaredL2(u - z, 0.1), z)
 
     assert_exports(Step(), (1, 4, 6))
+
+
+@pytest.mark.parametrize("camera", CAMERAS)
+def test_a_far_start_leaves_no_trace(camera):
+    A, z = CAMERAS[camera](torch.rand(3, 3)), torch.rand(1, 1, 6, 6)
+    energy = SquaredL2(A @ u - A(z.flip(3))) + SquaredL2(u - z, 0.1)
+    assert_close(PrimalDualSolver()(energy, 1e12 * z), PrimalDualSolver()(energy, z))
+
+
+def test_bounds_on_a_signal_that_contradict_each_other_are_infeasible():
+    f = randn(1, 1, 20)
+    with pytest.warns(ConvergenceWarning, match="infeasible"):
+        PrimalDualSolver()(signal(f) + Box(u, 0, 1) + Box(u, 2, 3), f)

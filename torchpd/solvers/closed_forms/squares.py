@@ -89,20 +89,22 @@ def _minimiser(squares: list[_Square], x0: Tensor, ndim: int) -> Tensor:
     is_halved = not (strided or x0.is_complex())
     forth = functools.partial(torch.fft.rfftn if is_halved else torch.fft.fftn, dim=axes)
 
-    # What no term sees stays at its start, by a pull at the level of rounding.
-    least, bare = noise_level(x0.dtype) ** 2, [s for s in squares if not s.ndim]
-    curvature = total(s.weight * s.multiplier**2 for s in bare) + least if bare else least
-    z = x0 * (least / curvature)
-    for s in bare:
-        z = torch.addcmul(z, s.weight * s.multiplier / curvature, s.target)
-
-    spectrum, pulls = forth(z), []
-    for s in (s for s in squares if s.ndim and s is not strided):
-        k = s.multiplier[..., : spectrum.shape[-1]]
-        residual = forth(s.target.expand(x0.shape)) - k * spectrum
-        pulls.append(s.weight * k.conj() * residual)
-        curvature = curvature + s.weight * squared_norm(k)
-    spectrum = spectrum + total(pulls) * curvature**-1 if pulls else spectrum
+    zero = x0.real.new_zeros(())
+    curvature, pull = zero, zero.expand(x0.shape)
+    for s in (s for s in squares if not s.ndim):
+        curvature = curvature + s.weight * s.multiplier**2
+        pull = pull + s.weight * s.multiplier * s.target
+    if blurs := [s for s in squares if s.ndim and s is not strided]:
+        pull = forth(pull)
+        for s in blurs:
+            k = s.multiplier[..., : pull.shape[-1]]
+            curvature = curvature + s.weight * squared_norm(k)
+            pull = pull + s.weight * k.conj() * forth(s.target.expand(x0.shape))
+    # What no term sees, down to rounding, stays at its start.
+    lacking = (noise_level(x0.dtype) ** 2 - curvature).relu()
+    curvature = curvature + lacking
+    centre = (pull + lacking * (forth(x0) if blurs else x0)) * curvature.reciprocal()
+    spectrum = centre if blurs else forth(centre)
     if strided:
         spectrum = _with_samples(spectrum, curvature, strided)
     if is_halved:
@@ -111,7 +113,7 @@ def _minimiser(squares: list[_Square], x0: Tensor, ndim: int) -> Tensor:
     return x if x0.is_complex() else x.real.contiguous()
 
 
-def _with_samples(z: Tensor, curvature: Tensor | float, square: _Square) -> Tensor:
+def _with_samples(z: Tensor, curvature: Tensor, square: _Square) -> Tensor:
     """Return the spectrum of the formula above, from that of `z`."""
     ndim, stride, k = square.ndim, square.stride, square.multiplier
     aliases, share = tuple(range(-2 * ndim, 0, 2)), square.weight / curvature

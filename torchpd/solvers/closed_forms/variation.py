@@ -23,11 +23,12 @@ def of_signal(problem: Problem) -> Exact | None:
     groups, (variation, *others) = split(problem)
     (group,), spacing = groups.values(), variation.blocks[0].operator
     # Clipping keeps the order of neighbours, and so the optimum, only between even bounds.
+    # Two pairs of bounds may contradict each other, which the iteration can tell.
     terms = [member.summand.term for member in group.others]
     is_clipped = all(
         t.function.is_interval and all(x.shape[-1] == 1 for x in t.data()) for t in terms
     )
-    if others or not is_clipped or (curvature := group.curvature) is None:
+    if others or len(terms) > 1 or not is_clipped or (curvature := group.curvature) is None:
         return None
     # Where there are no data, the minimiser is not unique.
     if (curvature <= noise_level(x0.dtype) * curvature.amax(-1, True)).any():
