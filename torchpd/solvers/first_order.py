@@ -15,13 +15,7 @@ from torch import Tensor
 
 from torchpd import _progress, graphs
 from torchpd._precision import full_precision
-from torchpd._tensors import (
-    can_read,
-    has_values,
-    untraced,
-    with_precision,
-    working_dtype,
-)
+from torchpd._tensors import can_read, has_values, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
 from torchpd.solvers.base import IterativeSolver, answer, within_solve
 from torchpd.solvers.closed_forms.exact import Exact

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpd.fusion import Correlation, Transform
 from torchpd.fusion.calls import Way
 from torchpd.operators import Blur, Identity, Operator
-from torchpd.operators.algebra import Composition, compose
+from torchpd.operators.algebra import compose, factors
 from torchpd.operators.base import Plan, blank_output
 from torchpd.solvers.methods.base import CARRIED
 from torchpd.solvers.methods.shared_transforms import SharedBlur
@@ -59,10 +59,7 @@ class Blurring(NamedTuple):
 
 def blurring(block: OperatorBlock, x: Tensor) -> Blurring | None:
     """If the block begins with a real blur that takes FFTs, and is no larger than the image."""
-    blur, outers = block.operator, list[Operator]()
-    while type(blur) is Composition:
-        outers.append(blur.outer)
-        blur = blur.inner
+    *outers, blur = factors(block.operator)
     if block.is_foreign or type(blur) is not Blur or blur._is_direct or blur.kernel.is_complex():
         return None
     found = Blurring(functools.reduce(compose, [*outers, Identity()]), blur)
