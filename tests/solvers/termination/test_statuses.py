@@ -51,6 +51,13 @@ def test_the_first_energies_of_the_benchmark(seed):
     assert not found.is_false
 
 
+@pytest.mark.parametrize("seed", [601020, 601932, 602136])
+def test_duals_that_overflow_or_a_far_start_do_not_hide_infeasibility(seed):
+    found = outcome(seed)
+    assert found.status is Status.INFEASIBLE
+    assert found.iterations < 1000
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_far_minimiser_or_start(seed):
     found = outcome(seed, extreme.drawn)

@@ -23,7 +23,7 @@ from torchpd.solvers.steps.stepper import StepState
 
 # Under a preconditioner all frequencies take whole steps, and more would make them oscillate.
 _RELAXATION = 1.6
-# A start is far if its energy is so many times that of zero.
+# A start is far if its energy or a violation is so many times that of zero.
 _FAR = 100
 
 
@@ -137,15 +137,18 @@ class RestartedStepper(PDHGStepper):
 def _is_far(
     problem: Problem, arguments: dict[Summand, Tensor], at_zero: dict[Summand, Tensor]
 ) -> Tensor:
-    """Per sample, whether the terms are far worse off at these arguments than at zero.
+    """Per sample, whether zero is far better than these arguments in one way, and worse in none.
 
-    What a blur has all but wiped out of such a point would take thousands of iterations to fade.
+    What a blur has all but wiped out of such a point would take thousands of iterations to fade,
+    and its rounding would spoil a certificate.
     """
     if not problem.is_nonnegative or problem.domain.is_split:
         return problem.zeros > 0
-    here, there = (total(s.term.total(z) for s, z in at.items()) for at in (arguments, at_zero))
-    is_far = here > _FAR * there
-    for s in (s for s in arguments if s.function.is_constraint):
-        now, then = (sample_max(s.term.violation(at[s])) for at in (arguments, at_zero))
-        is_far = is_far & (then <= now)
-    return is_far
+
+    def faults(at: dict[Summand, Tensor]) -> Tensor:
+        energy = total(s.term.total(z) for s, z in at.items())
+        kept = (sample_max(s.term.violation(z)) for s, z in at.items() if s.function.is_constraint)
+        return torch.stack(torch.broadcast_tensors(energy, *kept))
+
+    here, there = faults(arguments), faults(at_zero)
+    return (here > _FAR * there).any(0) & (there <= here).all(0)

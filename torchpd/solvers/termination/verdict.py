@@ -96,14 +96,17 @@ def judge(
         next_clock=check.clock
         + torch.where(at_rounding | drifts, 0, progress.rest(optimistic, check)),
     )
+    # Duals that run along a ray may outgrow the squares of float32. That is no divergence.
+    overflows = ~residuals.stationarity.isfinite()
+    is_on_ray = drifts & residuals.violation.isfinite() & residuals.energy.isfinite()
     broken, promising, vanishing, stalled, drifting = doubts = [
         check.due & ~converged & doubt
         for doubt in (
-            ~residuals.stationarity.isfinite(),
+            overflows & ~is_on_ray,
             (optimistic <= check.aim) & stepper.may_hide_slow_modes,
             progress.may_be_zero(residuals, estimate, new, check),
             new.idle >= P.PATIENCE,
-            new.drifts >= P.PATIENCE,
+            (new.drifts >= P.PATIENCE) | (overflows & is_on_ray),
         )
     ]
     decided = check.due & converged, functools.reduce(torch.logical_or, doubts)
