@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?=
 DEVICE ?= cpu
 
-.PHONY: demo test test-all test-oldest test-gpu docs bench bench-gpu prior enlarger regularizer noise rules
+.PHONY: demo test test-all test-oldest test-gpu docs bench bench-gpu prior enlarger regularizer noise rules blind
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -47,6 +47,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/photographs.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/enlarging.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/situations.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/situations.py --blind --draws 400 $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/microscopy.py
 	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py
@@ -77,6 +78,11 @@ noise: .venv/.examples
 rules: .venv/.examples
 	$(BIN)/python examples/fit_rules.py $(if $(DATA),--data $(DATA))
 	cp out/rules.npz torchpd/models/estimation/
+
+# The score of a blind kernel. The one that ships was fitted with DATA.
+blind: .venv/.examples
+	$(BIN)/python examples/fit_blind.py $(if $(DATA),--data $(DATA))
+	cp out/blind.npz torchpd/models/estimation/
 
 regularizer: .venv/.examples
 	$(TRAIN) examples/train_regularizer.py

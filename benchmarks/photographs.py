@@ -11,6 +11,7 @@ import blurred
 import numpy as np
 import torch
 import torch.nn.functional as F
+from alignment import aligned_psnr
 from common import noisy, table, timed
 from scoring import grey, images
 from torch import Tensor
@@ -18,31 +19,13 @@ from torch import Tensor
 from torchpd import models
 from torchpd.models.kernels.blind import lens
 
-BORDER, MOST_SHIFT = 20, 8
 FITTED = {
     "search": ["_FIRST_WEIGHT", "_LAST_WEIGHT", "_NOISE_WEIGHT", "_FIRST_EDGES", "_LAST_EDGES"],
     "fit": ["_RIDGE", "_SMOOTHNESS"],
     "support": ["_FAINTEST_TAP", "_LEAST_ISLAND"],
-    "model": ["_KERNEL_ERROR"],
-    "ripples": ["_WEIGHT", "_DEPTH"],
+    "ringing": ["_WEIGHT", "_DEPTH"],
 }
 Case = tuple[Tensor, Tensor, Tensor]
-
-
-def aligned_psnr(x: Tensor, truth: Tensor) -> float:
-    """At the best shift, to a quarter of a pixel. No method can tell a shifted kernel."""
-    x, inner = x.clamp(0, 1), (..., *(slice(BORDER, -BORDER),) * 2)
-
-    def error(shift: tuple[float, float]) -> float:
-        moved = x
-        for axis, distance in zip((-2, -1), shift, strict=True):
-            whole, part = divmod(distance, 1)
-            moved = moved.roll(int(whole), axis).lerp(moved.roll(int(whole) + 1, axis), part)
-        return float((moved - truth)[inner].square().mean())
-
-    down, across = min(itertools.product(range(-MOST_SHIFT, MOST_SHIFT + 1), repeat=2), key=error)
-    steps = itertools.product(np.arange(-3, 4) / 4, repeat=2)
-    return -10 * np.log10(min(error((down + a, across + b)) for a, b in steps) + 1e-10)
 
 
 def middle(x: Tensor, side: int = 280) -> Tensor:
@@ -70,6 +53,11 @@ def groups(data: Path | None) -> dict[str, list[Case]]:
     for name, kernels in (("simulated shakes, σ = 0.01", shakes), ("defocus, σ = 0.01", discs)):
         pairs = zip(scenes, itertools.cycle(kernels))
         found[name] = [blurred.shot(scene, k / k.sum(), 0.01) for scene, k in pairs]
+    if data:
+        rough = [grey(path)[None, None] for path in sorted(data.glob("train400/*"))[1::2][:24]]
+        for name, kernels in (("textured, shakes", shakes[:3]), ("textured, defocus", discs)):
+            pairs = zip(rough, itertools.cycle(kernels))
+            found[name] = [blurred.shot(scene, k / k.sum(), 0.01) for scene, k in pairs]
     return found
 
 
@@ -99,9 +87,11 @@ def quality(data: Path | None) -> None:
     table(["dB", *kinds, "error ratio under 3", "made worse"], rows)
 
     model, sharp = models.BlindDeconvolve(), images(data) + images(None) * bool(data)
-    scores = [aligned_psnr(model(f), f) for x in sharp for f in (x, noisy(x, 0.01).clamp(0, 1))]
-    kept = sum(score > 99 for score in scores)
-    print(f"{kept} of {len(scores)} sharp pictures stay as they are; least {min(scores):.1f} dB\n")
+    sharp += [noisy(x, 0.01).clamp(0, 1) for x in sharp]
+    sharp += map(grey, sorted(data.glob("train400/*"))[1::2]) if data else []
+    scores = np.array([aligned_psnr(model(f), f) for f in sharp])
+    row = len(scores), (scores > 99).sum(), (scores < 35).sum(), f"{scores.min():.1f}"
+    table(["sharp pictures", "stay as they are", "end under 35 dB", "least dB"], [row])
 
 
 def large() -> None:
@@ -152,7 +142,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of docs/quality.md")
     parser.add_argument("--fit", choices=("blind", "lens"), help="try other constants")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "the kernel that was found")
+    warnings.filterwarnings("ignore", "the picture is blurred")
     if options.fit:
         return fit(options.data) if options.fit == "blind" else fit_lens()
     quality(options.data)

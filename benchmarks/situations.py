@@ -14,6 +14,7 @@ import multiprocessing
 import statistics
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,12 +28,16 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import cameras
 import faults
 import scenes
+import snapshots
 import subjects
+from alignment import aligned_psnr
 from chance import happens, log_uniform, pick, uniform, weighted
 
 from torchpd import cli, models
 
 HARM, FLOOR = 0.5, 1e-4
+# A sharp picture is spoilt if blind deblurring leaves fewer dB of it.
+SPOILT = 35
 # Training and fitting take seeds below this.
 FIRST_SEED = 10**9
 MODELS = {
@@ -58,11 +63,12 @@ def real_pictures(data: Path) -> list[Path]:
     return [sorted(data.glob(pattern)) for pattern in (*patterns, "city/*15.png")]
 
 
-def real_picture(data: Path, size: int, part: str) -> Tensor:
+def real_picture(data: Path, size: int, part: str, may_enlarge: bool = True) -> Tensor:
     """A part of one, at its own size or shrunk. Grey crops are most of them, so they count less."""
     folder = pick([paths for paths in real_pictures(data) if paths] + real_pictures(data)[:1] * 3)
     paths = {"all": folder, "even": folder[::2], "odd": folder[1::2] or folder}[part]
     image = torch.tensor(np.atleast_3d(iio.imread(pick(paths)))[..., :3]).permute(2, 0, 1) / 255
+    size = size if may_enlarge else min(size, *image.shape[1:])
     return subjects.cut_out(image, size, pick([1, uniform(1.3, 3)]))
 
 
@@ -94,6 +100,20 @@ def drawn(
         name, scene = kind.__name__, kind(size + 24 if kind is subjects.stack else side)
     channels = 1 if len(scene) == 1 else pick([1, 3])
     return task, name.replace("_", " "), faults.situation(scene, task, size, channels, scale)
+
+
+def drawn_blind(
+    seed: int, data: Path | None = None, part: str = "all"
+) -> tuple[str, snapshots.Snapshot]:
+    """The kind of scene, and its photograph. Even seeds are sharp."""
+    torch.manual_seed(seed)
+    size, kind = pick([128, 176, 176, 224, 256, 288, 352, 480]), weighted(snapshots.SCENES)
+    if data and happens(0.42):
+        name, scene = "real picture", real_picture(data, size, part, may_enlarge=False)
+    else:
+        name, scene = kind.__name__.replace("_", " "), kind(size)
+    has_lamps = name.endswith(("picture", "photograph")) and happens(0.15)
+    return "night" if has_lamps else name, snapshots.snapshot(scene, seed % 2 == 0, has_lamps)
 
 
 def calls(task: str, situation: faults.Situation) -> dict[str, torch.nn.Module]:
@@ -173,6 +193,40 @@ def outcomes(seed: int, data: Path | None = None, part: str = "all") -> list[Out
     return found
 
 
+@torch.no_grad()
+def blind_outcome(
+    seed: int, data: Path | None = None, part: str = "all"
+) -> tuple[str, bool, str, float]:
+    """The scene, whether it is sharp, the verdict, and the dB.
+
+    Those are the gain for a blurred picture, and the likeness to the input for a sharp one.
+    """
+    scene, (truth, f, kernel, *_) = drawn_blind(seed, data, part)
+    model = models.BlindDeconvolve()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = model.estimate_kernel(f)
+    verdict = "a kernel" if found.numel() > 1 else "no kernel found" if caught else "sharp"
+    u = model(f, found)
+    score = (
+        aligned_psnr(u, f) if kernel is None else aligned_psnr(u, truth) - aligned_psnr(f, truth)
+    )
+    return scene, kernel is None, verdict, score
+
+
+def report_blind(found: list[tuple[str, bool, str, float]]) -> None:
+    verdicts = "sharp", "a kernel", "no kernel found"
+    print(f"| pictures | drawn | {' | '.join(verdicts)} | harmed | worst, dB | mean, dB |")
+    print("| --- " * 8 + "|")
+    for is_sharp, name, least in ((True, "sharp", SPOILT), (False, "blurred", -HARM)):
+        for scene in [*sorted({x[0] for x in found}), "all"]:
+            if not (own := [x[2:] for x in found if x[1] == is_sharp and scene in (x[0], "all")]):
+                continue
+            said, scores = zip(*own, strict=True)
+            counts = len(own), *map(said.count, verdicts), sum(x < least for x in scores)
+            cells = f"{name}, {scene}", *counts, f"{min(scores):.1f}", f"{np.mean(scores):.2f}"
+            print("|", " | ".join(map(str, cells)), "|")
+
+
 def report(found: list[Outcome], field: str) -> None:
     groups = collections.defaultdict(list)
     for outcome in found:
@@ -201,11 +255,16 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="that of the first draw")
     parser.add_argument("--data", type=Path, help="a folder with real pictures, as for quality.py")
     parser.add_argument("--part", choices=("all", "even", "odd"), default="all", help="of those")
+    parser.add_argument("--blind", action="store_true", help="deblur without the kernel instead")
     options = parser.parse_args()
     seeds = range(FIRST_SEED + options.seed, FIRST_SEED + options.seed + options.draws)
-    run = functools.partial(outcomes, data=options.data, part=options.part)
+    kind = blind_outcome if options.blind else outcomes
+    run = functools.partial(kind, data=options.data, part=options.part)
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
-        found = [outcome for own in pool.imap(run, seeds, 10) for outcome in own]
+        found = pool.map(run, seeds, 10)
+    if options.blind:
+        return report_blind(found)
+    found = [outcome for own in found for outcome in own]
     for field in ("call", "scene", "fault"):
         report(found, field)
     print("the worst:", *sorted(found, key=lambda x: x.gain)[:12], sep="\n")

@@ -187,9 +187,7 @@ def fitted(rule: str, found: list[Curve], steps: int) -> Tensor:
         return table.detach()
 
     torch.manual_seed(0)
-    fits = torch.stack([one_fit() for _ in range(FITS)], 1)
-    table = torch.cat([fits[..., :1].mean(1), fits[..., 1:].flatten(1)], 1)
-    table[-1] /= FITS
+    table = rules.mean_of([one_fit() for _ in range(FITS)])
     table[:-2] /= spread[:, None]
     table[-2] -= mean @ table[:-2]
     table[-2, 0] += math.log(BOLDER) * (rule == SHARE)

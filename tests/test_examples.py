@@ -13,7 +13,7 @@ import torch
 import torchpd
 
 ROOT = Path(__file__).parent.parent
-HELPERS = {"common", "scanners", "training", "widefield"}
+HELPERS = {"snapshots", "common", "scanners", "training", "widefield"}
 HELPERS |= {"cameras", "chance", "faults", "muon", "scenes", "subjects", "surfaces", "tasks"}
 HELPERS |= {"shrinking"}
 EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - HELPERS)

@@ -43,7 +43,7 @@ def test_an_install_deconvolves_outside_the_checkout(source, tmp_path):
     assert (site / "torchpd/py.typed").exists()
     for name in ("enlarger", "prior", "regularizer"):
         assert (site / f"torchpd/models/learned/{name}/weights.pt").exists()
-    for name in ("noise.npz", "rules.npz"):
+    for name in ("noise.npz", "rules.npz", "blind.npz"):
         assert (site / "torchpd/models/estimation" / name).exists()
     np.save(tmp_path / "edge.npy", np.tile([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1], (8, 1)))
     (tmp_path / "k.txt").write_text("1 1 1")

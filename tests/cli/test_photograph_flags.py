@@ -14,7 +14,10 @@ from PIL import Image
 from scipy import signal
 
 from torchpd import models
+from torchpd.cli import main
 from torchpd.io.kernels import read_kernel
+from torchpd.models.kernels.blind import choice
+from torchpd.models.kernels.blind.choice import Verdict
 
 SCENE = photo(60, 140, 134)[0, 0].numpy()
 SHAKEN = signal.fftconvolve(SCENE, SHAKE, "valid")
@@ -41,6 +44,20 @@ def test_a_sharp_file_stays_as_it_is():
     save("a.png", SCENE)
     assert "stays as it is" in said("deconvolve a.png -o b.png --blur-size 9 --compare")
     assert np.array_equal(Image.open("a.png"), Image.open("b.png"))
+
+
+def test_a_blur_whose_kernel_is_not_found_fails(monkeypatch, capsys):
+    verdicts = iter([Verdict(None, True), Verdict(None, False), Verdict(None, True)])
+    monkeypatch.setattr(choice, "verdict", lambda *given: next(verdicts))
+    save("a.png", SHAKEN)
+    assert main(["deconvolve", "a.png", "-o", "b.png"]) == 1
+    assert "blurred, but no kernel" in capsys.readouterr().err
+    assert not Path("b.png").exists()
+    # The other pages of a stack are not lost.
+    tifffile.imwrite("s.tif", np.stack([SHAKEN] * 2))
+    assert main(["deconvolve", "s.tif", "-o", "t.tif"]) == 1
+    assert "pages 2 stay as they are" in capsys.readouterr().err
+    assert np.array_equal(tifffile.imread("t.tif"), tifffile.imread("s.tif"))
 
 
 @pytest.mark.parametrize("name", ["k.png", "k.tif", "k.npy", "k.csv", "k.fits"])

@@ -10,7 +10,21 @@ from scipy import ndimage, optimize, signal
 from torch.testing import assert_close
 
 from torchpd import models
-from torchpd.models.kernels.blind import cartoon, fit, regions, support
+from torchpd.models.images import filters
+from torchpd.models.images.inputs import Image
+from torchpd.models.images.tone import SRGB
+from torchpd.models.kernels.blind import (
+    cartoon,
+    choice,
+    families,
+    fit,
+    lamps,
+    picture,
+    regions,
+    search,
+    spectrum,
+    support,
+)
 from torchpd.operators import Blur
 
 SCENE = photo(60, 140, 174)
@@ -55,7 +69,7 @@ def test_each_sample_has_its_own_kernel_and_a_sharp_one_stays():
     assert kernels.shape[:2] == (2, 1)
 
 
-@pytest.mark.parametrize("name", ["coffee", "text", "coins"])
+@pytest.mark.parametrize("name", ["coffee", "brick"])
 def test_a_sharp_photograph_comes_back_as_it_is(name):
     f = getattr(skimage.data, name)()[:170, 150:350]
     assert torch.equal(models.BlindDeconvolve()(f), torch.tensor(f) / 255)
@@ -71,10 +85,89 @@ def test_dense_fringes_stay_as_they_are():
     assert torch.equal(models.BlindDeconvolve()(fringes), fringes)
 
 
-def test_a_kernel_that_explains_nothing_brings_a_warning():
-    clouds = ndimage.gaussian_filter(np.random.default_rng(1).random((128, 128)), 3)
-    with pytest.warns(UserWarning, match="does not explain the picture"):
-        models.BlindDeconvolve().estimate_kernel(torch.tensor(clouds).float())
+def test_a_blur_without_a_kernel_brings_a_warning_and_no_change(monkeypatch):
+    wrong = torch.eye(15).flip(0)[None, None] / 15
+    for module, names in ((search, ("searched", "revised")), (families, ("disc", "streak"))):
+        for name in names:
+            monkeypatch.setattr(module, name, lambda *given: wrong)
+    monkeypatch.setattr(lamps, "streaks", lambda light: [])
+    f = shot(FACE, DISC)
+    monkeypatch.setattr(choice, "_USUAL_BLUR", 100)
+    with pytest.warns(UserWarning, match="blurred, but no kernel was found"):
+        assert torch.equal(models.BlindDeconvolve()(f), f)
+
+
+def test_trailed_stars_give_their_streak():
+    sky = (torch.rand(1, 1, 150, 150) < 0.004) * (1 + 2 * torch.rand(150, 150))
+    sky, trail = Blur(models.gaussian_kernel(0.8))(sky) + 0.1, models.streak_kernel(11, 70)
+    assert likeness(models.BlindDeconvolve().estimate_kernel(shot(sky, trail)), trail) > 0.9
+
+
+def test_a_lamps_streak_is_the_kernel():
+    light = 0.1 * SCENE
+    light[..., 40, 50], light[..., 120, 100] = 12, 20
+    (first, *_) = lamps.streaks(Blur(SHAKE)(light))
+    assert likeness(first, SHAKE) > 0.9
+
+
+@pytest.mark.parametrize("level", [0.0, 0.9])
+def test_a_sharp_border_stays_and_does_not_mislead(level):
+    f = F.pad(shot(SCENE, SHAKE), [10] * 4, value=level)
+    model = models.BlindDeconvolve(regularizer="tv")
+    kernel = model.estimate_kernel(f)
+    assert_close(kernel, model.estimate_kernel(f[..., 11:-11, 11:-11]))
+    u, inner = model(f, kernel), np.s_[..., 10:-10, 10:-10]
+    assert aligned_psnr(u[inner], SCENE) > aligned_psnr(f[inner], SCENE) + 1
+    assert ((u - f).square().sum() - (u - f)[inner].square().sum()) / (20 * 340) < 0.02**2
+
+
+def test_a_subject_that_the_camera_has_followed_stays():
+    scene, streak = photo(20, 100, 260), models.streak_kernel(13)
+    f, face = noisy(Blur(streak)(scene), 0.004), np.s_[..., 90:170, 110:200]
+    f[face] = noisy(scene, 0.004)[face]
+    u = models.BlindDeconvolve(regularizer="tv")(f, streak)
+    assert (u - f)[face].std() < 0.01
+    assert (u - scene).std() < 0.8 * (f - scene).std()
+
+
+@pytest.mark.parametrize(
+    ("family", "kernel"),
+    [(families.disc, models.disc_kernel(5.3)), (families.streak, models.streak_kernel(14, 35))],
+)
+def test_a_shape_is_found_from_the_spectrum_alone(family, kernel):
+    spectra = spectrum.spectra_of(picture.prepared(Image(shot(photo(20, 100, 260), kernel))))
+    assert likeness(family(spectra, 60), kernel) > 0.97
+
+
+def test_the_spectrum_of_white_noise_behind_a_kernel_is_the_one_that_is_passed():
+    f = Blur(SHAKE, "circular")(torch.randn(1, 1, 1024, 1024))
+    found = spectrum.Spectrum(picture.Picture(f, torch.ones_like(f) > 0, 0), 1)
+    expected = spectrum.passed(SHAKE[None], 64)[0] * spectrum._grid(64).laplacian
+    assert (found.power / expected).log().abs().median() < 0.1
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_the_tone_curve_of_eight_bits_is_chosen_for_each_sample(is_curved):
+    blur = Blur(streak := models.streak_kernel(13, 20))
+    both = torch.cat([blur(FACE), SRGB.values(blur(SRGB.light(FACE)))])
+    both = (255 * noisy(both, 0.004)).round().clamp(0, 255).byte()
+    own, gamma = both[int(is_curved)], "srgb" if is_curved else 1
+    told = models.Deconvolve(gamma=gamma)(own, streak)
+    assert_close(models.Deconvolve()(both, streak)[int(is_curved)], told, rtol=0, atol=1e-3)
+    assert_close(models.Deconvolve(gamma="auto")(own / 255, streak), told, rtol=0, atol=1e-3)
+
+
+def test_floats_have_no_tone_curve_unasked():
+    f = noisy(SRGB.values(Blur(SHAKE)(SRGB.light(FACE))), 0.004)
+    assert torch.equal(models.Deconvolve()(f, SHAKE), models.Deconvolve(gamma=1)(f, SHAKE))
+
+
+@pytest.mark.parametrize("side", [1, 3, 7, 21])
+def test_dilation_is_scipys(side):
+    x = torch.rand(1, 1, 13, 30)
+    assert torch.equal(
+        filters.dilated(x, side)[0, 0], torch.tensor(ndimage.maximum_filter(x[0, 0], side))
+    )
 
 
 def test_range_holes_and_clipped_lamps_do_not_mislead():

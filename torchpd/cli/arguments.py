@@ -77,10 +77,9 @@ def parser() -> argparse.ArgumentParser:
         add = commands[name].add_argument
         add("--tol", type=_positive, help="solve until the energy is this near, such as 1e-4")
         add("--iterations", type=_at_least(1, int), help="run so many; with --tol, at most")
-    for name in ("deconvolve", "superres"):
-        commands[name].add_argument(
-            "--gamma", type=_gamma, help="blur in linear light; the tone curve is srgb, or a power"
-        )
+    for name, usual in (("deconvolve", "chosen from a photograph"), ("superres", "1")):
+        about = f"the file's tone curve: srgb, a power, or 1 for none; default: {usual}"
+        commands[name].add_argument("--gamma", type=_gamma, help=about)
     _add_blur(commands["deconvolve"])
     _add_optics(commands["deconvolve"])
     commands["inpaint"].add_argument(

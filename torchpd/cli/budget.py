@@ -29,7 +29,12 @@ def solver(arguments: Namespace) -> PrimalDualSolver | None:
 
 
 def memory_for_tiles(
-    arguments: Namespace, device: torch.device, image: Header, pages: int, has_holes: bool
+    arguments: Namespace,
+    device: torch.device,
+    image: Header,
+    pages: int,
+    has_holes: bool,
+    has_curve: bool,
 ) -> float | None:
     """What is left beside so many pages of the input and the result, which are held whole."""
     if arguments.memory is None:
@@ -39,7 +44,9 @@ def memory_for_tiles(
     # A scale that is no whole number is shrunk from the next one.
     growth *= 1 + (scale % 1 > 0)
     floats = np.promote_types(image.dtype, np.float32).itemsize * values
-    has_gamma = arguments.command == "deconvolve" and arguments.gamma is not None
+    has_gamma = has_curve or (
+        arguments.command == "deconvolve" and arguments.gamma not in (None, 1)
+    )
     held: float = floats * (1 + growth + _FOR_HOLES * has_holes + _FOR_GAMMA * has_gamma)
     if device.type == "cpu":
         held += _PROCESS + image.dtype.itemsize * values * (1 + growth)

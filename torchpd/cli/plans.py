@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -35,6 +36,8 @@ class Plan(NamedTuple):
     kernels: Sequence[np.ndarray] = ()
     #: Gives the opacity the result's size. Without it, transparent pixels keep their colour.
     opacity: Callable[[Tensor], Tensor] | None = None
+    #: For each page that a solve has had to leave as it is, the reason.
+    failures: Mapping[int, str] = MappingProxyType({})
 
 
 def parts_of(header: Header, together: int | None = None) -> list[Part]:

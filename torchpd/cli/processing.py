@@ -76,6 +76,8 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
                     spool.put(part.results, pages)
             result = Stack(plan.result, spool.page)
 
+        if len(plan.failures) == len(plan.parts):
+            raise ValueError(next(iter(plan.failures.values())))
         if is_flo:
             write_flow(target, result.page(0))
         else:
@@ -86,6 +88,9 @@ def process(setup: Setup, sources: list[Path], target: Path, inputs: list[Path])
             is_blind = setup.blurs and setup.blurs.is_blind(main.header)
             found = plan.kernels[len(plan.kernels) // 2] if is_blind else None
             write_stack(comparison, side_by_side(main, result, arguments.command, found))
+        if plan.failures:
+            numbers = ", ".join(str(page + 1) for page in plan.failures)
+            raise ValueError(f"pages {numbers} stay as they are: {min(plan.failures.values())}")
 
 
 def planned(setup: Setup, images: list[Header], target: Path) -> Plan:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,9 @@ from torchpd.distributed import Slab
 from torchpd.io.files import tell
 from torchpd.io.header import UNNAMED, Header
 from torchpd.io.levels import white
-from torchpd.models.images.inputs import scaled_noise
+from torchpd.models.blind_deconvolve import NoKernelWarning
+from torchpd.models.images.inputs import as_image, scaled_noise
+from torchpd.models.kernels.blind.curve import has_curve
 from torchpd.models.regularizers import unnamed
 from torchpd.solvers import RichardsonLucySolver
 
@@ -64,6 +67,11 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
     is_lucys = is_counted and regularizer == "roughness" and arguments.tol is None
     options |= {"size": arguments.blur_size} if is_blind else {"ndim": ndim, "spacing": spacing}
 
+    is_photograph = (
+        ndim == 2 and image.dtype.kind == "u" and (image.dtype == np.uint8 or image.colours > 1)
+    )
+    failures: dict[int, str] = {}
+
     def arranged(pages: Tensor) -> Tensor:
         return pages.transpose(0, 1)[None] if ndim == 3 else pages
 
@@ -76,15 +84,28 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
         own |= {"background": offset / white(image.dtype), **options}
         if is_lucys and arguments.iterations and not slab:
             own["solver"] = RichardsonLucySolver(arguments.iterations, None)
-        if not is_blind:
+        if is_blind:
+            kernel = found(models.BlindDeconvolve(**own), f, is_known, part)
+        else:
             kernel = torch.from_numpy(kernels[part.channel]).to(f.dtype).to(f.device)
-            return models.Deconvolve(**own)(f, kernel, is_known, slab=slab)
-        model = models.BlindDeconvolve(**own)
-        kernel = model.estimate_kernel(f, is_known)
+        if arguments.gamma is None:
+            is_open = is_photograph and not (slab or is_counted or kernel.count_nonzero() == 1)
+            own["gamma"] = _gamma(f, is_known, kernel) if is_open else 1
+            own["memory"] = setup.memory(image, planes, has_curve=own["gamma"] != 1)
+        if is_blind:
+            return models.BlindDeconvolve(**own)(f, kernel, is_known)
+        return models.Deconvolve(**own)(f, kernel, is_known, slab=slab)
+
+    def found(model: Any, f: Tensor, is_known: Tensor | None, part: Part) -> Tensor:
+        try:
+            with warnings.catch_warnings(action="error", category=NoKernelWarning):
+                kernel = model.estimate_kernel(f, is_known)
+        except NoKernelWarning as failure:
+            failures[part.results[0]], kernel = str(failure), f.new_ones(1, 1, 1, 1)
+        if kernel.count_nonzero() == 1 and part.results[0] not in failures:
+            inform("the picture is sharp, and stays as it is")
         kernels.append(kernel[0, 0].cpu().numpy())
-        if kernel.count_nonzero() == 1:
-            inform("it shows no blur, and stays as it is")
-        return model(f, kernel, is_known)
+        return kernel
 
     def solve(images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
         f = arranged(images[0])
@@ -96,7 +117,15 @@ def restore(setup: Setup, images: list[Header], target: Path) -> Plan:
             u = models.Denoise(**options)(f, is_known, slab=slab, repeat=repeat)
         return u[0].transpose(0, 1) if ndim == 3 else u
 
-    return Plan(image, parts, solve, kernels=kernels)
+    return Plan(image, parts, solve, kernels=kernels, failures=failures)
+
+
+def _gamma(f: Tensor, known: Tensor | None, kernel: Tensor) -> str | float:
+    taps = kernel.reshape(-1, *kernel.shape[-2:]).mean(0)
+    if not has_curve(as_image(f, "f", known=known), taps):
+        return 1
+    inform("its blur shows sRGB's tone curve, so it is undone in light; --gamma 1 takes none")
+    return "srgb"
 
 
 def depth_of(setup: Setup, image: Header) -> int | None:

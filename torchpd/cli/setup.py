@@ -44,10 +44,12 @@ class Setup:
         self.flows = self.tensor(np.stack(flows)) if flows else None
         self.files: list[Path] = [*flow_files, *paths.values(), *(given.get("kernel") or [])]
 
-    def memory(self, image: Header, pages: int) -> float | None:
+    def memory(self, image: Header, pages: int, has_curve: bool = False) -> float | None:
         has_mask = "mask" in self.overlays or "known" in self.overlays
         has_holes = has_mask or self.arguments.command == "inpaint"
-        return budget.memory_for_tiles(self.arguments, self.device, image, pages, has_holes)
+        return budget.memory_for_tiles(
+            self.arguments, self.device, image, pages, has_holes, has_curve
+        )
 
     def tensor(self, pages: np.ndarray) -> Tensor:
         """`(pages, C, H, W)` from `(pages, H, W, C)`."""

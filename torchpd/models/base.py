@@ -46,6 +46,9 @@ class Model(Configured):
     #: A call needs so many arguments, so a mask among them is meant for the model.
     _operands = 1
 
+    #: Whether `gamma` may be `"auto"`.
+    _chooses_curve = False
+
     def __init__(
         self,
         weight: Scalar | None,
@@ -75,7 +78,7 @@ class Model(Configured):
         if name == "noise" and value is not None:
             value = as_data(value, "noise")
             refuse((value < 0) | (value * 0 != 0), "noise must be finite and not negative")
-        if name == "gamma":
+        if name == "gamma" and not (value == "auto" and self._chooses_curve):
             curve_of(value)
         if name == "regularizer" and name not in self._choices:
             kinds.check_denoiser(value)

@@ -3,37 +3,41 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._tensors import Scalar, can_read, untraced, with_rank
 from torchpd.models.base import Choice
 from torchpd.models.deconvolve import Deconvolve
+from torchpd.models.images import filters
 from torchpd.models.images.inputs import Image, as_image, as_tensor
 from torchpd.models.images.tone import Gamma, curve_of
-from torchpd.models.kernels.blind import search, support
+from torchpd.models.kernels.blind import choice, local, picture, rims, support
 from torchpd.models.kernels.blind.ringing import suppress_ringing
 from torchpd.models.kernels.grid import PSF, Grid, as_psf
 from torchpd.models.regularizers import Regularizer, unnamed
 from torchpd.solvers import PrimalDualSolver
 
-# In pixels, the spread that a good lens leaves, and the most that a sharp photograph feigns.
-_SHARP, _NEARLY_SHARP = 1.2, 2.5
-# The agreement that a blur needs. A slight one has few lags, which agree more easily by chance.
-_AGREEMENT, _AGREEMENT_IF_SLIGHT = 0.55, 0.75
-# Below this excess, a doubtful kernel is better than none. Shaken photographs have about -1.4.
-_SURELY_BLURRED = -0.7
+# In pixels, the deviation over which the answer fades into what stays as it is.
+_SEAM = 1.5
+
+
+class NoKernelWarning(UserWarning):
+    """A picture is blurred, but no candidate would improve it."""
 
 
 class BlindDeconvolve(Deconvolve):
     """Finds the shake or the defocus of each photograph, and solves the energy of `Deconvolve`.
 
-    The kernel is the same all over the picture and in each channel. A sharp picture comes back as
-    it is, and a kernel that does not explain the picture brings a warning. Gradients flow through
-    the deconvolution, and not through the search for the kernel.
+    The kernel is the same in each channel. What it does not explain stays as it is, such as a sharp
+    border or a subject that the camera has followed. A sharp picture comes back whole, and so does,
+    with a warning, a blurred one whose kernel is not found. Gradients flow through the
+    deconvolution, and not through the search for the kernel.
 
     Args:
         weight: As in `Deconvolve`. The automatic one allows for the error of the kernel, also of
@@ -49,7 +53,8 @@ class BlindDeconvolve(Deconvolve):
         background: The value of a pixel without light, in the image's own units.
         memory: The bytes that one sample's solve may take. A larger image goes through in tiles.
         strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
-        gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred.
+        gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred, and 1
+            if it is straight. None chooses sRGB's or none from the picture.
         noise: The noise's standard deviation in the image's own units. None estimates it.
 
     Examples:
@@ -57,7 +62,7 @@ class BlindDeconvolve(Deconvolve):
         tensor([[1.]])
     """
 
-    _operands, _kernel_error = 1, 0.023
+    _operands, _kernel_error = 1, 0.028
 
     def __init__(
         self,
@@ -100,7 +105,8 @@ class BlindDeconvolve(Deconvolve):
         """Return the kernel: `(n, n)` for one image, and `(B, 1, n, n)` for a batch."""
         image = as_image(f, "f", known=known)
         kernels = list(map(self._found, image.samples()))
-        side = self.size or max(kernel.shape[-1] for kernel in kernels)
+        side = max(kernel.shape[-1] for kernel in kernels)
+        side = max(side, min(self.size or 0, *image.pixels.shape[2:]))
         batch = torch.cat([support.resized(kernel, (side - 1) | 1) for kernel in kernels])
         return batch[0, 0] if image.added else batch
 
@@ -130,33 +136,48 @@ class BlindDeconvolve(Deconvolve):
         return image.answer(torch.cat([*map(self._unless_sharp, image.samples(), hazes, kernels)]))
 
     def _found(self, image: Image) -> Tensor:
-        """Search for one sample's kernel, and judge whether the picture shows that blur."""
-        if curve := curve_of(self.gamma):
+        """Return one sample's kernel, which is a point if none is found."""
+        if self.gamma != "auto" and (curve := curve_of(self.gamma)):
             curve.check(image.pixels, True)
             image = curve.in_light(image)
-        kernel, agreement, excess = search.estimate(image, self.size)
-        spread = support.spread(kernel)
-        if excess > 0 or spread < (_SHARP if agreement > _AGREEMENT_IF_SLIGHT else _NEARLY_SHARP):
-            return support.point(kernel)
-        if agreement >= _AGREEMENT:
-            return kernel
-        is_blurred = excess < _SURELY_BLURRED
-        warnings.warn(
-            "the kernel that was found does not explain the picture, so "
-            f"{'the answer may ring' if is_blurred else 'that stays as it is'}. The blur may "
-            "differ from place to place, or there may be too few edges; try a crop, or give the "
-            "kernel",
-            UserWarning,
-            stacklevel=2,
-        )
-        return kernel if is_blurred else support.point(kernel)
+        kernel, is_blurred = choice.verdict(image, self.size)
+        if kernel is None and is_blurred:
+            warnings.warn(
+                "the picture is blurred, but no kernel was found that explains it. The blur may "
+                "differ from place to place, or there may be too few edges; try a crop, or give "
+                "the kernel",
+                NoKernelWarning,
+                stacklevel=2,
+            )
+        return support.point(image.pixels) if kernel is None else kernel
+
+    def _may_have_curve(self, image: Image) -> bool:
+        return True
 
     def _unless_sharp(self, image: Image, background: Tensor | None, kernel: Tensor) -> Tensor:
         if kernel.shape[2:] != (1, 1):
-            return self._deconvolved(image, background, PSF(kernel, 2, self.boundary), None)
+            return self._where_blurred(image, background, PSF(kernel, 2, self.boundary))
         # DistributedDataParallel waits for a gradient of each parameter, also after a sharp batch.
         idle = sum(0 * x.sum() for x in self.parameters() if x.requires_grad)
         return idle + (image.pixels if background is None else image.pixels - background)
+
+    def _where_blurred(self, image: Image, background: Tensor | None, psf: PSF) -> Tensor:
+        """Deconvolve around the sharp things, which count as missing and then come back."""
+        f = image.pixels
+        if not self._may_wait or min(f.shape[2:]) < picture.LEAST_SIDE:
+            return self._deconvolved(image, background, psf, None)
+        kernel, widths = support.stacked([psf.kernel[0].detach().mean(0)])[None], rims.border(image)
+        inner = picture.prepared(rims.inside(image, widths))
+        sharp = local.unexplained(inner, kernel)
+        if not (kept := F.pad(sharp, widths, value=1)).any():
+            return self._deconvolved(image, background, psf, None)
+        is_blurred = (kept == 0).expand_as(f)
+        known = is_blurred if image.known is None else is_blurred & image.known
+        plain = f if background is None else f - background
+        if not known.any():
+            return plain
+        u = self._deconvolved(replace(image, known=known), background, psf, None)
+        return u.lerp(plain, F.pad(filters.smooth(sharp, _SEAM), widths, value=1))
 
     def _measurement(
         self, f: Tensor, trust: Scalar, grid: Grid, regularizer: Regularizer

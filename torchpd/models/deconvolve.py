@@ -21,7 +21,8 @@ from torchpd.models.estimation.flux import Flux
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import Image, as_image, as_spacing
 from torchpd.models.images.tiles import Tile
-from torchpd.models.images.tone import Gamma, curve_of
+from torchpd.models.images.tone import SRGB, Curve, Gamma, curve_of
+from torchpd.models.kernels.blind.curve import has_curve
 from torchpd.models.kernels.grid import PSF, Grid, as_psf
 from torchpd.models.regularizers import FIDELITIES, SMOOTHNESSES, Regularizer, Smoothness
 from torchpd.terms import Box, NonNegative, Term
@@ -50,7 +51,9 @@ class Deconvolve(Model):
         background: The value of a pixel without light, in the image's own units. It may be a map.
         memory: The bytes that one sample's solve may take. A larger image goes through in tiles.
         strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
-        gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred.
+        gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred, and 1
+            if it is straight. `"auto"` chooses sRGB's or none from the picture. None does so for
+            eight bits, and is straight otherwise.
         noise: The noise's standard deviation in the image's own units, as a number or one for
             each sample. None estimates it.
 
@@ -64,7 +67,7 @@ class Deconvolve(Model):
     fidelity: str
     ndim: int
 
-    _convex, _operands = Smoothness, 2
+    _convex, _operands, _chooses_curve = Smoothness, 2, True
     #: As in `Blurred`.
     _kernel_error = 0.0
 
@@ -116,11 +119,35 @@ class Deconvolve(Model):
     def _deconvolved(
         self, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
     ) -> Tensor:
-        """Undo the blur, in linear light if there is a tone curve."""
-        if not (curve := curve_of(self.gamma)):
-            return self._restored(
-                self._prepared(image, background, psf, slab), psf, self.nonnegative
-            )
+        """Undo the blur, in linear light where there is a tone curve."""
+        is_chosen = self.gamma == "auto" or (self.gamma is None and self._may_have_curve(image))
+        if not is_chosen:
+            return self._under(curve_of(self.gamma), image, background, psf, slab)
+        is_plain = self.fidelity != "poisson" and psf.varying is None and self.ndim == 2
+        if slab or not (is_plain and self._may_wait):
+            return self._under(None, image, background, psf, slab)
+        kernels = with_rank(psf.kernel, 4).mean(1).expand(len(image.pixels), -1, -1)
+        curves = [
+            SRGB if has_curve(*x) else None for x in zip(image.samples(), kernels, strict=True)
+        ]
+        found = {x: self._under(x, image, background, psf, slab) for x in dict.fromkeys(curves)}
+        return torch.stack([found[curve][k] for k, curve in enumerate(curves)])
+
+    def _may_have_curve(self, image: Image) -> bool:
+        """Eight bits are as a rule a photograph's, and floats a computation's."""
+        return image.unit == 255
+
+    def _under(
+        self,
+        curve: Curve | None,
+        image: Image,
+        background: Tensor | None,
+        psf: PSF,
+        slab: Slab | None,
+    ) -> Tensor:
+        if not curve:
+            regularizer = self._prepared(image, background, psf, slab)
+            return self._restored(regularizer, psf, self.nonnegative)
         f = image.pixels
         curve.check(f, self._may_wait)
         in_light = curve.in_light(image), None if background is None else curve.light(background)

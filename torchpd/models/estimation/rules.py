@@ -124,3 +124,10 @@ def logarithm(table: Tensor, ratios: Tensor) -> Tensor:
     # A matrix product would be rounded under autocast.
     sums = (ratios[..., None] * table[:-2]).sum(1) + table[-2]
     return sums[:, 0] + (sums[:, 1:].tanh() * table[-1, 1:]).sum(1)
+
+
+def mean_of(tables: list[Tensor]) -> Tensor:
+    """Return the table whose rule is the mean of these."""
+    fits = torch.stack(tables, 1)
+    table = torch.cat([fits[..., :1].mean(1), fits[..., 1:].flatten(1)], 1)
+    return torch.cat([table[:-1], table[-1:] / len(tables)])

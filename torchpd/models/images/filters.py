@@ -44,6 +44,17 @@ def smooth(image: Tensor, sigma: float) -> Tensor:
     return image
 
 
+def dilated(image: Tensor, side: int) -> Tensor:
+    """Return the maximum over a square with this odd side."""
+    for axis in (-1, -2):
+        image, size = F.pad(image, (0, 0) * (-1 - axis) + (side // 2,) * 2, value=-torch.inf), 1
+        # Each step doubles the length that the maximum covers.
+        while step := min(size, side - size):
+            length, size = image.shape[axis] - step, size + step
+            image = image.narrow(axis, 0, length).maximum(image.narrow(axis, step, length))
+    return image
+
+
 def shrink(image: Tensor, size: tuple[int, ...]) -> Tensor:
     """Resize to a smaller size, with antialiasing."""
     if image.shape[-2:] == size:

@@ -32,6 +32,12 @@ class Curve(NamedTuple):
         message = "gamma needs an image whose white is 1; divide it by its white, or give integers"
         refuse(f.detach().amax() > _BRIGHTEST, message, wait=wait)
 
+    def suits(self, f: Tensor) -> bool:
+        """Whether the values lie between black and white, as those of a photograph do."""
+        return bool(
+            f.detach().min() >= -_BRIGHTEST / 10 and f.detach().max() <= 1 + _BRIGHTEST / 10
+        )
+
     def light(self, x: Tensor) -> Tensor:
         """Convert a file's values to linear light."""
         if self.power is not None:
@@ -65,10 +71,13 @@ class Curve(NamedTuple):
         return f - self.values(camera(self.light(guess))) + camera(guess)
 
 
+SRGB = Curve(None)
+
+
 def curve_of(gamma: Gamma) -> Curve | None:
     """Return the tone curve that `gamma` names, or None for a straight one."""
     if isinstance(gamma, str) and gamma.lower() == "srgb":
-        return Curve(None)
+        return SRGB
     if gamma is not None and not (isinstance(gamma, Real) and 0 < gamma < math.inf):
         raise ValueError(f'gamma must be "srgb" or a positive number, such as 2.2, not {gamma!r}')
     return None if gamma in (None, 1) else Curve(float(gamma))

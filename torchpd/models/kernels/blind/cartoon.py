@@ -3,12 +3,14 @@
     min ‖k * u - f‖² + weight · ‖∇u‖₀
 
 by half-quadratic splitting (Xu et al., 2011). TV would prefer the blurred picture itself, whose
-edges are no higher. A count of the steps prefers the sharp one.
+edges are no higher. A count of the steps prefers the sharp one. On a page, the pixels with ink
+are counted too (Pan et al., 2014).
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -24,6 +26,14 @@ GRADIENT = Gradient(boundary="circular")
 _STIFFEST = 30
 
 
+class Paper(NamedTuple):
+    """The ground of a page or a sky."""
+
+    level: Tensor
+    #: One if the ink is brighter, and minus one if it is darker.
+    sign: Tensor
+
+
 class Canvas:
     """Regions `(1, R, H, W)` on a periodic grid, with room for a kernel of `size` taps."""
 
@@ -35,7 +45,7 @@ class Canvas:
         #: Where both differences are those of the picture, and how many such pixels there are.
         self.is_seen = valid & valid.roll(-1, 2) & valid.roll(-1, 3)
         self.pixels = int(self.is_seen.sum())
-        self.gradient, self._transform = GRADIENT(self.f), rfft2(self.f)
+        self.gradient, self.transform = GRADIENT(self.f), rfft2(self.f)
         self.laplacian = laplacian(self.grid, regions)
 
     def spectrum(self, kernel: Tensor) -> Tensor:
@@ -44,14 +54,15 @@ class Canvas:
         placed = F.pad(kernel.to(self.f), (0, width - size, 0, height - size))
         return rfft2(placed.roll((-(size // 2),) * 2, (2, 3)))
 
-    def cartoon(self, spectrum: Tensor, weight: float) -> Tensor:
+    def cartoon(self, spectrum: Tensor, weight: float, paper: Paper | None = None) -> Tensor:
         """Return the cartoon for a kernel with this spectrum, at this price of a step."""
-        u, power, data = self.f, spectrum.abs().square(), spectrum.conj() * self._transform
+        u, power, data = self.f, spectrum.abs().square(), spectrum.conj() * self.transform
         steps = torch.arange(math.ceil(math.log2(_STIFFEST / (2 * weight))), device=u.device)
-        factors = 2 ** (steps.to(u.dtype) + 1)
+        factors, prior = 2 ** (steps.to(u.dtype) + 1), self.laplacian + (paper is not None)
         for least, penalty in zip(factors.reciprocal(), weight * factors, strict=True):
-            pull = rfft2(_divergence_of_steps(_wrapped(u), least))
-            u = irfft2(_balanced(pull, data, power, self.laplacian, penalty), self.grid)
+            pull = _divergence_of_steps(_wrapped(u), least)
+            pull = pull if paper is None else _with_ink(pull, u, *paper, least)
+            u = irfft2(_balanced(rfft2(pull), data, power, prior, penalty), self.grid)
         return u
 
 
@@ -76,6 +87,12 @@ def _divergence_of_steps(wrapped: Tensor, least: Tensor) -> Tensor:
     return gradient.adjoint(steps)[..., 1:-1, 1:-1]
 
 
+@fused
+def _with_ink(pull: Tensor, u: Tensor, level: Tensor, sign: Tensor, least: Tensor) -> Tensor:
+    """Add `u`, but the paper's level where the square of the ink is below `least`."""
+    return pull + torch.where(sign * (u - level) > least.sqrt(), u, level)
+
+
 def _wrapped(u: Tensor) -> Tensor:
     """Continue a periodic picture by one pixel, so that its differences are a stencil."""
     for axis in (2, 3):
@@ -84,11 +101,9 @@ def _wrapped(u: Tensor) -> Tensor:
 
 
 @fused
-def _balanced(
-    pull: Tensor, data: Tensor, power: Tensor, laplacian: Tensor, penalty: Tensor
-) -> Tensor:
+def _balanced(pull: Tensor, data: Tensor, power: Tensor, prior: Tensor, penalty: Tensor) -> Tensor:
     """Return the spectrum of the picture that suits both the data and the steps."""
-    return (data + penalty * pull) * (power + penalty * laplacian).reciprocal()
+    return (data + penalty * pull) * (power + penalty * prior).reciprocal()
 
 
 def _closed(x: Tensor, axis: int, length: int) -> Tensor:

@@ -1,8 +1,8 @@
 """The kernel's half of a turn: the one that blurs a cartoon's edges into the picture's.
 
-    min ‖gain · k * ∇u - ∇f‖² + ridge · ‖k‖² + smoothness · ‖∇k‖²,    k on the simplex
+    min ‖k * ∇u - ∇f‖² + ridge · ‖k‖² + smoothness · ‖∇k‖²,    k ≥ 0
 
-The gain makes up for the contrast that a cartoon loses.
+Its sum is free, to make up for the contrast that a cartoon loses, and is set to one afterwards.
 """
 
 from __future__ import annotations
@@ -12,14 +12,15 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from torchpd.expressions import Expression, Variable
+from torchpd.models.kernels.blind import support
 from torchpd.models.kernels.blind.cartoon import GRADIENT, Canvas, around_origin, laplacian
 from torchpd.operators.blur import fast_length
 from torchpd.solvers import ForwardBackwardSolver
-from torchpd.terms import NonNegative, Simplex, Term
+from torchpd.terms import NonNegative, Term
 
 # As shares of the edges' energy and of the noise's variance.
 _RIDGE, _SMOOTHNESS = 0.01, 40
-_ITERATIONS = 20
+_ITERATIONS = 30
 _TINY = 1e-12
 
 
@@ -79,6 +80,7 @@ def fitted(
     gram = gram + _RIDGE * energy + smoothness * laplacian((side, side), gram) + _TINY
 
     k, solver = Variable("k"), ForwardBackwardSolver(_ITERATIONS, None, compile=False)
-    free = solver(_Quadratic(k, gram, b) + NonNegative(k), kernel.flatten(1))
-    gain = free.sum().clamp(min=1e-3)
-    return solver(_Quadratic(k, gram, b / gain) + Simplex(k), free / gain).reshape(kernel.shape)
+    misfit, start = _Quadratic(k, gram, b), kernel.flatten(1)
+    gain = (start * misfit.b).sum() / (start * misfit.product(start)).sum()
+    found = solver(misfit + NonNegative(k), gain.clamp(min=0) * start)
+    return support.normalised(found.reshape(kernel.shape))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpd.models.images.inputs import Image
 from torchpd.models.kernels.blind import search, support
+from torchpd.models.kernels.blind.picture import prepared
 from torchpd.models.kernels.shapes import gaussian_kernel
 
 # The search finds this variance in a sharp image, and cuts off the wings, which shortens the rest
@@ -24,8 +25,10 @@ def lens_blur(images: Tensor, zoom: float) -> Tensor:
     return torch.cat([support.resized(kernel[None, None], side) for kernel in kernels])
 
 
+@torch.no_grad()
 def deviation(f: Tensor) -> float:
     """Return the standard deviation of the blur in one image, in pixels."""
     # Unlike its second moment, a kernel's norm is hardly moved by stray taps.
-    variance = 1 / (4 * math.pi * float(search.estimate(Image(f)).kernel.square().sum()))
+    kernel = search.searched(prepared(Image(f)), search.PLAIN)
+    variance = 1 / (4 * math.pi * float(kernel.square().sum()))
     return _SHORTENED * math.sqrt(max(variance - _FEIGNED, _NARROWEST**2))

@@ -23,7 +23,7 @@ def pruned(kernel: Tensor) -> Tensor:
     labels = connected_components(kernel.sign(), 2 * kernel.shape[-1]).long()
     sums = kernel.new_zeros(kernel.numel() + 1).index_add(0, labels.flatten(), kernel.flatten())
     least = (_LEAST_ISLAND * kernel.sum()).minimum(sums.max())
-    return _normalised(kernel * (sums[labels] >= least))
+    return normalised(kernel * (sums[labels] >= least))
 
 
 def centred(kernel: Tensor) -> Tensor:
@@ -41,7 +41,16 @@ def extent(kernel: Tensor) -> int:
 
 def resized(kernel: Tensor, size: int) -> Tensor:
     """Pad or crop the kernel to a window of this size."""
-    return _normalised(F.pad(kernel, ((size - kernel.shape[-1]) // 2,) * 4))
+    return normalised(F.pad(kernel, ((size - kernel.shape[-1]) // 2,) * 4))
+
+
+def stacked(kernels: list[Tensor]) -> Tensor:
+    """Return `(K, n, n)` for kernels of any shape, in the least window that holds each."""
+    side = max(max(kernel.shape) for kernel in kernels) | 1
+    margins = [[(side - x.shape[k] + up) // 2 for k in (-1, -2) for up in (0, 1)] for x in kernels]
+    return torch.stack(
+        [F.pad(x, m).view(side, side) for x, m in zip(kernels, margins, strict=True)]
+    )
 
 
 def trimmed(kernel: Tensor) -> Tensor:
@@ -68,7 +77,8 @@ def _offsets(kernel: Tensor) -> Tensor:
     return torch.arange(size := kernel.shape[-1], device=kernel.device) - size // 2
 
 
-def _normalised(kernel: Tensor) -> Tensor:
+def normalised(kernel: Tensor) -> Tensor:
+    """Scale the kernel to a sum of one."""
     # A window that has lost all taps begins again from a flat kernel.
     kernel = kernel + (kernel.max() <= 0)
     return kernel / kernel.sum()
