@@ -48,6 +48,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/enlarging.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/situations.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/situations.py --blind --draws 400 $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/situations.py --measurements --draws 200
 	$(BIN)/python benchmarks/microscopy.py
 	$(BIN)/python benchmarks/tiles.py
 	$(BIN)/python benchmarks/convergence.py

@@ -10,6 +10,7 @@ import collections
 import contextlib
 import functools
 import io
+import itertools
 import multiprocessing
 import statistics
 import sys
@@ -20,8 +21,10 @@ from typing import NamedTuple
 
 import imageio.v3 as iio
 import numpy as np
+import tifffile
 import torch
 import torch.nn.functional as F
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
@@ -227,6 +230,32 @@ def report_blind(found: list[tuple[str, bool, str, float]]) -> None:
             print("|", " | ".join(map(str, cells)), "|")
 
 
+@torch.no_grad()
+def measured_outcomes(seed: int, data: Path | None = None, part: str = "all") -> list[Outcome]:
+    """The command without flags on a TIFF of counts. Denoising has to beat the best Gaussian."""
+    torch.manual_seed(seed)
+    kind, is_blurred = pick([subjects.stack, subjects.series, subjects.stars]), happens(0.4)
+    light = kind(96).reshape(-1, 96, 96)
+    light = light[:1] if kind is subjects.stars else light
+    is_blurred |= kind is subjects.stars
+    widths = [uniform(1, 2) * (kind is subjects.stack), *[uniform(1, 2)] * 2]
+    peak = log_uniform(100, 20_000) if is_blurred else log_uniform(3, 100)
+    truth = (peak * light).numpy()
+    f = torch.poisson(torch.tensor(gaussian_filter(truth, widths) if is_blurred else truth))
+    flags = ["--gaussian", ",".join(map(str, widths if widths[0] else widths[1:]))] * is_blurred
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        axes = "TYX" if kind is subjects.series else "ZYX"
+        source, target = f"{folder}/in.tif", f"{folder}/out.tif"
+        tifffile.imwrite(source, f.numpy(), imagej=True, metadata={"axes": axes})
+        cli.main(["deconvolve" if is_blurred else "denoise", source, *flags, "-o", target])
+        found = tifffile.imread(target)
+    tried = itertools.product((0, 0.5, 0.8, 1.2, 2, 3.5), (0.6, 0.9, 1.3, 1.8, 2.5, 3.5))
+    rivals = [f.numpy()] if is_blurred else (gaussian_filter(f, (a, b, b)) for a, b in tried)
+    after, *before = (np.mean((x - truth) ** 2) + FLOOR * peak**2 for x in (found, *rivals))
+    call = "`deconvolve`" if is_blurred else "`denoise`, against the best Gaussian"
+    return [Outcome(seed, call, kind.__name__, "shot", float(10 * np.log10(min(before) / after)))]
+
+
 def report(found: list[Outcome], field: str) -> None:
     groups = collections.defaultdict(list)
     for outcome in found:
@@ -255,10 +284,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="that of the first draw")
     parser.add_argument("--data", type=Path, help="a folder with real pictures, as for quality.py")
     parser.add_argument("--part", choices=("all", "even", "odd"), default="all", help="of those")
-    parser.add_argument("--blind", action="store_true", help="deblur without the kernel instead")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--blind", action="store_true", help="deblur without the kernel instead")
+    add("--measurements", action="store_true", help="stacks, series and stars instead")
     options = parser.parse_args()
     seeds = range(FIRST_SEED + options.seed, FIRST_SEED + options.seed + options.draws)
-    kind = blind_outcome if options.blind else outcomes
+    kind = (
+        blind_outcome if options.blind else measured_outcomes if options.measurements else outcomes
+    )
     run = functools.partial(kind, data=options.data, part=options.part)
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
         found = pool.map(run, seeds, 10)

@@ -109,11 +109,10 @@ def arrays(trials: list[Trial], steps: int) -> dict[str, Tensor]:
     print(f"the threshold is {least:.2f}, from {is_sharp.sum()} sharp draws")
     print(f"{len(won)} blurred ones gain {won.mean():.2f} dB, and {(won < -0.5).sum()} lose")
 
-    goals = (spreads / PLAIN).clamp(max=1).repeat_interleave(torch.tensor(counts))
-    blurred, said = fitted(ratios, 4 * goals, folds, steps)
-    doubts = torch.stack([x.max() for x in said.split(counts)])
-    blurred[-2, 0] -= (least := doubts[is_sharp].quantile(1 - FALSE_ALARMS))
-    print(f"{(doubts > least)[spreads > PLAIN].float().mean():.0%} of the plain blurs are noticed")
+    means = torch.stack([torch.tensor(x.ratios).mean(0) for x in trials])
+    blurred, said = fitted(means, 4 * (spreads / PLAIN).clamp(max=1), seeds // 2 % FOLDS, steps)
+    blurred[-2, 0] -= (least := said[is_sharp].quantile(1 - FALSE_ALARMS))
+    print(f"{(said > least)[spreads > PLAIN].float().mean():.0%} of the plain blurs are noticed")
 
     leads = torch.tensor([0.0] + [x.false_lead for x in trials if x.false_lead is not None])
     print(f"a tone curve needs a lead of {(lead := leads.quantile(1 - FALSE_CURVES)):.3f}")

@@ -16,6 +16,8 @@ from chance import blurred, happens, log_uniform, pick, uniform, waves, weighted
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
+from torchpd.operators import Warp
+
 DEPTH = 8
 
 
@@ -160,6 +162,18 @@ def cells(size: int) -> Tensor:
 def stack(size: int) -> Tensor:
     """The same in depth."""
     return _specimen(size, DEPTH)
+
+
+def series(size: int) -> Tensor:
+    """The same in time, as it drifts across the frame."""
+    wide, speed = _specimen(size + 32, 1)[0], log_uniform(0.05, 1.5) * torch.randn(2, 1, 1)
+    times = torch.arange(-DEPTH, DEPTH).view(-1, 1, 1, 1)
+    flows = (times * speed).expand(-1, -1, *wide.shape[1:])
+    return (
+        F.pad(Warp(flows, "bicubic")(wide.expand(len(times), 1, -1, -1)), [-16] * 4)
+        .relu()
+        .transpose(0, 1)
+    )
 
 
 def signal(size: int) -> Tensor:

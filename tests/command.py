@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 
 import numpy as np
 import pytest
@@ -15,10 +16,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def said(line, code=0):
-    """What the command writes to standard error."""
+    """What the command writes to standard error, but for the line that names the file's kind."""
     with contextlib.redirect_stderr(io.StringIO()) as stream:
         assert main(line.split()) == code, stream.getvalue()
-    return stream.getvalue()
+    return re.sub(r".*: taken for a .*\n", "", stream.getvalue())
 
 
 def copy(source, target, options=""):

@@ -116,11 +116,12 @@ def test_a_plain_call_on_eight_bits_uses_the_learned_regulariser(line, is_learne
         assert error(Image.open("b.png"), 255 * Denoise(regularizer="learned")(GREY).numpy()) < 0.4
 
 
-def test_a_dim_16_bit_stack_with_no_options_and_as_a_volume():
+def test_a_dim_16_bit_stack_takes_its_neighbouring_pages():
     clean = np.stack([500 + 11.0 * GREY] * 8)
     noisy = (clean + np.random.default_rng(0).normal(0, 150, clean.shape)).astype(np.uint16)
     tifffile.imwrite("dim.tif", noisy)
-    assert run("denoise dim.tif -o pages.tif") == run("denoise dim.tif -o volume.tif --volume") == 0
+    assert run("denoise dim.tif -o pages.tif --regularizer tv") == 0
+    assert run("denoise dim.tif -o volume.tif") == 0
     pages, volume = tifffile.imread("pages.tif"), tifffile.imread("volume.tif")
     assert pages.dtype == volume.dtype == np.uint16
     assert error(volume, clean) < error(pages, clean) < 0.65 * 150
@@ -218,7 +219,7 @@ def test_failures_name_the_file_and_change_nothing(line, message, capsys):
     np.save("nan.npy", np.full((5, 5), np.nan))
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert run(line) == 1
-    (found,) = capsys.readouterr().err.splitlines()
+    (found,) = (x for x in capsys.readouterr().err.splitlines() if "taken for a" not in x)
     assert message in found
     assert before == {path: path.read_bytes() for path in Path().iterdir()}
 

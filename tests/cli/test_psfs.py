@@ -143,10 +143,10 @@ def test_a_disc_has_the_area_that_it_covers():
     )
 
 
-def test_a_measured_psf_loses_its_background_and_is_centred_on_request():
+def test_a_measured_psf_loses_its_background_and_is_centred():
     measured = np.random.default_rng(0).normal(100 + 1000 * np.roll(SPOT, (2, -3), (0, 1)), 2)
     tifffile.imwrite("psf.tif", measured.round().astype("u2"))
-    factor, words = gain(SPOT / SPOT.sum(), "--kernel psf.tif --centre-kernel")
+    factor, words = gain(SPOT / SPOT.sum(), "--kernel psf.tif")
     assert factor > 1.4 and "removed a background of 76%" in words
     assert "+2 in y, -3 in x" in said("deconvolve in.npy --kernel psf.tif -o out.npy")
     assert not said("deconvolve in.npy --kernel psf.tif --raw-kernel --weight 0.01 -o out.npy")

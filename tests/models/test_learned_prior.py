@@ -103,7 +103,8 @@ def test_dead_pixels_are_filled_while_it_denoises():
 
 
 def gain_over_tv(f, kernel, truth):
-    answers = (m(f, kernel) for m in (learned(models.Deconvolve), plain(models.Deconvolve())))
+    kinds = learned(models.Deconvolve), plain(models.Deconvolve(fidelity="l2"))
+    answers = (m(f, kernel) for m in kinds)
     found, by_tv = (psnr(x.clamp(0, 1), truth.clamp(0, 1)) for x in answers)
     return found - by_tv
 

@@ -1,5 +1,7 @@
 """Counts of light, the roughness, and PSFs from the optics."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -113,12 +115,43 @@ def test_hessian_is_tv_and_the_norm_of_the_hessian():
     assert_close(found, ConicSolver()(energy, f), rtol=0, atol=1e-3)
 
 
-def test_a_dive_below_the_sky_names_its_remedy():
+def test_a_star_gets_no_dark_ring_and_keeps_its_light():
     scene = torch.zeros(1, 1, 48, 48)
     scene[..., 20, 20] = 1e7
     f = torch.poisson(Blur(SPOT)(scene).relu() + 100)
-    with pytest.warns(UserWarning, match="dives to -.*poisson"):
-        models.Deconvolve()(f, SPOT)
+    found = models.Deconvolve()(f, SPOT)
+    assert found.min() > 90
+    assert found.max() > 2 * f.max()
+    assert_close(found.sum(), f.sum(), rtol=0.01, atol=0)
+
+
+def test_hot_pixels_are_left_out_and_stars_are_not():
+    scene = 1e4 * (torch.rand(1, 1, 96, 96) < 0.003)
+    f = torch.poisson(Blur(SPOT)(scene).relu() + 500)
+    is_hot = (torch.rand_like(f) < 0.002) & (f < 550)
+    found, clean = (models.Deconvolve()(x, SPOT) for x in (f + 2e4 * is_hot, f))
+    assert (found - clean).abs().max() < 0.1 * (clean.max() - 500)
+    assert found[scene > 0].mean() > 1.2 * f[scene > 0].mean()
+
+
+def test_a_volumes_psf_is_centred_where_the_model_chooses():
+    psf, scene = models.gaussian_kernel([1.5, 1.2, 1.2]), torch.zeros(1, 1, 16, 24, 24)
+    scene[0, 0, 8, 12, 12] = 1e5
+    f = torch.poisson(Blur(psf, ndim=3)(scene).relu() + 10)
+    assert models.Deconvolve(ndim=3)(f, psf[2:, :-2, 2:]).argmax() == scene.argmax()
+
+
+@pytest.mark.parametrize("peak", [4, 30])
+def test_a_dim_stack_beats_the_best_gaussian(peak):
+    spots = (np.random.default_rng(0).random((16, 64, 64)) < 0.002).astype("f4")
+    truth = ndimage.gaussian_filter(spots, (2, 1.5, 1.5))
+    truth = peak * (truth / truth.max() + 0.1)
+    f = np.random.default_rng(1).poisson(truth).astype("f4")
+    widths = itertools.product((0.5, 1, 1.5, 2, 3), (0.7, 1, 1.4, 2))
+    best = min((ndimage.gaussian_filter(f, (a, b, b)) - truth).std() for a, b in widths)
+    found = models.Denoise(ndim=3)(f).numpy()
+    assert (found - truth).std() < best
+    assert found.sum() == pytest.approx(f.sum(), rel=0.01)
 
 
 def test_the_focal_plane_is_the_airy_pattern():

@@ -22,7 +22,7 @@ _COMMANDS = {
     "flow": ("estimate optical flow", "a.png b.png -o motion.flo"),
     "stereo": ("estimate disparity", "left.png right.png --max-disparity 63 -o disparity.tif"),
 }
-_LEARNED = "default: learned for 8-bit 2-D images without --weight, else "
+_LEARNED = "default: learned for a photograph without --weight, else "
 
 
 def parser() -> argparse.ArgumentParser:
@@ -48,7 +48,7 @@ def parser() -> argparse.ArgumentParser:
 
     for name in ("denoise", "deconvolve"):
         add = commands[name].add_argument
-        usual = "l2" + ", but poisson with optics" * (name == "deconvolve")
+        usual = "l2" + ", but poisson for measured light" * (name == "deconvolve")
         add("--fidelity", choices=("l2", "l1", "huber", "poisson"), help=f"default: {usual}")
         add(
             "--regularizer",
@@ -68,7 +68,16 @@ def parser() -> argparse.ArgumentParser:
     for name in ("denoise", "deconvolve", "inpaint", "superres"):
         add = commands[name].add_argument
         add("--strength", type=_positive, default=1.0, help="a factor on the weight; default: 1")
-        add("--depth", choices=("8", "16", "float"), help="of the output; by default the input's")
+        add(
+            "--depth",
+            choices=("8", "16", "float"),
+            help="of the output; by default the input's, or more for a measurement that needs it",
+        )
+        add(
+            "--kind",
+            choices=("photograph", "measurement"),
+            help="sets the defaults; by default from the file",
+        )
         add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles")
     for name in ("denoise", "deconvolve", "superres"):
         add = commands[name].add_argument
@@ -166,14 +175,13 @@ def _add_blur(command: argparse.ArgumentParser) -> None:
         "--centre-kernel",
         "--center-kernel",
         action="store_true",
-        help="move its peak to the middle",
+        help="move its peak to the middle, also if it looks like a shake",
     )
     add = command.add_argument
     add(
         "--background",
         type=_number_or_path,
-        default=0.0,
-        help="in the file's units, or an image of it",
+        help="in the file's units, or an image of it; for counts, it is estimated by default",
     )
     add("--save-kernel", type=Path, metavar="FILE", help="write the kernel: .png, .tif, .npy, .txt")
     add("--nonnegative", action="store_true", help="keep the result from falling below zero")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
@@ -113,7 +114,7 @@ class Blurs:
         return zoomed_kernel(torch.from_numpy(kernel), zooms).numpy()
 
     def _check(self, sizes: list[float]) -> None:
-        taps = math.prod(math.ceil(n) for n in sizes)
+        taps = math.prod(math.ceil(min(n, sys.maxsize)) for n in sizes)
         check_size(taps, self._arguments.max_pixels, "taps of the kernel")
 
     def _read(self, path: Path) -> list[np.ndarray]:
@@ -133,16 +134,13 @@ class Blurs:
             kernel = np.fft.fftshift(kernel)
         kernel, share = measured.without_background(kernel)
         if share:
-            tell(f"{name}: removed a background of {share:.0%} of its sum; --raw-kernel keeps it")
-        if self._arguments.centre_kernel:
-            return measured.centred(kernel)
+            inform(f"{name}: removed a background of {share:.0%} of its sum; --raw-kernel keeps it")
         offsets = zip("zyx", measured.offset_of_peak(kernel), strict=True)
-        if shift := ", ".join(f"{k:+d} in {axis}" for axis, k in offsets if k):
-            tell(
-                f"{name}: its peak is off centre ({shift}), which shifts the result; for a "
-                "measured PSF add --centre-kernel, and for a camera shake --raw-kernel"
-            )
-        return kernel
+        shift = ", ".join(f"{k:+d} in {axis}" for axis, k in offsets if k)
+        if not (shift and (self._arguments.centre_kernel or measured.is_spot(kernel))):
+            return kernel
+        inform(f"{name} has its peak at {shift}, and is centred; --raw-kernel keeps it")
+        return measured.centred(kernel)
 
 
 def _kept_in_place(kernel: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ _PROCESS = 0.8e9
 _FOR_HOLES = 4
 # So do the image in linear light, a first answer, and the curve's work on them.
 _FOR_GAMMA = 6
+# The bytes for each pixel of the result: two halves in colour, and their encoding.
+_FOR_COMPARISON = 12
 
 
 def solver(arguments: Namespace) -> PrimalDualSolver | None:
@@ -49,7 +51,10 @@ def memory_for_tiles(
     )
     held: float = floats * (1 + growth + _FOR_HOLES * has_holes + _FOR_GAMMA * has_gamma)
     if device.type == "cpu":
-        held += _PROCESS + image.dtype.itemsize * values * (1 + growth)
+        # A result of over eight bits may wait as floats, to see which type it needs.
+        waiting = floats if image.dtype.itemsize > 1 else values
+        held += _PROCESS + image.dtype.itemsize * values + waiting * growth
+        held += _FOR_COMPARISON * math.prod(image.size) * growth * arguments.compare
     if held >= arguments.memory:
         raise ValueError(
             f"--memory allows {arguments.memory / 1e9:.2g} GB, but the image, its result and the "

@@ -4,39 +4,62 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 
 from torchpd.cli.measuring import flow_colours
 from torchpd.io.header import Header
 from torchpd.io.levels import rounded, to_float
 from torchpd.io.stack import Stack
 
+# The pixels that are converted at once.
+_BLOCK = 2**18
+
 
 def side_by_side(before: Stack, after: Stack, command: str, kernel: np.ndarray | None) -> Stack:
     """The middle pages, in 8 bits. Deeper images are stretched to their range."""
-    left, right = (
-        torch.from_numpy(to_float(stack.read([stack.header.pages // 2]).pixels[0])).movedim(-1, 0)
-        for stack in (before, after)
-    )
-    right = flow_colours(right) if command == "flow" and len(right) == 2 else right
-    left, right = (x.float().nan_to_num(0, 0, 0) for x in (left, right))
-    left = F.interpolate(left[None], right.shape[-2:])[0]
-    is_same_kind = command not in ("flow", "stereo", "segment")
-    halves = []
-    for image, header in ((left, before.header), (right, after.header)):
-        if (before.header if is_same_kind else header).dtype != np.uint8:
-            # With another depth, the two halves may be in different units.
-            lowest, highest = (
-                right if is_same_kind and header.dtype == after.header.dtype else image
-            ).aminmax()
-            image = (image - lowest) / (highest - lowest).clamp(min=1e-30)
-        image = (1 - image[:3]) * (1 - image[3:4]) if header.colour == "cmyk" else image
-        halves.append(image[:3] if header.colour != "grey" else image.mean(0).expand(3, -1, -1))
-    both = rounded(255 * torch.cat(halves, 2).movedim(0, -1).numpy(), np.dtype(np.uint8))
+    left, right = (stack.read([stack.header.pages // 2]).pixels[0] for stack in (before, after))
+    if command == "flow" and right.shape[2] == 2:
+        right = (
+            flow_colours(torch.from_numpy(to_float(right)).movedim(-1, 0)).movedim(0, -1).numpy()
+        )
+    (height, width), is_same_kind = right.shape[:2], command not in ("flow", "stereo", "segment")
+    shares_units = is_same_kind and after.header.keeps_values
+    both = np.empty((height, 2 * width, 3), np.uint8)
+    for image, header, half in zip(
+        (left, right), (before.header, after.header), np.split(both, 2, 1), strict=True
+    ):
+        is_plain = (after.header if shares_units else header).dtype == np.uint8
+        low, high = (0, 255) if is_plain else _range(right if shares_units else image, header)
+        rows, columns = (
+            np.arange(n) * m // n for n, m in zip((height, width), image.shape, strict=False)
+        )
+        # By rows, as floats of the whole would not keep to `--memory`.
+        for top in range(0, height, step := _BLOCK // width + 1):
+            block = image[rows[top : top + step]][:, columns].astype(np.float64)
+            half[top : top + step] = _in_bytes((block - low) / max(high - low, 1e-30), header)
     if kernel is not None:
         # In the first corner of the picture that it has blurred, a fifth as large.
-        zoom = max(min(right.shape[1:]) // (5 * len(kernel)), 1)
+        zoom = max(min(height, width) // (5 * len(kernel)), 1)
         inset = np.kron(np.sqrt(kernel / kernel.max()), np.full((zoom, zoom), 255))
-        corner = both[: len(inset), : min(len(inset), right.shape[2])]
+        corner = both[: len(inset), : min(len(inset), width)]
         corner[:] = inset[: len(corner), : corner.shape[1], None]
     return Stack(Header("YXS", both.shape, both.dtype, "rgb"), lambda number: both)
+
+
+def _range(image: np.ndarray, header: Header) -> tuple[float, float]:
+    """Return the least and the greatest value that is not missing."""
+    valid = np.isfinite(image) & (image != header.nodata)
+    if not valid.any():
+        return 0, 1
+    first = image.flat[valid.argmax()]
+    return float(image.min(where=valid, initial=first)), float(
+        image.max(where=valid, initial=first)
+    )
+
+
+def _in_bytes(shares: np.ndarray, header: Header) -> np.ndarray:
+    shares = np.nan_to_num(shares).clip(0, 1)
+    shares = (1 - shares[..., :3]) * (1 - shares[..., 3:4]) if header.colour == "cmyk" else shares
+    is_grey = header.colour == "grey" and (shares.shape[2] != 3 or header.colours == 3)
+    return rounded(
+        255 * (shares.mean(2, keepdims=True) if is_grey else shares[..., :3]), np.dtype("u1")
+    )

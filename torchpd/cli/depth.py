@@ -2,27 +2,86 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from torchpd.cli.notes import inform
 from torchpd.io.files import tell
 from torchpd.io.header import Header
-from torchpd.io.levels import rounded, white
+from torchpd.io.levels import holds, rounded, white
 from torchpd.io.stack import Stack
+from torchpd.io.writing import can_hold
 
 _DEPTHS = {"8": np.uint8, "16": np.uint16, "float": np.float32}
 # Floats above the first, and 32-bit integers below the second, are counts and no shares of white.
 _BRIGHTEST_SHARE, _MOST_COUNTS = 2, 2**24
-# Any solve overshoots black and white by a little.
-_OVERSHOOT = 0.05
 # The values that are converted at once.
 _BLOCK = 2**20
 
 
 def with_depth(header: Header, depth: str | None) -> Header:
     dtype = np.dtype(_DEPTHS[depth]) if depth else header.dtype
-    return header if dtype == header.dtype else replace(header, dtype=dtype, keeps_values=False)
+    if dtype == header.dtype:
+        return header
+    # The old mark of missing pixels may be a valid value now, or none at all.
+    nodata = None if header.nodata is None else math.nan if dtype.kind == "f" else 0
+    return replace(header, dtype=dtype, keeps_values=False, nodata=nodata)
+
+
+def widest(dtype: np.dtype) -> np.dtype:
+    """Return the floats that hold every value of this type."""
+    return np.promote_types(dtype, np.float32)
+
+
+def widened(header: Header, low: float, high: float, target: Path) -> Header:
+    """Return the header with the least type from its own on that holds this range of values."""
+    wider = [np.dtype("u2")] * (header.dtype == np.uint8) + [widest(header.dtype)]
+    headers = [header, *(replace(header, dtype=dtype) for dtype in wider)]
+    headers = [x for x in headers if x is header or can_hold(target, x)]
+    # No unsigned type could have held a value below zero, so a picture's format need not either.
+    for least in (low, max(low, 0)) if header.dtype.kind == "u" else (low,):
+        for found in (x for x in headers if holds(x.dtype, least, high)):
+            if found is not header:
+                inform(
+                    f"its result reaches from {low:.6g} to {high:.6g}, so it is written as "
+                    f"{found.dtype}, in the same units; see --depth"
+                )
+            if least != low:
+                tell(f"its result dips to {low:.3g}, which {target.name} holds as 0; .tif keeps it")
+            return found
+    raise ValueError(
+        f"its result reaches from {low:.6g} to {high:.6g}, which {target.name} cannot hold; "
+        "write .tif, or clip it with --depth"
+    )
+
+
+def stored(values: np.ndarray, header: Header, source: np.dtype) -> np.ndarray:
+    """Round the floats `(..., samples)` of an image that was of the type `source`."""
+    page = rounded(values, header.dtype)
+    if header.alpha is not None and header.dtype != source:
+        opacity = values[..., header.alpha] * (white(header.dtype) / white(source))
+        page = page.copy()
+        page[..., header.alpha] = rounded(opacity, header.dtype)
+    return marked(page, np.isnan(values), header)
+
+
+def marked(pages: np.ndarray, is_missing: np.ndarray, header: Header) -> np.ndarray:
+    """Give missing pixels the file's mark, and move any other pixel off it."""
+    if header.nodata is None:
+        return pages
+    mark = pages.dtype.type(header.nodata)
+    inwards = pages.dtype.type(0 if mark > 0 else 1)
+    beside = (
+        np.nextafter(mark, inwards)
+        if pages.dtype.kind == "f"
+        else mark - 1
+        if mark > 0
+        else mark + 1
+    )
+    return np.where(is_missing, mark, np.where(pages == mark, beside, pages))
 
 
 class Depth:
@@ -34,10 +93,8 @@ class Depth:
     @classmethod
     def like(cls, source: Stack, dtype: np.dtype) -> Depth:
         if dtype == source.header.dtype:
-            # A photograph's highlights are clipped anyway. A measurement's peaks are not.
-            return cls(
-                dtype, white(dtype), _OVERSHOOT * white(dtype) if dtype.itemsize > 1 else np.inf
-            )
+            # A photograph's highlights are clipped anyway.
+            return cls(dtype, white(dtype))
         if dtype.kind == "u" and _holds_counts(source):
             tell("its values are counts, so --depth rounds them and does not scale them")
             return cls(dtype, white(source.header.dtype), 0.5)
@@ -56,8 +113,6 @@ class Depth:
             limits = np.iinfo(self._dtype)
             is_outside = (levels < limits.min - self._slack) | (levels > limits.max + self._slack)
             self._clipped += int(np.count_nonzero(is_outside))
-        elif self._dtype == np.float16:
-            self._clipped += int(np.count_nonzero(np.abs(levels) > np.finfo(np.float16).max))
         return rounded(levels, self._dtype)
 
     def report(self) -> None:

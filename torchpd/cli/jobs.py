@@ -13,7 +13,7 @@ from tqdm import tqdm
 from torchpd._progress import showing
 from torchpd.cli.notes import telling
 from torchpd.cli.plans import around
-from torchpd.cli.processing import process
+from torchpd.cli.processing import outputs_of, process
 from torchpd.cli.setup import Setup
 from torchpd.io import files
 from torchpd.io.files import FileError
@@ -23,18 +23,24 @@ def run(arguments: Namespace) -> int:
     with telling():
         setup, jobs = Setup(arguments, choose_device(arguments.device)), _jobs(arguments)
     inputs = [*setup.files, *(path for sources, _ in jobs for path in sources)]
-    failed, written = False, set[Path]()
+    failed, written = False, set[tuple[int, int]]()
     for sources, target in tqdm(jobs, unit="file", disable=len(jobs) == 1 or None):
         try:
-            if target in written:
-                raise FileError(sources[0], f"{target} is already the output of another input")
+            outputs = outputs_of(arguments, target)
+            for path in (x for x in outputs if x.exists() and _identity(x) in written):
+                raise FileError(sources[0], f"{path} is already the output of another input")
             with telling(f"{sources[0]}: "), showing():
                 process(setup, sources, target, inputs)
-            written.add(target)
+            written |= set(map(_identity, outputs))
         except FileError as error:
             failed = True
             tqdm.write(f"torchpd: {error}", sys.stderr)
     return int(failed)
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """Links, and names that differ only in their case, may be one file."""
+    return (status := path.stat()).st_dev, status.st_ino
 
 
 def choose_device(name: str | None, local_rank: int | None = None) -> torch.device:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchpd.cli.blurs import stacked
 from torchpd.cli.plans import Plan
-from torchpd.io.files import FileError, suffix_of, whole_or_nothing
+from torchpd.io.files import FileError, StrictFile, suffix_of, whole_or_nothing
 from torchpd.io.header import Header
 from torchpd.io.stack import Stack
 from torchpd.io.writing import check_format, write_stack
@@ -35,10 +35,10 @@ def write(path: Path, plan: Plan) -> None:
         array = (
             kernels if len(kernels) > 1 else kernels[0] if kernels.shape[1] > 1 else kernels[0, 0]
         )
-        with whole_or_nothing(path) as draft:
+        with whole_or_nothing(path) as draft, StrictFile(draft) as file:
             if separator := _SEPARATORS.get(suffix_of(path)):
-                return np.savetxt(draft, array, "%.6e", separator)
-            return np.save(draft, array)
+                return np.savetxt(file, array, "%.6e", separator)
+            return np.save(file, array)
     header = _header(path, kernels.shape)
     if header.dtype.kind == "u":
         kernels = np.rint(kernels.clip(0) * (np.iinfo(header.dtype).max / kernels.max()))

@@ -20,11 +20,19 @@ _CONFOCAL_LENGTHS = 3
 
 
 def is_asked_for(arguments: Namespace, image: Header) -> bool:
-    return bool(_of_flags(arguments)) or any("na" in stated for stated in image.optics)
+    return bool(_of_flags(arguments) or image.microscope) or any(
+        "na" in stated for stated in image.optics
+    )
 
 
 def psfs(arguments: Namespace, image: Header, planes: int) -> list[np.ndarray]:
     """`(D, H, W)` for each channel, for a stack that is solved so many planes at a time."""
+    if image.microscope and not (arguments.na or arguments.pinhole):
+        raise ValueError(
+            f"its microscope is {image.microscope}, whose PSF is not modelled. Give --kernel with "
+            "a measured one, or --gaussian Z,Y,X; --pinhole takes it for confocal, and --na for "
+            "widefield"
+        )
     axes, channels = "ZYX"[planes == 1 :], max(image.length("C"), image.colours)
     sizes = (arguments.spacing or [image.micrometres.get(axis) for axis in axes])[-len(axes) :]
     if len(sizes) < len(axes) or not all(sizes):

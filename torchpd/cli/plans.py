@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -23,6 +23,10 @@ class Part(NamedTuple):
     channel: int = 0
     #: The same pages at another time, which the solve gets as one more image.
     repeat: list[int] | None = None
+    #: The index of the pixels that the solve gets of each page.
+    sites: Any = ...
+    #: Which of its pages the results stand for, if the others are only a margin.
+    kept: slice | None = None
 
 
 class Plan(NamedTuple):
@@ -38,6 +42,10 @@ class Plan(NamedTuple):
     opacity: Callable[[Tensor], Tensor] | None = None
     #: For each page that a solve has had to leave as it is, the reason.
     failures: Mapping[int, str] = MappingProxyType({})
+    #: Whether it is meant to fill in the pixels that the file marks as missing.
+    fills: bool = False
+    #: Whether the result's type may grow.
+    widens: bool = False
 
 
 def parts_of(header: Header, together: int | None = None) -> list[Part]:
@@ -60,10 +68,18 @@ def with_repeats(header: Header, parts: list[Part]) -> list[Part]:
     numbers = np.arange(header.pages).reshape(header.page_shape)
     times = [*range(1, header.length("T")), -2]
     later = numbers.take(times, header.page_axes.index("T")).ravel()
-    repeats = [later[part.results].tolist() for part in parts]
-    if set(repeats[0]) & set(parts[0].results):
-        return parts
-    return [part._replace(repeat=pages) for part, pages in zip(parts, repeats, strict=True)]
+    return [part._replace(repeat=later[part.pages].tolist()) for part in parts]
+
+
+def in_windows(parts: list[Part], count: int, margin: int) -> list[Part]:
+    """Cut each run into results of `count` pages, which see so many more on each side."""
+    windows = []
+    for part, run in ((part, part.results) for part in parts):
+        for k in range(0, len(run), count):
+            first, results = max(k - margin, 0), run[k : k + count]
+            kept = slice(k - first, k - first + len(results))
+            windows.append(Part(run[first : k + count + margin], results, part.channel, kept=kept))
+    return windows
 
 
 def around(clip: Sequence[Frame], index: int, count: int) -> list[Frame]:

@@ -14,15 +14,15 @@ import torch
 import torch.distributed as dist
 
 from torchpd._progress import showing
-from torchpd.cli.depth import Depth
+from torchpd.cli.depth import Depth, widened, widest
 from torchpd.cli.jobs import choose_device
 from torchpd.cli.notes import show, telling
+from torchpd.cli.options import depth_of
 from torchpd.cli.processing import planned
-from torchpd.cli.restoring import depth_of
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io import files
-from torchpd.io.levels import to_float
+from torchpd.io.levels import rounded, to_float, white
 from torchpd.io.reading import open_stack
 
 # A rank that dies closes its connections, which the others notice at once. This is for one
@@ -73,7 +73,8 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
     # The limit guards memory, of which every rank brings its own.
     with open_stack(source, setup.arguments.max_pixels * dist.get_world_size()) as stack:
         image, plan = stack.header, planned(setup, [stack.header], target)
-        depth = Depth.like(stack, plan.result.dtype)
+        depth = Depth.like(stack, dtype := plan.result.dtype)
+        depth = Depth(widest(dtype), white(dtype)) if plan.widens else depth
     if len(plan.parts) > 1:
         raise ValueError(f"under torchrun, the array is one image or volume, not {image.shape}")
     show(setup.notes if dist.get_rank() == 0 else [])
@@ -88,6 +89,10 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
         answer = plan.solve([setup.tensor(to_float(np.asarray(local)))], plan.parts[0], slab)
     result = depth(answer.movedim(1, -1).cpu().numpy())
     depth.report()
+    if plan.widens:
+        extremes = answer.new_tensor([-result.min(), result.max()])
+        below, high = slab.combine_max(extremes).tolist()
+        result = rounded(result, widened(plan.result, -below, high, target).dtype)
 
     # While there is a draft, ranks meet on gloo, whose time-out is always an exception.
     owner, hosts = [os.getpid()], dist.new_group(timeout=_PATIENCE, backend="gloo")
@@ -97,6 +102,7 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
     try:
         if slab.rank == 0:
             with files.naming(target):
+                files.begin(draft, target)
                 np.lib.format.open_memmap(draft, "w+", result.dtype, image.shape).flush()
         dist.barrier(hosts)
         with files.naming(target):
@@ -107,7 +113,7 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
             output.flush()
         dist.barrier(hosts)
         if slab.rank == 0:
-            draft.replace(target)
+            draft.replace(target.resolve())
         dist.barrier(hosts)
     finally:
         draft.unlink(missing_ok=True)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
+import shutil
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -94,14 +96,30 @@ def check_target(target: Path, inputs: Iterable[Path]) -> None:
         raise FileError(target, f"the folder {target.parent} does not exist")
     if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
         raise FileError(target, "is an input; it will not be overwritten")
+    if target.exists() and not (target.is_file() and _is_writable(target)):
+        raise FileError(target, "is read-only, or no plain file; it will not be replaced")
     # Permissions do not tell of a file system that is read-only, or of a name that it refuses.
     with naming(target):
-        (draft := draft_of(target, os.getpid())).touch()
+        begin(draft := draft_of(target, os.getpid()), target)
         draft.unlink()
 
 
+def _is_writable(path: Path) -> bool:
+    # The administrator may write anything, so the mode has to allow it too.
+    return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
+
+
 def draft_of(target: Path, owner: int) -> Path:
-    return target.with_name(f".{target.stem[:100]}.{owner}.partial{target.suffix.lower()}")
+    """Return a hidden name beside the file that the target is, or that it links to."""
+    name = f".{target.stem[:100]}.{owner}.partial{target.suffix.lower()}"
+    return target.resolve().with_name(name)
+
+
+def begin(draft: Path, target: Path) -> None:
+    """Make an empty draft, which nobody may read who may not read the target."""
+    draft.touch()
+    if target.exists():
+        shutil.copymode(target, draft)
 
 
 @contextmanager
@@ -110,7 +128,18 @@ def whole_or_nothing(target: Path) -> Iterator[Path]:
     draft = draft_of(target, os.getpid())
     try:
         with naming(target):
+            begin(draft, target)
             yield draft
-            draft.replace(target)
+            draft.replace(target.resolve())
     finally:
         draft.unlink(missing_ok=True)
+
+
+class StrictFile(io.BufferedRandom):
+    """A draft for writers that would hand its descriptor to NumPy, which overlooks short writes."""
+
+    def __init__(self, draft: Path) -> None:
+        super().__init__(io.FileIO(str(draft), "w+"))
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation

@@ -37,6 +37,13 @@ class Header:
     has_unit: bool = True
     #: For each channel, those arguments of `microscope_psf` that the file states.
     optics: Sequence[Mapping[str, float]] = ()
+    #: Its way of imaging, if no PSF is modelled for that.
+    microscope: str | None = None
+    #: Its format or metadata in words, if only a measurement has those.
+    instrument: str | None = None
+    #: Whether it is a colour sensor's raw frame, and the value that marks a missing pixel.
+    is_mosaic: bool = False
+    nodata: float | None = None
     #: Across and down.
     dpi: tuple[float, float] | None = None
     profile: bytes | None = None
@@ -115,7 +122,7 @@ class Header:
             page = self.page_axes + "YXS", (*self.page_shape, *self.size, samples)
             grid = replace(self, axes=page[0], shape=page[1]).paged()
         colour = "rgb" if samples == 3 else "grey"
-        blank: dict[str, Any] = dict.fromkeys(("alpha", "profile", "exif"))
+        blank: dict[str, Any] = dict.fromkeys(("alpha", "profile", "exif", "nodata"))
         return replace(grid, dtype=np.dtype(dtype), colour=colour, keeps_values=False, **blank)
 
 

@@ -12,6 +12,14 @@ def white(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize < 8 else 1.0
 
 
+def holds(dtype: np.dtype, low: float, high: float) -> bool:
+    """Whether these values round into the type's range."""
+    if dtype.kind == "b":
+        return True
+    limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    return float(limits.min) - 0.5 <= low and high <= float(limits.max) + 0.5
+
+
 def to_float(pixels: np.ndarray) -> np.ndarray:
     return np.divide(pixels, white(pixels.dtype), dtype=np.promote_types(pixels.dtype, np.float32))
 

@@ -7,7 +7,15 @@ import shutil
 from pathlib import Path
 
 from torchpd.io import formats
-from torchpd.io.files import IMAGE_SUFFIXES, SUFFIXES, naming, suffix_of, tell, whole_or_nothing
+from torchpd.io.files import (
+    IMAGE_SUFFIXES,
+    SUFFIXES,
+    begin,
+    naming,
+    suffix_of,
+    tell,
+    whole_or_nothing,
+)
 from torchpd.io.header import Header
 from torchpd.io.stack import Stack
 
@@ -20,6 +28,14 @@ def check_format(path: Path, header: Header) -> None:
         tell(f"{path.name} cannot hold its {header.own[1]}; only the input's own format does")
 
 
+def can_hold(path: Path, header: Header) -> bool:
+    try:
+        _format_of(path).check(header, path)
+    except ValueError:
+        return False
+    return True
+
+
 def write_stack(path: Path, stack: Stack) -> None:
     check_format(path, stack.header)
     with whole_or_nothing(path) as draft:
@@ -27,6 +43,7 @@ def write_stack(path: Path, stack: Stack) -> None:
             return _format_of(path).write(draft, stack, path)
         plain = draft.with_suffix(".plain")
         try:
+            begin(plain, path)
             _format_of(path).write(plain, stack, path)
             _compress(plain, draft, path.name)
         finally:

@@ -75,7 +75,7 @@ class BlindDeconvolve(Deconvolve):
         size: int | None = None,
         boundary: str = "unknown",
         nonnegative: bool = False,
-        background: Any = 0.0,
+        background: Any = None,
         memory: float | None = None,
         strength: float = 1.0,
         gamma: Gamma = None,

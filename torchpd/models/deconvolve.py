@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,9 @@ from torchpd._tensors import Scalar, can_read, cast, hold, refuse, untraced, wit
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
 from torchpd.models.base import Choice, Model
-from torchpd.models.estimation import clipping
+from torchpd.models.estimation import clipping, light
 from torchpd.models.estimation.counts import as_counts
 from torchpd.models.estimation.degradation import Blurred
-from torchpd.models.estimation.dives import warn_of_dive
 from torchpd.models.estimation.flux import Flux
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import Image, as_image, as_spacing
@@ -30,6 +29,13 @@ from torchpd.terms import Box, NonNegative, Term
 BOUNDARIES = ("unknown", "reflect", "mirror", "circular", "zero", "replicate")
 
 
+class _Way(NamedTuple):
+    """The choices that may be left to the image."""
+
+    fidelity: str
+    curve: Curve | None
+
+
 class Deconvolve(Model):
     """Removes a known blur: `fidelity(Blur(kernel) @ u + background, f) + weight * regularizer(u)`.
 
@@ -38,7 +44,8 @@ class Deconvolve(Model):
     Args:
         weight: A number, one for each sample, or a map. None follows the noise and the kernel. For
             a network it is a factor on the noise.
-        fidelity: `"l2"`, `"l1"`, `"huber"` or `"poisson"`, as in `Denoise`.
+        fidelity: `"l2"`, `"l1"`, `"huber"` or `"poisson"`, as in `Denoise`. None is `"l2"`,
+            but `"poisson"` for light on a dark ground under the automatic weight.
         regularizer: A name or a denoiser, as in `Denoise`. None is `"tv"`, but `"roughness"` for
             counts under the automatic weight.
         ndim: The number of spatial axes: 1, 2 or 3.
@@ -49,6 +56,7 @@ class Deconvolve(Model):
         spacing: The size of a voxel along each axis.
         nonnegative: Whether `u` is kept from falling below zero, as it always is for counts.
         background: The value of a pixel without light, in the image's own units. It may be a map.
+            None is zero, but for counts it is estimated and stays in the answer.
         memory: The bytes that one sample's solve may take. A larger image goes through in tiles.
         strength: A factor on the weight. 2 is smoother, and 0.5 keeps more detail.
         gamma: `"srgb"` or a power, if `f` is that tone curve of the light that was blurred, and 1
@@ -62,9 +70,9 @@ class Deconvolve(Model):
         torch.Size([3, 16, 16])
     """
 
-    background: Scalar
+    background: Scalar | None
     boundary: str
-    fidelity: str
+    fidelity: str | None
     ndim: int
 
     _convex, _operands, _chooses_curve = Smoothness, 2, True
@@ -74,7 +82,7 @@ class Deconvolve(Model):
     def __init__(
         self,
         weight: Scalar | None = None,
-        fidelity: str = "l2",
+        fidelity: str | None = None,
         regularizer: Choice = None,
         ndim: int = 2,
         solver: nn.Module | None = None,
@@ -83,21 +91,22 @@ class Deconvolve(Model):
         *,
         spacing: float | Sequence[float] = 1.0,
         nonnegative: bool = False,
-        background: Any = 0.0,
+        background: Any = None,
         memory: float | None = None,
         strength: float = 1.0,
         gamma: Gamma = None,
         noise: Scalar | None = None,
     ) -> None:
         super().__init__(weight, solver, learnable, strength)
-        self._choose("fidelity", fidelity, FIDELITIES)
+        self._choose("fidelity", fidelity, (*FIDELITIES, None))
         self._choose("boundary", boundary, BOUNDARIES)
         self._choose_regularizer(regularizer, (*SMOOTHNESSES, None))
         self.spacing = as_spacing(spacing, ndim, must_be_square=self.learned is not None)
         self._freeze(ndim=ndim)
         self.nonnegative, self.memory, self.gamma, self.noise = nonnegative, memory, gamma, noise
         hold(self, "background", background)
-        refuse(self.background * 0 != 0, "background must be finite")
+        if self.background is not None:
+            refuse(self.background * 0 != 0, "background must be finite")
 
     @untraced
     def forward(
@@ -119,35 +128,55 @@ class Deconvolve(Model):
     def _deconvolved(
         self, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
     ) -> Tensor:
-        """Undo the blur, in linear light where there is a tone curve."""
-        is_chosen = self.gamma == "auto" or (self.gamma is None and self._may_have_curve(image))
-        if not is_chosen:
-            return self._under(curve_of(self.gamma), image, background, psf, slab)
-        is_plain = self.fidelity != "poisson" and psf.varying is None and self.ndim == 2
-        if slab or not (is_plain and self._may_wait):
-            return self._under(None, image, background, psf, slab)
-        kernels = with_rank(psf.kernel, 4).mean(1).expand(len(image.pixels), -1, -1)
-        curves = [
-            SRGB if has_curve(*x) else None for x in zip(image.samples(), kernels, strict=True)
-        ]
-        found = {x: self._under(x, image, background, psf, slab) for x in dict.fromkeys(curves)}
-        return torch.stack([found[curve][k] for k, curve in enumerate(curves)])
+        """Undo the blur. Where the samples need different ways, each way takes the whole batch."""
+        ways = self._ways(image, psf, slab)
+        found = {way: self._by(way, image, background, psf, slab) for way in dict.fromkeys(ways)}
+        if len(found) == 1:
+            return found[ways[0]]
+        return torch.stack([found[way][k] for k, way in enumerate(ways)])
+
+    def _ways(self, image: Image, psf: PSF, slab: Slab | None) -> list[_Way]:
+        """Return one for each sample, or one for all if nothing is left open."""
+        is_open = self.gamma == "auto" or (self.gamma is None and self._may_have_curve(image))
+        usual = _Way(self.fidelity or "l2", None if is_open else curve_of(self.gamma))
+        if slab or not self._may_wait or not can_read(f := image.pixels, True):
+            return [usual]
+        is_flat = self.ndim == 2
+        if is_open and is_flat and usual.fidelity != "poisson" and psf.varying is None:
+            kernels = with_rank(psf.kernel, 4).mean(1).expand(len(f), -1, -1)
+            curves = map(has_curve, image.samples(), kernels)
+            return [usual._replace(curve=SRGB if is_curved else None) for is_curved in curves]
+        is_given = self.fidelity or self.weight is not None or usual.curve or self.learned
+        if is_given or callable(self.regularizer):
+            return [usual]
+        return [_Way("poisson", None) if x else usual for x in light.is_light(f).tolist()]
+
+    def _by(
+        self, way: _Way, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
+    ) -> Tensor:
+        if way.curve:
+            return self._in_light(way.curve, image, background, psf, slab)
+        ground: Scalar = 0.0
+        may_look = self._may_wait and can_read(image.pixels, True) and not slab
+        if way.fidelity == "poisson" and self.ndim > 1 and may_look:
+            image, ground = _as_light(image, background, psf)
+            psf = psf if self.fidelity else psf.centred()
+            # Only a background that the user has given is taken off the answer.
+            is_found = self.background is None and bool(ground.any())
+            background, ground = (
+                (ground.expand_as(image.pixels), ground) if is_found else (background, 0.0)
+            )
+        regularizer = self._prepared(image, background, psf, slab, way.fidelity)
+        u = self._restored(regularizer, psf, self.nonnegative)
+        return u + ground if isinstance(ground, Tensor) else u
 
     def _may_have_curve(self, image: Image) -> bool:
         """Eight bits are as a rule a photograph's, and floats a computation's."""
         return image.unit == 255
 
-    def _under(
-        self,
-        curve: Curve | None,
-        image: Image,
-        background: Tensor | None,
-        psf: PSF,
-        slab: Slab | None,
+    def _in_light(
+        self, curve: Curve, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
     ) -> Tensor:
-        if not curve:
-            regularizer = self._prepared(image, background, psf, slab)
-            return self._restored(regularizer, psf, self.nonnegative)
         f = image.pixels
         curve.check(f, self._may_wait)
         in_light = curve.in_light(image), None if background is None else curve.light(background)
@@ -156,7 +185,7 @@ class Deconvolve(Model):
             return curve.values(self._restored(regularizer, psf, True))
         # A network would take dark light for noise. TV's answer tells what the curve has done.
         options: dict[str, Any] = {"solver": self.given_solver, "memory": self.memory}
-        convex = Deconvolve(None, self.fidelity, ndim=self.ndim, **options)
+        convex = Deconvolve(None, self.fidelity or "l2", ndim=self.ndim, **options)
         sharp = curve.values(convex._restored(convex._prepared(*in_light, psf, slab), psf, True))
         straight = curve.straightened(f, psf.grid(f.shape[2:], slab).seen, sharp)
         straight = f.where(f >= clipping.ceiling(f.detach(), tiles.whole(f), slab), straight)
@@ -164,19 +193,25 @@ class Deconvolve(Model):
         return self._restored(regularizer, psf, self.nonnegative)
 
     def _prepared(
-        self, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
+        self,
+        image: Image,
+        background: Tensor | None,
+        psf: PSF,
+        slab: Slab | None,
+        fidelity: str | None = None,
     ) -> Regularizer:
         """Return the regulariser, with what is known of the image."""
-        if self.fidelity == "poisson":
+        fidelity = fidelity or self.fidelity or "l2"
+        if fidelity == "poisson":
             image, background = as_counts(image, background, slab, self._may_wait)
         kernel = with_rank(psf.kernel, image.pixels.ndim)
-        given = image, self.fidelity, background, slab, self._may_wait, self._kernel_error
+        given = image, fidelity, background, slab, self._may_wait, self._kernel_error
         return self._regularizer(Blurred(*given, kernel=kernel))
 
     def _restored(self, regularizer: Regularizer, psf: PSF, nonnegative: bool) -> Tensor:
         """Solve tile by tile."""
         blurred = regularizer.degradation
-        f, background, slab = blurred.image.pixels, blurred.background, blurred.slab
+        f, slab = blurred.image.pixels, blurred.slab
         obstacle = "a slab" if slab else psf.obstacle
         parts = tiles.cut(f, self.memory, psf.added_to(regularizer.needs), obstacle)
         ceiling, flux = clipping.ceiling(f.detach(), parts, slab), Flux(slab)
@@ -186,10 +221,7 @@ class Deconvolve(Model):
             clipped = clipping.mask(tile.of(f), ceiling, slab, self._may_wait)
             return self._minimiser(tile, regularizer, psf, clipped, nonnegative, flux)
 
-        u = tiles.blended(parts, solved)
-        if not (nonnegative or slab) and can_read(f, self._may_wait):
-            warn_of_dive(u, f if background is None else f - background)
-        return flux.restored(u)
+        return flux.restored(tiles.blended(parts, solved))
 
     def _minimiser(
         self,
@@ -209,9 +241,9 @@ class Deconvolve(Model):
             trust = trust * tile.away_from_cuts(f, [taps // 2 for taps in psf.taps])
         unclipped = trust if clipped is None else trust * (1 - clipped)
         f = self._measurement(f, unclipped, grid, regularizer)
-        light = f if background is None else f - background
+        signal = f if background is None else f - background
 
-        u, excess, start = Variable("u"), Variable("excess"), {"u": grid.extended(light)}
+        u, excess, start = Variable("u"), Variable("excess"), {"u": grid.extended(signal)}
         prediction = grid.blur @ u
         constraints: list[Term] = [NonNegative(u)] if nonnegative else []
         if background is not None:
@@ -223,13 +255,13 @@ class Deconvolve(Model):
         elif clipped is not None:
             # Clipped pixels count as missing instead, and what shines only on them stays white.
             trust = unclipped = trust * clipping.trust_beside(f, clipped, grid)
-            constraints.append(Box(u, clipping.least_scene(light, clipped, grid)))
+            constraints.append(Box(u, clipping.least_scene(signal, clipped, grid)))
         fidelity = regularizer.fidelity(prediction, grid.padded(f), grid.weights(trust, f))
         scene = regularizer.solve(sum(constraints, fidelity), start, tile, grid.known(trust, f))
 
-        if self.fidelity == "poisson" and self.weight is None:
+        if blurred.fidelity == "poisson" and self.weight is None:
             flux.count(
-                tile, light, grid.image_of(scene), grid.cropped(scene), unclipped, background
+                tile, signal, grid.image_of(scene), grid.cropped(scene), unclipped, background
             )
         return grid.cropped(scene)
 
@@ -242,8 +274,22 @@ class Deconvolve(Model):
     def _background(self, image: Image) -> Tensor | None:
         """Return the background in the units and the shape of the image, or None if it is zero."""
         background, f = self.background, image.pixels
-        if not isinstance(background, Tensor) and background == 0:
+        if background is None or (not isinstance(background, Tensor) and background == 0):
             return None
         if isinstance(background, Tensor) and background.ndim:
             background = image.alongside(background, "background")
         return (cast(background, f, "background") / image.unit).expand_as(f)
+
+
+def _as_light(image: Image, background: Tensor | None, psf: PSF) -> tuple[Image, Tensor]:
+    """Return the image with its hot pixels missing, and its ground."""
+    f, known = image.pixels, image.known
+    sigma = light.deviation(f, known)
+    ground, kernel = light.ground(f, sigma), with_rank(psf.kernel, f.ndim)
+    if background is None and psf.ndim == 3:
+        ground = light.without_haze(ground, f, psf)
+    is_hot = light.hot_pixels(f, kernel, ground if background is None else background, sigma)
+    if not is_hot.any():
+        return image, ground
+    known = ~is_hot if known is None else known & ~is_hot
+    return replace(image, pixels=light.without(f, is_hot), known=known), ground

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from torchpd._tensors import Scalar, untraced
+from torchpd._tensors import Scalar, can_read, untraced
 from torchpd.distributed import Slab
 from torchpd.expressions import Variable
 from torchpd.models.base import Choice, Model
+from torchpd.models.estimation import dim_stacks
 from torchpd.models.estimation.counts import as_counts
 from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.flux import Flux, with_all_light
@@ -32,7 +34,8 @@ class Denoise(Model):
             for counts, which read noise may have made negative.
         regularizer: `"tv"`, `"huber"`, `"tgv"`, `"hessian"` for TV plus the Hessian's norm,
             `"roughness"` for light, or `"learned"` for photographs. It may also be any denoiser
-            `(image, sigma) -> image`.
+            `(image, sigma) -> image`. None is `"tv"`, which in a dim stack is mixed with Wiener's
+            filter.
         ndim: The number of spatial axes: 1, 2 or 3.
         solver: The default stops when the picture is done.
         learnable: Whether a factor on the weight, and the shipped network, are trained.
@@ -57,7 +60,7 @@ class Denoise(Model):
         self,
         weight: Scalar | None = None,
         fidelity: str = "l2",
-        regularizer: Choice = "tv",
+        regularizer: Choice = None,
         ndim: int = 2,
         solver: nn.Module | None = None,
         learnable: bool = False,
@@ -102,7 +105,32 @@ class Denoise(Model):
         u = tiles.blended(parts, lambda tile: self._minimiser(tile, regularizer, flux))
         if self.fidelity == "l2" and regularizer.weighs_pixels and not regularizer.is_nonnegative:
             u = with_all_light(u, degradation, regularizer.trust, parts)
-        return image.answer(flux.restored(u))
+        u = flux.restored(u)
+        is_open = self.regularizer is None and self.weight is None and self.ndim == 3
+        if (
+            is_open
+            and self._may_wait
+            and can_read(u, True)
+            and not (slab or degradation.has_outliers)
+        ):
+            u = self._for_dim_stacks(u, degradation)
+        return image.answer(u)
+
+    def _for_dim_stacks(self, u: Tensor, noisy: Degradation) -> Tensor:
+        if not (is_dim := dim_stacks.is_dim(noisy)).any():
+            return u
+        f, gain = noisy.image.pixels, self.current_weight(lambda: 1.0)
+        # Missing voxels have been filled in, which TV has done best.
+        f = f if noisy.image.known is None else f.where(noisy.image.known, u)
+        f = f if noisy.background is None else f - noisy.background
+        tv = Denoise(None, self.fidelity, "tv", 3, spacing=self.spacing, strength=float(gain))
+        samples = zip(f.split(1), u.split(1), is_dim.tolist(), strict=True)
+        return torch.cat(
+            [
+                dim_stacks.improved(x, y, tv, gain, self.memory) if dim else y
+                for x, y, dim in samples
+            ]
+        )
 
     def _minimiser(self, tile: Tile, regularizer: Regularizer, flux: Flux) -> Tensor:
         """Solve the energy on one tile."""

@@ -7,7 +7,10 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -19,7 +22,7 @@ from torchpd.io.header import Header
 from torchpd.io.stack import Source, Stack
 
 _DTYPES = (*(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)), "float32", "float64")
-_RECORD = 2880
+_RECORD, _CARD = 2880, 80
 _OF_STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
@@ -29,6 +32,8 @@ class _Origin(NamedTuple):
     file: IO[bytes] | None = None
     start: int = 0
     end: int | None = None
+    #: The cards with letters that FITS forbids, under the form that astropy has of them.
+    forbidden: Mapping[bytes, bytes] = MappingProxyType({})
 
 
 def read(request: Request) -> tuple[Header, Source]:
@@ -60,22 +65,42 @@ def read(request: Request) -> tuple[Header, Source]:
     dtype = dtype if blank is None else np.promote_types(dtype, np.float32)
     starts = [unit.fileinfo()["hdrLoc"] for unit in units[images[0] : images[0] + 2]]
     own = ("fits", "coordinates on the sky") if {"CTYPE1", "PLTRAH"} & set(cards) else None
-    return Header(axes, image.shape, dtype, native=_Origin(cards, file, *starts), own=own), source
+    file.seek(starts[0])
+    stored = file.read(image.fileinfo()["datLoc"] - starts[0])
+    legal = re.sub(rb"[^ -~]", b"?", stored)
+    forbidden = {x: y for x, y in zip(*map(_in_cards, (legal, stored)), strict=True) if x != y}
+    if forbidden and not isinstance(image, fits.CompImageHDU):
+        cards = fits.Header.fromstring(legal)
+    origin = _Origin(cards, file, *starts)._replace(forbidden=forbidden)
+    header = Header(axes, image.shape, dtype, native=origin, own=own)
+    # Converters keep the card in the three planes that they make of the mosaic.
+    is_mosaic = bool(re.fullmatch("[RGB]{4}", str(cards.get("BAYERPAT", "")).strip().upper()))
+    is_mosaic &= image.shape[:-2] != (3,)
+    return replace(header, instrument="FITS", is_mosaic=is_mosaic), source
+
+
+def _in_cards(text: bytes) -> list[bytes]:
+    return [text[k : k + _CARD] for k in range(0, len(text), _CARD)]
 
 
 def check(header: Header, target: Path) -> None:
     require(header, _DTYPES, (header.colours,), most_axes=len(header.shape))
+    _cards(header.paged("SYX"), _origin(header)).tostring()
+
+
+def _origin(header: Header) -> _Origin:
+    return header.native if isinstance(header.native, _Origin) else _Origin(fits.Header())
 
 
 def write(draft: Path, stack: Stack, target: Path) -> None:
     layout = stack.header.paged("SYX")
-    origin = layout.native if isinstance(layout.native, _Origin) else _Origin(fits.Header())
+    origin = _origin(layout)
     cards = _cards(layout, origin)
     bits, offset = cards["BITPIX"], cards.get("BZERO", 0)
     stored = np.dtype("u1" if bits == 8 else f"{'if'[bits < 0]}{abs(bits) // 8}")
     with draft.open("wb") as file:
         _copy(origin.file, file, 0, origin.start)
-        file.write(cards.tostring().encode())
+        file.writelines(origin.forbidden.get(x, x) for x in _in_cards(cards.tostring().encode()))
         for block in stack.blocks(layout):
             # Integers of the other sign are stored less an offset, which wraps around.
             file.write(
@@ -138,5 +163,7 @@ def _refine_coordinates(cards: Any, zoom: float) -> None:
         if {corner, size, centre} <= set(cards):
             cards[corner] = round(exact := cards[corner] * zoom)
             cards[centre] -= (exact - cards[corner]) * cards[size]
-    if any(re.match(r"C[PQ]DIS|D2IMDIS", key) for key in cards):
-        tell("its tables of distortions still speak of the old pixels")
+    if tables := [key for key in cards if re.match(r"(C[PQ](DIS|ERR)|D[PQ]|D2IM[A-Z]*)\d", key)]:
+        for key in {key.partition(".")[0] for key in tables}:
+            cards.remove(key, ignore_missing=True, remove_all=True)
+        tell("its tables of distortions are no longer used, as they speak of the old pixels")

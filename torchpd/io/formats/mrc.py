@@ -71,6 +71,7 @@ def read(request: Request) -> tuple[Header, Source]:
     axes = ("TZYX" if fields.ispg else "QYX")[-len(shape) :]
     origin = _Origin(shape, fields, extension)
     header = Header(axes, shape, dtype, is_volume=True, voxel=_voxel(fields), native=origin)
+    header = replace(header, instrument="MRC")
     is_placed = fields.nsymbt or any(fields.origin.item()) or any(fields[k] for k in _STARTS)
     return replace(header, own=("mrc", "origin or tilt angles") if is_placed else None), source
 
@@ -96,7 +97,7 @@ def write(draft: Path, stack: Stack, target: Path) -> None:
     origin = header.native if isinstance(header.native, _Origin) else None
     mode = utils.mode_from_dtype(header.dtype)
     with mrcfile.new_mmap(
-        draft, shape, mode, extended_header=origin.extension if origin else None
+        draft, shape, mode, overwrite=True, extended_header=origin.extension if origin else None
     ) as file:
         fields = file.header
         if origin and origin.shape[:-2] == shape[:-2]:

@@ -38,6 +38,7 @@ def read(request: Request) -> tuple[Header, Source]:
     voxel = known_sizes({k: unit * x for k, x in zip("XYZ", fields.get_zooms(), strict=False)})
     axes = _AXES[: len(image.shape)][::-1]
     header = Header(axes, image.shape[::-1], dtype, is_volume=True, voxel=voxel, native=fields)
+    header = replace(header, instrument="NIfTI")
     if fields.get_best_affine()[:3, 3].any() and (fields["sform_code"] or fields["qform_code"]):
         header = replace(header, own=("nifti", "place in the scanner"))
     return header, lambda index: stored[(..., *reversed(index))].T

@@ -167,7 +167,9 @@ def _write_with_pillow(
         if options is not _JPEG:
             image, profile = _as_rgb(image, profile), None
     given: dict[str, Any] = {"icc_profile": profile, "exif": header.exif, "dpi": header.dpi}
-    image.save(draft, **options, **{key: value for key, value in given.items() if value})
+    # Pillow does not notice a short write to a file.
+    image.save(file := io.BytesIO(), **options, **{k: x for k, x in given.items() if x})
+    draft.write_bytes(file.getbuffer())
 
 
 def _chunks(header: Header) -> bytes:

@@ -22,7 +22,7 @@ _AROUND_LAMP = 0.65
 def ceiling(f: Tensor, tiles: list[Tile], slab: Slab | None) -> Tensor:
     """Return a level just below each channel's maximum if that is a plateau, and else infinity."""
     axes = tuple(range(2, f.ndim))
-    highest = torch.stack([_highest_plateau(tile.of(f)) for tile in tiles]).amax(0)
+    highest = torch.stack([highest_plateau(tile.of(f)) for tile in tiles]).amax(0)
     extremes = torch.stack([f.amax(axes, True), -f.amin(axes, True), highest])
     top, depth, highest = slab.combine_max(extremes) if slab else extremes
     is_clipped = (highest == top) & (top > -depth)
@@ -65,7 +65,7 @@ def least_scene(f: Tensor, clipped: Tensor, grid: Grid) -> Tensor:
     return torch.where(is_white, f.amax(tuple(range(2, f.ndim)), True), -torch.inf)
 
 
-def _highest_plateau(f: Tensor) -> Tensor:
+def highest_plateau(f: Tensor) -> Tensor:
     """Return the highest value that a block of two by two pixels reaches together."""
     axes = tuple(range(2, f.ndim))
     for axis in [axis for axis in axes if f.shape[axis] > 1][-2:]:

@@ -10,10 +10,13 @@ from torch import Tensor
 from torchpd._tensors import Scalar, per_sample, safe_divide, sample_max
 from torchpd.distributed import Slab
 from torchpd.models.estimation.degradation import Degradation
+from torchpd.models.images import filters
 from torchpd.models.images.tiles import Tile, blended
 
 # The share of the light up to which the noise of a sky of some tens of counts can feign a source.
 _FAINT = 0.15
+# In pixels, about twice the deviation of a well sampled spot. An eighth of the noise comes back.
+_SPOT = 2.4
 
 
 class Sums:
@@ -90,3 +93,9 @@ def with_all_light(
         sums.add(tile, (tile.of(f) - tile.of(u)) * (shares > 0), shares)
     gain = safe_divide(*sums.totals()) * per_sample(sample_max(noisy.noise.profile.abs()).sign(), u)
     return blended(parts, lambda tile: gain * (shares if tile.is_whole else variance(tile)), u)
+
+
+def with_spots_light(u: Tensor, f: Tensor, known: Tensor | None) -> Tensor:
+    """Give each spot of a denoised plane the light back that TV has spread over the ground."""
+    lost = f - u if known is None else (f - u).where(known, 0)
+    return u + filters.smooth(lost, _SPOT)

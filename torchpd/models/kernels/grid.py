@@ -13,6 +13,7 @@ from torchpd._tensors import Scalar, Shape, cast
 from torchpd.distributed import Slab
 from torchpd.models.images.inputs import as_tensor
 from torchpd.models.images.tiles import Needs
+from torchpd.models.kernels import measured
 from torchpd.models.kernels.given import as_kernel
 from torchpd.operators import Blur, Operator, VaryingBlur
 from torchpd.operators.blur import fast_length
@@ -86,6 +87,17 @@ class PSF(NamedTuple):
         if self.varying is not None:
             return "a VaryingBlur"
         return "a circular boundary" if self.boundary == "circular" else None
+
+    def centred(self) -> PSF:
+        """Return it with its peak at the origin, if it is the picture of one spot."""
+        kernel = self.kernel
+        if self.varying is not None or kernel.numel() != math.prod(self.taps):
+            return self
+        taps = kernel.detach().cpu().reshape(-1, *self.taps[-2:]).numpy()
+        margins = measured.centring(taps)[-self.ndim :] if measured.is_spot(taps) else []
+        return self._replace(
+            kernel=F.pad(kernel, [n for pair in margins[::-1] for n in pair] or [0, 0])
+        )
 
     def added_to(self, needs: Needs) -> Needs:
         """Return the needs of a solve with this blur."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -18,7 +19,7 @@ _RING, _RIM = 0.7, 0.9
 _FEWEST_TAPS = 25
 # A background is flat: from rim to ring it rises by less than these shares of itself and the peak.
 _RISE_OF_LEVEL, _RISE_OF_PEAK = 0.25, 0.05
-_LEAST_SHARE = 0.05
+_LEAST_SHARE, _SYMMETRY = 0.05, 0.9
 # Faint haze stands out of the noise only as a mean over this many taps across.
 _HAZE_WIDTHS = (7, 21)
 
@@ -94,9 +95,27 @@ def offset_of_peak(psf: np.ndarray) -> np.ndarray:
     return np.where(np.abs(offset) > 0.75, np.rint(offset), 0).astype(int)
 
 
+def centring(psf: np.ndarray) -> list[tuple[int, int]]:
+    """Return the zeros that move the peak to the origin, before and after each axis."""
+    return [(max(-2 * k, 0), max(2 * k, 0)) for k in offset_of_peak(psf).tolist()]
+
+
 def centred(psf: np.ndarray) -> np.ndarray:
     """Move the peak to the origin, by zeros on one side, so that no tap is lost."""
-    return np.pad(psf, [(max(-2 * k, 0), max(2 * k, 0)) for k in offset_of_peak(psf)])
+    return np.pad(psf, centring(psf))
+
+
+def is_spot(psf: np.ndarray) -> bool:
+    """Whether `(D, H, W)` is a bead or a star, and no shake, which is off centre by right."""
+    if len(psf) > 1:
+        return True
+    # A spot looks the same when it is turned round its peak, give or take half a pixel.
+    plane = np.pad(centred(psf)[0], 1)
+    turned = (
+        np.roll(plane[::-1, ::-1], shift, (0, 1))
+        for shift in itertools.product((-1, 0, 1), repeat=2)
+    )
+    return bool(max((plane * x).sum() for x in turned) > _SYMMETRY * (plane**2).sum())
 
 
 def _box_mean(x: np.ndarray, widths: tuple[int, ...]) -> tuple[np.ndarray, int]:

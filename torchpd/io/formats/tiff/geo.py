@@ -8,24 +8,35 @@ import numpy as np
 
 from torchpd.io.files import tell
 from torchpd.io.header import Header
+from torchpd.io.levels import holds
 
 Tags = dict[int, tuple[Any, Any]]
 
 _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _CAMERA = 33550, 33922, 34264, 34735, 50844
 _OF_PLACES = (_SCALE, _TIEPOINTS, _MATRIX, _KEYS, 34736, 34737, _CAMERA)
-_OF_VALUES = (42112, 42113)
+_CALIBRATION, _NODATA = 42112, 42113
 # The key that says whether whole coordinates lie at a pixel's middle, and not at its corner.
 _PIXEL_IS_POINT = [1025, 0, 1, 2]
 
 
 def of_page(page: Any) -> Tags:
-    tags = filter(None, map(page.tags.get, (*_OF_PLACES, *_OF_VALUES)))
+    tags = filter(None, map(page.tags.get, (*_OF_PLACES, _CALIBRATION, _NODATA)))
     return {tag.code: (tag.dtype, tag.value) for tag in tags}
+
+
+def nodata(tags: Tags, dtype: np.dtype) -> float | None:
+    """Return GDAL's value for a missing pixel, if the type can hold it."""
+    if _NODATA not in tags:
+        return None
+    value = float(tags[_NODATA][1])
+    return value if dtype.kind == "f" or (holds(dtype, value, value) and value % 1 == 0) else None
 
 
 def extra_tags(tags: Tags, header: Header) -> list[Any]:
     """As tifffile takes them, for the header's pixels."""
     values = {k: x for k, (_, x) in tags.items() if header.keeps_values or k in _OF_PLACES}
+    if not header.keeps_values and header.nodata is not None:
+        values[_NODATA] = f"{header.nodata:.17g}"
     if header.zoom != 1:
         _refine(values, header.zoom)
     values = {

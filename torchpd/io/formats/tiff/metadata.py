@@ -25,6 +25,8 @@ class Metadata:
     unit: Any
     ome: str | None = None
     imagej: dict[str, Any] | None = None
+    #: Its entries as they are stored.
+    imagej_text: bytes = b""
     shaped: dict[str, Any] | None = None
     description: str | None = None
     lookup_table: np.ndarray | None = None

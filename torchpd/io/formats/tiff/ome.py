@@ -10,6 +10,7 @@ from torchpd.io.units import IMMERSIONS, MICROMETRES
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 _DATA = ("TiffData", "BinData", "MetadataOnly")
+_UNSTATED, _CONFOCAL = ("", "Other"), ("LaserScanningConfocalMicroscopy", "SpinningDiskConfocal")
 
 
 def voxel(xml: str) -> tuple[dict[str, float], dict[str, str]]:
@@ -30,8 +31,9 @@ def optics(xml: str) -> list[dict[str, float]]:
     # Of several objectives, only the settings tell which one was used.
     lenses = [x for x in lenses if len(lenses) == 1 or x.getAttribute("ID") in wanted][:1]
     shared = {"na": _number(lenses[0], "LensNA") if lenses else 0}
+    # The medium in use comes before the one on the barrel.
     media = [
-        x.getAttribute(name).lower() for x in lenses + settings for name in ("Immersion", "Medium")
+        x.getAttribute(name).lower() for x in settings + lenses for name in ("Immersion", "Medium")
     ]
     indices = [_number(x, "RefractiveIndex") for x in settings]
     indices += [IMMERSIONS.get(medium.removesuffix("dipping"), 0) for medium in media]
@@ -41,9 +43,17 @@ def optics(xml: str) -> list[dict[str, float]]:
         own = shared | {"wavelength": _length(channel, "EmissionWavelength", "nm")}
         own["excitation"] = _length(channel, "ExcitationWavelength", "nm")
         # The pinhole's stated size leaves open what magnifies it, so the usual one stands for it.
-        own["pinhole"] = float("Confocal" in channel.getAttribute("AcquisitionMode"))
+        mode = channel.getAttribute("AcquisitionMode")
+        has_pinhole = mode in _UNSTATED and _number(channel, "PinholeSize") > 0
+        own["pinhole"] = float(mode in _CONFOCAL or has_pinhole)
         found.append({name: x for name, x in own.items() if 0 < x < math.inf})
     return found
+
+
+def other_microscope(xml: str) -> str | None:
+    """Return a channel's way of imaging, if that is neither widefield nor confocal."""
+    modes = (x.getAttribute("AcquisitionMode") for x in _named(minidom.parseString(xml), "Channel"))
+    return next((x for x in modes if x not in (*_UNSTATED, *_CONFOCAL, "WideField")), None)
 
 
 def _number(element: minidom.Element, name: str) -> float:

@@ -52,7 +52,11 @@ def read(request: Request) -> tuple[Header, Source]:
 
     voxel, has_unit = metadata.voxel()
     header = replace(header, voxel=voxel, has_unit=has_unit, dpi=metadata.dpi, native=metadata)
-    header = replace(header, optics=ome.optics(metadata.ome) if metadata.ome else ())
+    if xml := metadata.ome:
+        header = replace(header, optics=ome.optics(xml), microscope=ome.other_microscope(xml))
+    marks = {"an OME-TIFF": xml, "ImageJ's": metadata.imagej, "a GeoTIFF": metadata.geo}
+    header = replace(header, instrument=next(filter(marks.get, marks), None))
+    header = replace(header, nodata=geo.nodata(metadata.geo or {}, header.dtype))
     header = replace(header, own=("tiff", "place on the earth") if metadata.geo else None)
     return replace(header, profile=page.iccprofile, exif=exif.of_tiff(request.path, page)), source
 
@@ -105,6 +109,7 @@ def _metadata(file: TiffFile, series: TiffPageSeries, axes: str, table: Any) -> 
         page.resolutionunit,
         ome=file.ome_metadata if kind == "ome" else None,
         imagej=file.imagej_metadata if kind == "imagej" else None,
+        imagej_text=_stored_description(file, page) if kind == "imagej" else b"",
         shaped=(file.shaped_metadata or [{}])[0] if kind == "shaped" else None,
         description=page.description
         if kind in ("generic", "uniform") and not file.is_ome
@@ -113,6 +118,13 @@ def _metadata(file: TiffFile, series: TiffPageSeries, axes: str, table: Any) -> 
         packing=packing if is_packed else None,
         geo=geo.of_page(page),
     )
+
+
+def _stored_description(file: TiffFile, page: Any) -> bytes:
+    """Return its bytes. tifffile guesses their encoding, and turns what it can into numbers."""
+    tag = page.tags["ImageDescription"]
+    file.filehandle.seek(tag.valueoffset)
+    return file.filehandle.read(tag.count).rstrip(b"\0")
 
 
 def _values(file: TiffFile, series: TiffPageSeries, start: int, count: int) -> np.ndarray:

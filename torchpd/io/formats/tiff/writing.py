@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from torchpd.io.files import StrictFile
 from torchpd.io.formats import exif
 from torchpd.io.formats.tiff import geo, ome
 from torchpd.io.formats.tiff.metadata import Metadata
@@ -24,6 +25,8 @@ _OME_DTYPES = re.compile(r"bool|u?int(8|16|32)|float(32|64)")
 # ImageJ's entries that tifffile derives, and those that speak of values, channels or places.
 _DERIVED = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 _OF_VALUES = ("min", "max", "Ranges", "cf", "c0", "c1", "vunit")
+_IN_TAGS = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")
+_ROOM = "room"
 _OF_PAGES, _OF_PLACES = ("Labels", "Overlays"), ("ROI", "Overlays", "xorigin", "yorigin")
 
 
@@ -42,17 +45,20 @@ def write(draft: Path, stack: Stack, target: Path) -> None:
     tags = None if is_large else header.exif
     places = header.native.geo if isinstance(header.native, Metadata) else None
     blocks: Any = stack.blocks(layout)
-    tifffile.imwrite(
-        draft,
-        # Bits are packed by the row, which tifffile does for a whole array only.
-        np.reshape(list(blocks), layout.shape) if layout.dtype == bool else blocks,
-        shape=layout.shape,
-        dtype=layout.dtype,
-        byteorder="<",
-        iccprofile=header.profile,
-        extratags=exif.tiff_tags(tags) + geo.extra_tags(places or {}, header),
-        **_samples(layout) | _resolution(header) | options,
-    )
+    with StrictFile(draft) as file:
+        tifffile.imwrite(
+            file,
+            # Bits are packed by the row, which tifffile does for a whole array only.
+            np.reshape(list(blocks), layout.shape) if layout.dtype == bool else blocks,
+            shape=layout.shape,
+            dtype=layout.dtype,
+            byteorder="<",
+            iccprofile=header.profile,
+            extratags=exif.tiff_tags(tags) + geo.extra_tags(places or {}, header),
+            **_samples(layout) | _resolution(header) | options,
+        )
+    if options.get("imagej"):
+        _restore_entries(draft, header)
     exif.attach(draft, tags)
 
 
@@ -112,22 +118,36 @@ def _suits_imagej(header: Header) -> bool:
 
 
 def _imagej(header: Header, native: Metadata) -> dict[str, Any]:
-    stale = [*_DERIVED, *_OF_VALUES * (not header.keeps_values), *_OF_PLACES * (header.zoom != 1)]
-    if native.axes != header.axes:
-        stale += [*_OF_PAGES, *("LUTs", "Ranges", "mode") * ("C" not in header.axes)]
-    stated = _without(native.imagej or {}, stale) | {"axes": _named(header).axes}
-    # The description is ASCII, with Java's escapes. Names in capitals have tags of their own.
-    stated = {
-        k: _escaped(x) if isinstance(x, str) and k.islower() else x for k, x in stated.items()
-    }
+    stated = _without(native.imagej or {}, _stale(header, native))
+    # The entries of the description only take up their room here.
+    stated = {k: x for k, x in stated.items() if k in _IN_TAGS}
+    stated |= {"axes": _named(header).axes, _ROOM: "x" * len(native.imagej_text)}
     table = native.lookup_table if header.dtype.kind == "u" and header.samples == 1 else None
     if table is None:
         return {"imagej": True, "metadata": stated}
     return {"imagej": True, "metadata": stated, "colormap": table, "photometric": None}
 
 
-def _escaped(text: str) -> str:
-    return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in text)
+def _stale(header: Header, native: Metadata) -> list[str]:
+    stale = [*_DERIVED, *_OF_VALUES * (not header.keeps_values), *_OF_PLACES * (header.zoom != 1)]
+    if native.axes != header.axes:
+        stale += [*_OF_PAGES, *("LUTs", "Ranges", "mode") * ("C" not in header.axes)]
+    return stale
+
+
+def _restore_entries(draft: Path, header: Header) -> None:
+    """Put the input's own lines into ImageJ's description, byte for byte."""
+
+    def key(line: bytes) -> str:
+        return line.partition(b"=")[0].decode("latin-1")
+
+    stale = _stale(header, header.native)
+    kept = [x for x in header.native.imagej_text.splitlines() if key(x) not in stale]
+    replaced = {_ROOM, *map(key, kept)}
+    derived = [
+        x for x in str(tifffile.tiffcomment(draft)).encode().splitlines() if key(x) not in replaced
+    ]
+    tifffile.tiffcomment(draft, b"\n".join([*derived, *kept, b""]))
 
 
 def _samples(layout: Header) -> dict[str, Any]:

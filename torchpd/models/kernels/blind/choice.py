@@ -12,7 +12,7 @@ from torchpd.models.images import filters
 from torchpd.models.images.inputs import Image
 from torchpd.models.images.tone import SRGB
 from torchpd.models.kernels.blind import families, lamps, rims, search, support
-from torchpd.models.kernels.blind.evidence import Evidence, Ratios, rated
+from torchpd.models.kernels.blind.evidence import Evidence, Ratios, is_blurred, scores
 from torchpd.models.kernels.blind.picture import LEAST_SIDE
 from torchpd.models.kernels.shapes import gaussian_kernel
 
@@ -43,10 +43,10 @@ def verdict(image: Image, size: int | None) -> Verdict:
     if not (found := candidates(rims.inside(image, rims.border(image)), size)):
         return Verdict(None, False)
     ratios = [candidate.ratios for candidate in found]
-    score, best = rated("gain", ratios).max(0)
+    score, best = scores(ratios).max(0)
     if score > 0:
         return Verdict(found[best].kernel.to(image.pixels), True)
-    return Verdict(None, bool(rated("blurred", ratios).max() > 0))
+    return Verdict(None, is_blurred(ratios))
 
 
 @torch.no_grad()

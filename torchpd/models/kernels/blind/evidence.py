@@ -32,6 +32,8 @@ from torchpd.models.kernels.shapes import zoomed_kernel
 _MOST_SPREAD, _LEAST_SIDE = 8, 100
 # Leads count by their logarithm above this size.
 _SMALL_LEAD = 0.1
+# No kernel that gained in the fit had a best lead this far below zero.
+_REFUTED = 0.3
 # Pixels this near to the frame or to a fault do not count.
 _RIM = 6
 _TINY = 1e-12
@@ -154,10 +156,19 @@ def with_rivals(ratios: Sequence[Sequence[float]]) -> Tensor:
     return torch.cat([rows, leads - leads.amax(0), torch.stack([excess, excess.abs()], 1)], 1)
 
 
-def rated(rule: str, ratios: list[Ratios]) -> Tensor:
-    """Return what a fitted rule says of each of a picture's candidates. Its threshold is zero."""
+def scores(ratios: list[Ratios]) -> Tensor:
+    """Return the score of each of a picture's candidates. That of no blur is zero."""
     arrays = shipped.arrays("blind.npz", rows := with_rivals(ratios))
-    return rules.logarithm(arrays[rule], rows.clamp(*arrays["range"]))
+    found = rules.logarithm(arrays["gain"], rows.clamp(*arrays["range"]))
+    # The best of bad rivals is still bad, if the spectrum is against it at every scale.
+    return found.where(rows[:, 0] > -_REFUTED, -math.inf)
+
+
+def is_blurred(ratios: list[Ratios]) -> bool:
+    """Judge a picture by the mean over its candidates, of which none has to be right."""
+    arrays = shipped.arrays("blind.npz", rows := with_rivals(ratios))
+    mean = rows.mean(0, True).clamp(*arrays["range"])[:, : len(Ratios._fields)]
+    return bool(rules.logarithm(arrays["blurred"], mean) > 0)
 
 
 def _edges(places: local.Places, kernel: Tensor) -> Tensor:
