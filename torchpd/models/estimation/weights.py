@@ -24,6 +24,9 @@ _FOR_KERNEL_ERRORS = 0.75
 _FACTOR, _BY_NOISE, _BY_KERNEL, _BY_FILLING, _TILE = 100, 1.4, 1.7, 2.2, 12
 #: A flat image gets TV too, at this share of the weight, and so needs less of the roughness.
 SHARE_OF_TV, _BESIDE_TV = 0.5, 0.3
+# In a plane, stars fill next to nothing, and would turn to speckles. So the weight keeps this factor
+# on the noise's power times the norm. The stars of `situations.py --measurements` show its effect.
+_FOR_POINTS = 2.8
 # No PSF is exact. Below this weight, its errors come out as ghosts however bright the object is.
 _LEAST_WEIGHT = 1e-3
 # Without a blur, the roughness wants the weight of a kernel with this norm.
@@ -73,6 +76,8 @@ def for_roughness(degradation: Degradation) -> Tensor:
     filled = filling(f, background, scene, (_TILE,) * (f.ndim - 2), slab)
     weight = _FACTOR * (sigma / peak + 1e-6) ** _BY_NOISE * norm**_BY_KERNEL * filled**_BY_FILLING
     weight = (weight * (_BESIDE_TV if f.ndim == 4 else 1)).clamp(min=_LEAST_WEIGHT)
+    if is_counted and f.ndim == 4 and isinstance(degradation, Blurred):
+        return weight.maximum(_FOR_POINTS * (sigma / peak + 1e-6) ** _BY_NOISE * norm)
     if is_counted:
         return weight
     # Near the answer, `KL` is the squared error over the level, which is about a third of the peak.

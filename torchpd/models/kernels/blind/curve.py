@@ -6,6 +6,7 @@ A blur is a convolution in only one of the two. In the other, the curve fills th
 from __future__ import annotations
 
 import itertools
+import math
 
 from torch import Tensor
 
@@ -17,6 +18,8 @@ from torchpd.models.kernels.blind.picture import LEAST_SIDE
 
 # A part of so many pixels a side tells enough, unless that is fewer than so many kernels.
 _SIDE, _KERNELS = 512, 8
+# That of the pictures on which the threshold is fitted.
+_USUAL_SIDE = 220
 
 
 def lead_of_light(image: Image, kernel: Tensor) -> float:
@@ -30,7 +33,10 @@ def lead_of_light(image: Image, kernel: Tensor) -> float:
 
 def has_curve(image: Image, kernel: Tensor) -> bool:
     """Judge one sample. A wrong curve costs far more than a missed one, so doubt means no."""
-    return lead_of_light(image, kernel) > float(shipped.arrays("blind.npz", kernel.cpu())["curve"])
+    # Chance gives a small picture a lead that grows as its side shrinks.
+    doubt = max(_USUAL_SIDE / math.sqrt(image.pixels.shape[2:].numel()), 1)
+    least = float(shipped.arrays("blind.npz", kernel.cpu())["curve"])
+    return lead_of_light(image, kernel) > doubt * least
 
 
 def _busiest(image: Image, side: int) -> Image:
