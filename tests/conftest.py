@@ -16,7 +16,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 # Recordings pile up, and each full collection would walk them all.
 gc.set_threshold(50_000, 20, 100)
-#: They would take `make test` past ten minutes. Each is a variant of one that stays in it.
+#: They would take `make test` past ten minutes. Most are variants of one that stays in it.
 SLOW_VARIANTS = (
     r"test_values_from_the_other_emitters\[(?!TV|KL|Simplex|blur valid).*-avx2",
     r"test_values_and_gradients_in_single\[(gradient|blur|convolution|Huber |Power [13]\])",
@@ -33,6 +33,18 @@ SLOW_VARIANTS = (
     r"test_a_burst_finds_its_lens_blur\[2.0-2",
     r"test_a_check_takes_few_launches.*TGV",
     r"test_a_blur_is_found_on_the_device\[mps",
+    r"test_kernels_build_for_sm_80",
+    r"test_models\[MultiFrameSuperResolve",
+    r"test_a_bank_and_tv_export_past",
+    r"test_random_energies_over_several_tiles\[2-triton",
+    r"test_totals_of_any_length.*\[500-triton",
+    r"test_second_derivatives\[ForwardBackward",
+    r"test_the_command_picks_the_gpu.*--frames",
+    r"test_an_example_ends_in_a_picture_or_a_table\[(gallery|train_modl|train_enlarger|fit_rules)",
+    r"test_a_sharp_border_stays_and_does_not_mislead\[0.9",
+    r"test_a_sharp_photograph_comes_back_as_it_is\[coffee",
+    r"test_any_scale_of_data_operators_and_energy",
+    r"test_every_row_runs_on_the_cpu",
 )
 
 

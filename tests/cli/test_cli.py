@@ -232,8 +232,8 @@ def test_the_pixel_limit_needs_only_the_header(capsys):
 
 
 def test_an_interrupt_leaves_the_old_file_and_no_other(monkeypatch):
-    def interrupted(path, *args, **options):
-        path.write_bytes(b"half")
+    def interrupted(file, *args, **options):
+        file.write(b"half")
         raise KeyboardInterrupt
 
     monkeypatch.setattr(tifffile, "imwrite", interrupted)

@@ -26,6 +26,8 @@ _SPREAD, _PEAK = 3, 9
 _SIGNED = 0.1
 # The ground is the mean of squares with this side, where so few of them are darker.
 _SQUARE, _DARKER = 8, 0.02
+# It is lowered by so many times the rise from there to this share of the squares.
+_DEEPER, _WIDE = 2, 0.2
 # This share of Gaussian noise lies further below its mean than `_SPREAD`.
 _BELOW_NOISE = 0.00135
 # Haze is smooth, so it is found on a grid with at most this side.
@@ -66,9 +68,10 @@ def ground(f: Tensor, sigma: Tensor) -> Tensor:
 
     `sigma` is the noise's deviation for each sample.
     """
-    tile = (*(1,) * (f.ndim - 4), *(min(_SQUARE, n) for n in f.shape[2:][-2:]))
-    squares = excerpt(f.detach(), tile, _SAMPLES).flatten(3)
-    level = squares.mean(3).quantile(_DARKER, 2)
+    squares = _squares(f.detach())
+    low, next_up = squares.mean(3).quantile(f.new_tensor([_DARKER, _WIDE]), 2)
+    # A true ground is level. Where the dark parts differ, the sharp scene is darker than any.
+    level = low - _DEEPER * (next_up - low)
     # In a crowded scene, only gaps that are narrower than a square come near the ground.
     values = squares.flatten(2)
     darkest = values.kthvalue(1 + int(_BELOW_NOISE * values.shape[2]), 2).values
@@ -86,9 +89,16 @@ def without_haze(level: Tensor, f: Tensor, psf: PSF) -> Tensor:
     steps = [math.ceil(n / _COARSE) for n in sizes]
     light = F.avg_pool3d(f, steps) - level
     coarse = psf._replace(kernel=zoomed_kernel(psf.kernel, [1 / step for step in steps]))
-    haze = ground(coarse.grid(light.shape[2:], None).seen(light), f.new_full((1,), math.inf))
+    again = _squares(coarse.grid(light.shape[2:], None).seen(light))
+    haze = again.mean(3).quantile(_DARKER, 2).relu().view_as(level)
     share = safe_divide(haze, light.mean(axes, True)).clamp(0, 0.9)
     return (level - haze / (1 - share)).relu()
+
+
+def _squares(f: Tensor) -> Tensor:
+    """Return `(B, C, squares, pixels)` from all over the image."""
+    tile = (*(1,) * (f.ndim - 4), *(min(_SQUARE, n) for n in f.shape[2:][-2:]))
+    return excerpt(f, tile, _SAMPLES).flatten(3)
 
 
 def hot_pixels(f: Tensor, kernel: Tensor, floor: Tensor, sigma: Tensor) -> Tensor:
