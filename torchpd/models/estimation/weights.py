@@ -25,8 +25,8 @@ _FACTOR, _BY_NOISE, _BY_KERNEL, _BY_FILLING, _TILE = 100, 1.4, 1.7, 2.2, 12
 #: A flat image gets TV too, at this share of the weight, and so needs less of the roughness.
 SHARE_OF_TV, _BESIDE_TV = 0.5, 0.3
 # In a plane, stars fill next to nothing and would turn to speckles. So the weight keeps this factor
-# on the noise's power times the norm. The stars of `situations.py --measurements` show its effect.
-_FOR_POINTS = 1.0
+# on the noise's power times the norm. More would suit dim stars, but beads would gain false light.
+_FOR_POINTS = 0.5
 # No PSF is exact. Below this weight, its errors come out as ghosts however bright the object is.
 _LEAST_WEIGHT = 1e-3
 # Without a blur, the roughness wants the weight of a kernel with this norm.
