@@ -33,8 +33,8 @@ DRAWS, FOLDS, HIDDEN, DECAY, STEPS = 1100, 6, 12, 2e-3, 600
 # Gains count within this range of dB. Any kernel for a sharp picture counts as this.
 GAINS, SPOILT = (-4, 8), -3
 # The shares of the sharp draws that may get a kernel, and that may be called blurred. That of the
-# draws without a tone curve that may get one.
-FALSE_KERNELS, FALSE_ALARMS, FALSE_CURVES = 0.015, 0.02, 0.01
+# draws without a tone curve that may be tried with one.
+FALSE_KERNELS, FALSE_ALARMS, FALSE_CURVES = 0.015, 0.02, 0.03
 # In pixels, the spread from which a picture is plainly blurred.
 PLAIN = 2
 

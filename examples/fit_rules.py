@@ -17,8 +17,9 @@ from unittest import mock
 import cameras
 import faults
 import numpy as np
+import subjects
 import torch
-from chance import happens
+from chance import happens, pick
 from common import parser
 from scipy.interpolate import Akima1DInterpolator
 from torch import Tensor
@@ -39,12 +40,15 @@ class Trial(NamedTuple):
 
 # The share of a learned burst's answer, beside the enlarger's of its middle frame.
 SHARE = "enlarger, burst"
+SIGNALS = "signal, noise", "signal, blur"
 TRIALS = {
     "TV, noise": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, counts": Trial((-7, -5, -3.5, -2.5, -1.6, -1, -0.5, 0, 0.5, 1.2, 2), 4500),
     "TV, blur": Trial((-7, -5.5, -4.5, -3.7, -3, -2.2, -1.2, 0, 2), 3600),
     "TV, samples": Trial((-11, -8.5, -7, -5.5, -4.2, -3, -2, -1, 0.5), 1500),
     "TV, burst": Trial((-2, -0.9, 0, 1, 2.6), 1650),
+    "signal, noise": Trial((-7, -5, -3.5, -2.5, -1.6, -0.8, 0, 1, 2, 3.5), 1400),
+    "signal, blur": Trial((-7, -5, -3.5, -2.5, -1.6, -0.8, 0, 1, 2, 3.5), 1400),
     "learned, noise": Trial((-4, -2.5, -1.5, -0.8, -0.4, 0, 0.4, 0.9, 1.5), 2700),
     "learned, blur": Trial((-1.5, -0.7, 0, 0.7, 1.5, 2.5), 1000),
     "learned, samples": Trial((-4, -2, -0.8, 0, 0.8, 2), 450),
@@ -87,27 +91,41 @@ class Curve(NamedTuple):
 @torch.no_grad()
 def curves(seed: int, wanted: list[str], data: Path | None) -> list[Curve]:
     wanted = [rule for rule in wanted if seed < TRIALS[rule].seeds]
+    found = [signal_curve(seed, rule)] if (rule := SIGNALS[seed % 2]) in wanted else []
+    wanted = [rule for rule in wanted if rule not in SIGNALS]
     tasks = [rule.replace("counts", "noise").replace("burst", "samples") for rule in wanted]
     if not any(task.endswith(situations.task_of(seed)) for task in tasks):
-        return []
+        return found
     is_large = seed >= FIRST_LARGE and situations.task_of(seed) == "samples"
-    (task, _, situation), found = situations.drawn(seed, data, "even", is_large), []
-    kernel = [] if situation.kernel is None else [situation.kernel]
+    task, scene, situation = situations.drawn(seed, data, "even", is_large)
     for call, model in situations.calls(task, situation).items():
         kind = "learned" if model.learned else "TV"
         if isinstance(model.learned, models.LearnedEnlarger):
             # That was trained on the estimate itself. The rule is for the other networks.
             model.learned = models.LearnedPrior()
-        if (rule := f"{kind}, {'counts' if 'poisson' in call else task}") not in wanted:
-            continue
-        values = 2 ** torch.tensor(TRIALS[rule].grid)
-        with mock.patch.object(rules, "factor", return_value=values) as factor:
-            u = model(torch.stack([situation.recording.f] * len(values)), *kernel)
-        ratios = rules.ratios_of(factor.call_args.args[1])[0].tolist()
-        gains = [situations.gain(u, situation, x).tolist() for x in (FINE_FLOOR, situations.FLOOR)]
-        found.append(Curve(rule, situation.recording.noise, ratios, gains))
+        rule = f"{kind}, {'counts' if 'poisson' in call else task}"
+        if rule in wanted and (scene != "signal" or "poisson" in call):
+            found.append(curve_of(rule, model, situation))
     bursts = [rule for rule in wanted if rule.endswith("burst") and task == "samples"]
     return found + burst_curves(bursts, situation) if bursts else found
+
+
+def curve_of(rule: str, model: torch.nn.Module, situation: faults.Situation) -> Curve:
+    kernel = [] if situation.kernel is None else [situation.kernel]
+    values = 2 ** torch.tensor(TRIALS[rule].grid)
+    with mock.patch.object(rules, "factor", return_value=values) as factor:
+        u = model(torch.stack([situation.recording.f] * len(values)), *kernel)
+    ratios = rules.ratios_of(factor.call_args.args[1])[0].tolist()
+    gains = [situations.gain(u, situation, x).tolist() for x in (FINE_FLOOR, situations.FLOOR)]
+    return Curve(rule, situation.recording.noise, ratios, gains)
+
+
+def signal_curve(seed: int, rule: str) -> Curve:
+    """Signals are too few among the usual draws, and so have their own."""
+    torch.manual_seed(seed)
+    task, size = rule.split()[-1], pick([32, 48, 64, 96, 128, 152])
+    situation = faults.situation(subjects.signal(size + 24), task, size, 1, 2)
+    return curve_of(rule, situations.MODELS[task](ndim=1), situation)
 
 
 def burst_curves(wanted: list[str], single: faults.Situation) -> list[Curve]:

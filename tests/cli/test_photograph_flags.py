@@ -60,6 +60,17 @@ def test_a_blur_whose_kernel_is_not_found_fails(monkeypatch, capsys):
     assert np.array_equal(tifffile.imread("t.tif"), tifffile.imread("s.tif"))
 
 
+def test_what_a_failed_job_has_written_is_not_replaced(monkeypatch, capsys):
+    verdicts = iter([Verdict(None, False), Verdict(None, True)])
+    monkeypatch.setattr(choice, "verdict", lambda *given: next(verdicts))
+    for folder, page in (("a", SHAKEN), ("b", SHAKEN // 2)):
+        Path(folder).mkdir()
+        tifffile.imwrite(f"{folder}/s.tif", np.stack([page] * 2))
+    assert main(["deconvolve", "a/s.tif", "b/s.tif", "-o", "out/"]) == 1
+    assert "already the output of another input" in capsys.readouterr().err
+    assert np.array_equal(tifffile.imread("out/s.tif"), tifffile.imread("a/s.tif"))
+
+
 @pytest.mark.parametrize("name", ["k.png", "k.tif", "k.npy", "k.csv", "k.fits"])
 def test_a_saved_kernel_is_read_again(name):
     save("a.png", SHAKEN[:32, :32])

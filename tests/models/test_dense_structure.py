@@ -9,6 +9,8 @@ from reference import gaussian, psnr
 from scipy import ndimage
 
 from torchpd import models
+from torchpd.models.images.tone import SRGB
+from torchpd.models.kernels.blind import curve
 from torchpd.operators import Blur
 
 
@@ -63,3 +65,24 @@ def test_noise_that_a_camera_has_smoothed_is_not_taken_for_texture():
     weights = (1e-4, 3e-4, 1e-3, 3e-3)
     best = max(psnr(models.Deconvolve(w, boundary="reflect")(f, shake), gravel) for w in weights)
     assert psnr(model(f, shake), gravel) > best - 0.3
+
+
+@pytest.mark.parametrize("period", [7, 30, 120])
+def test_a_wave_is_not_cut_into_stairs(period):
+    wave = (torch.arange(600) * (2 * torch.pi / period)).sin()[None, None] / 2
+    kernel = models.gaussian_kernel([0.8])
+    f = noisy(Blur(kernel, ndim=1)(wave), 0.02)
+    assert psnr(models.Deconvolve(ndim=1)(f, kernel), wave) > psnr(f, wave)
+    f = noisy(wave, 0.02)
+    assert psnr(models.Denoise(ndim=1)(f), wave) > psnr(f, wave) - 0.3
+
+
+@pytest.mark.parametrize("gamma", [1, "srgb"])
+def test_a_tone_curve_is_not_taken_where_it_only_brings_out_grain(gamma, monkeypatch):
+    monkeypatch.setattr(curve, "lead_of_light", lambda *given: 1.0)
+    stars = 8 * smooth(torch.rand(128, 128) < 0.004, 1.2).clamp(max=0.1) + 0.03
+    blur = Blur(kernel := models.disc_kernel(3))
+    f = blur(stars[None, None]) if gamma == 1 else SRGB.values(blur(SRGB.light(stars[None, None])))
+    f = (255 * noisy(f, 0.015)).round().clamp(0, 255).byte()
+    told = max(psnr(models.Deconvolve(gamma=x)(f, kernel), stars) for x in (1, "srgb"))
+    assert psnr(models.Deconvolve()(f, kernel), stars) > told - 1

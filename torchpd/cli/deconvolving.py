@@ -49,8 +49,7 @@ class _Job:
             if self._ndim == 3 or arguments.spacing or image.is_mosaic:
                 raise ValueError("a blur is found only in flat photographs; give this one's PSF")
             inform("no blur is given, so it is found from the picture")
-        self._background = setup.overlay("background", image)
-        options.mask_of(setup, image, self.parts[0])
+        self._background, self._known = setup.overlay("background", image), setup.known(image)
 
         self._fidelity = arguments.fidelity or (
             "poisson" if setup.blurs.has_optics(image) else None
@@ -67,7 +66,7 @@ class _Job:
         self._fidelities: dict[int, str] = {}
 
     def solve(self, images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
-        arguments, mask = self._setup.arguments, options.mask_of(self._setup, self._image, part)
+        arguments, mask = self._setup.arguments, options.mask_of(self._known, part)
         f, mask = (options.as_volume(x, self._ndim) for x in (images[0], mask))
         known = options.known_in(f, mask, slab)
         if part.channel not in self._fidelities:
@@ -132,7 +131,8 @@ class _Job:
 
 def _gamma(f: Tensor, known: Tensor | None, kernel: Tensor) -> str | float:
     taps = kernel.reshape(-1, *kernel.shape[-2:]).mean(0)
-    if taps.count_nonzero() == 1 or not has_curve(as_image(f, "f", known=known), taps):
+    image = as_image(f, "f", known=known)
+    if taps.count_nonzero() == 1 or not has_curve(image, taps, models.Deconvolve):
         return 1
     inform("its blur shows sRGB's tone curve, so it is undone in light; --gamma 1 takes none")
     return "srgb"

@@ -42,10 +42,10 @@ def denoise(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pla
     given = options.shared(setup, image, max(len(part.pages or ()) for part in parts))
     given |= {"fidelity": arguments.fidelity or "l2", "regularizer": regularizer}
     model = models.Denoise(ndim=ndim, spacing=spacing, **given)
-    options.mask_of(setup, image, parts[0])
+    known_on = setup.known(image)
 
     def solve(images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
-        mask, repeat = options.mask_of(setup, image, part), images[1] if part.repeat else None
+        mask, repeat = options.mask_of(known_on, part), images[1] if part.repeat else None
         own, axes, kept = model, ndim, slice(None)
         if part.kept:
             kept = part.kept

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpd.cli.notes import inform
+from torchpd.cli.plans import Plan
 from torchpd.io.files import tell
 from torchpd.io.header import Header
 from torchpd.io.levels import holds, rounded, white
@@ -74,13 +75,10 @@ def marked(pages: np.ndarray, is_missing: np.ndarray, header: Header) -> np.ndar
         return pages
     mark = pages.dtype.type(header.nodata)
     inwards = pages.dtype.type(0 if mark > 0 else 1)
-    beside = (
-        np.nextafter(mark, inwards)
-        if pages.dtype.kind == "f"
-        else mark - 1
-        if mark > 0
-        else mark + 1
-    )
+    if pages.dtype.kind == "f":
+        beside = np.nextafter(mark, inwards)
+    else:
+        beside = mark - 1 if mark > 0 else mark + 1
     return np.where(is_missing, mark, np.where(pages == mark, beside, pages))
 
 
@@ -91,7 +89,13 @@ class Depth:
         self._dtype, self._gain, self._slack, self._clipped = dtype, gain, slack, 0
 
     @classmethod
-    def like(cls, source: Stack, dtype: np.dtype) -> Depth:
+    def of(cls, plan: Plan, source: Stack) -> Depth:
+        """Return what converts the plan's answers. While the type may grow, that is to floats."""
+        dtype = plan.result.dtype
+        if plan.widens:
+            return cls(widest(dtype), white(dtype))
+        if plan.gain is not None:
+            return cls(dtype, plan.gain)
         if dtype == source.header.dtype:
             # A photograph's highlights are clipped anyway.
             return cls(dtype, white(dtype))

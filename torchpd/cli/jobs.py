@@ -25,22 +25,24 @@ def run(arguments: Namespace) -> int:
     inputs = [*setup.files, *(path for sources, _ in jobs for path in sources)]
     failed, written = False, set[tuple[int, int]]()
     for sources, target in tqdm(jobs, unit="file", disable=len(jobs) == 1 or None):
+        outputs = outputs_of(arguments, target)
+        before = _identities(outputs)
         try:
-            outputs = outputs_of(arguments, target)
-            for path in (x for x in outputs if x.exists() and _identity(x) in written):
+            for path in (x for x in outputs if _identities([x]) & written):
                 raise FileError(sources[0], f"{path} is already the output of another input")
             with telling(f"{sources[0]}: "), showing():
                 process(setup, sources, target, inputs)
-            written |= set(map(_identity, outputs))
         except FileError as error:
             failed = True
             tqdm.write(f"torchpd: {error}", sys.stderr)
+        # A job that fails may have written some of its files.
+        written |= _identities(outputs) - before
     return int(failed)
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    """Links, and names that differ only in their case, may be one file."""
-    return (status := path.stat()).st_dev, status.st_ino
+def _identities(paths: list[Path]) -> set[tuple[int, int]]:
+    """Return those of the files that exist. Links, and names in another case, may be one file."""
+    return {(x.st_dev, x.st_ino) for x in map(os.stat, filter(os.path.exists, paths))}
 
 
 def choose_device(name: str | None, local_rank: int | None = None) -> torch.device:

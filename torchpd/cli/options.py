@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,6 @@ def as_pages(u: Tensor) -> Tensor:
     return u[0].transpose(0, 1) if u.ndim == 5 else u
 
 
-def mask_of(setup: Setup, image: Header, part: Part) -> Tensor | None:
+def mask_of(known: Callable[[list[int]], Tensor] | None, part: Part) -> Tensor | None:
     """Return where `--mask` or `--known` leaves the part's pages known."""
-    known = setup.known(image)
     return known(part.pages or part.results)[part.sites] if known else None

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torchpd._progress import showing
-from torchpd.cli.depth import Depth, widened, widest
+from torchpd.cli.depth import Depth, widened
 from torchpd.cli.jobs import choose_device
 from torchpd.cli.notes import show, telling
 from torchpd.cli.options import depth_of
@@ -22,7 +22,7 @@ from torchpd.cli.processing import planned
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io import files
-from torchpd.io.levels import rounded, to_float, white
+from torchpd.io.levels import rounded, to_float
 from torchpd.io.reading import open_stack
 
 # A rank that dies closes its connections, which the others notice at once. This is for one
@@ -73,8 +73,7 @@ def _solve_and_write(setup: Setup, source: Path, target: Path) -> None:
     # The limit guards memory, of which every rank brings its own.
     with open_stack(source, setup.arguments.max_pixels * dist.get_world_size()) as stack:
         image, plan = stack.header, planned(setup, [stack.header], target)
-        depth = Depth.like(stack, dtype := plan.result.dtype)
-        depth = Depth(widest(dtype), white(dtype)) if plan.widens else depth
+        depth = Depth.of(plan, stack)
     if len(plan.parts) > 1:
         raise ValueError(f"under torchrun, the array is one image or volume, not {image.shape}")
     show(setup.notes if dist.get_rank() == 0 else [])

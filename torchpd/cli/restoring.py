@@ -28,7 +28,7 @@ def inpaint(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pla
     model = models.Inpaint(arguments.weight, regularizer, setup.solver, **given)
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
-        is_known = options.known_in(images[0], options.mask_of(setup, image, part))
+        is_known = options.known_in(images[0], options.mask_of(known, part))
         return images[0] if is_known is None or is_known.all() else model(images[0], is_known)
 
     return Plan(image, parts, solve, opacity=lambda alpha: alpha, fills=True)

@@ -164,7 +164,7 @@ class BlindDeconvolve(Deconvolve):
     def _where_blurred(self, image: Image, background: Tensor | None, psf: PSF) -> Tensor:
         """Deconvolve around the sharp things, which count as missing and then come back."""
         f = image.pixels
-        if not self._may_wait or min(f.shape[2:]) < picture.LEAST_SIDE:
+        if not (self._may_wait and can_read(f, True)) or min(f.shape[2:]) < picture.LEAST_SIDE:
             return self._deconvolved(image, background, psf, None)
         kernel, widths = support.stacked([psf.kernel[0].detach().mean(0)])[None], rims.border(image)
         inner = picture.prepared(rims.inside(image, widths))

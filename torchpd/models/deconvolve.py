@@ -46,8 +46,8 @@ class Deconvolve(Model):
             a network it is a factor on the noise.
         fidelity: `"l2"`, `"l1"`, `"huber"` or `"poisson"`, as in `Denoise`. None is `"l2"`,
             but `"poisson"` for light on a dark ground under the automatic weight.
-        regularizer: A name or a denoiser, as in `Denoise`. None is `"tv"`, but `"roughness"` for
-            counts under the automatic weight.
+        regularizer: A name or a denoiser, as in `Denoise`. None is `"tv"`. Under the automatic
+            weight, it is `"roughness"` for counts and `"hessian"` for a signal.
         ndim: The number of spatial axes: 1, 2 or 3.
         solver: The default stops when the picture is done.
         learnable: Whether a factor on the weight, and the shipped network, are trained.
@@ -141,15 +141,16 @@ class Deconvolve(Model):
         usual = _Way(self.fidelity or "l2", None if is_open else curve_of(self.gamma))
         if slab or not self._may_wait or not can_read(f := image.pixels, True):
             return [usual]
-        is_flat = self.ndim == 2
-        if is_open and is_flat and usual.fidelity != "poisson" and psf.varying is None:
-            kernels = with_rank(psf.kernel, 4).mean(1).expand(len(f), -1, -1)
-            curves = map(has_curve, image.samples(), kernels)
-            return [usual._replace(curve=SRGB if is_curved else None) for is_curved in curves]
         is_given = self.fidelity or self.weight is not None or usual.curve or self.learned
-        if is_given or callable(self.regularizer):
-            return [usual]
-        return [_Way("poisson", None) if x else usual for x in light.is_light(f).tolist()]
+        are_counts = [] if is_given or callable(self.regularizer) else light.is_light(f).tolist()
+        ways = [_Way("poisson", None) if x else usual for x in are_counts] or [usual] * len(f)
+        if not (is_open and self.ndim == 2 and usual.fidelity != "poisson" and psf.varying is None):
+            return ways
+        kernels = with_rank(psf.kernel, 4).mean(1).expand(len(f), -1, -1)
+        return [
+            usual._replace(curve=SRGB) if has_curve(sample, kernel, Deconvolve) else way
+            for sample, kernel, way in zip(image.samples(), kernels, ways, strict=True)
+        ]
 
     def _by(
         self, way: _Way, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None

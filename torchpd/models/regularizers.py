@@ -171,12 +171,20 @@ class Smoothness(Convex):
 
     def __init__(self, model: Model, degradation: Degradation) -> None:
         super().__init__(model, degradation)
-        sees_light = (degradation.task, degradation.fidelity) == ("blur", "poisson")
-        self.name = model.regularizer or unnamed(model.weight, "roughness" if sees_light else "tv")
+        self.name = model.regularizer or unnamed(model.weight, self._best)
         self._is_automatic = model.weight is None
         # The automatic weight is made for pixels, so it takes the finest spacing as one.
         spacing: Any = model.spacing
         self._spacing = tuple(x / min(spacing) if self._is_automatic else x for x in spacing)
+
+    @property
+    def _best(self) -> str:
+        if self.degradation.task != "blur":
+            return "tv"
+        if self.degradation.fidelity == "poisson":
+            return "roughness"
+        # In a signal, any steps that rise one way have the same TV, so it would not stop stairs.
+        return "hessian" if self.degradation.image.pixels.ndim == 3 else "tv"
 
     def term(self, u: Variable, weight: Scalar) -> Objective:
         ndim, finest = len(self._spacing), min(self._spacing)

@@ -7,31 +7,26 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpd import _progress, graphs
+from torchpd import graphs
 from torchpd._precision import full_precision
 from torchpd._tensors import can_read, has_values, untraced, with_precision, working_dtype
 from torchpd.fusion import plain
 from torchpd.solvers.base import IterativeSolver, answer, within_solve
 from torchpd.solvers.closed_forms.exact import Exact
-from torchpd.solvers.driver.attachment import has_graph
 from torchpd.solvers.driver.driver import Driver
 from torchpd.solvers.driver.explanation import explanation
 from torchpd.solvers.driver.outcome import conclude, solution
-from torchpd.solvers.driver.progress_bar import progress_bar
-from torchpd.solvers.gradients import implicit
-from torchpd.solvers.gradients.bad_samples import mended, with_values_of
-from torchpd.solvers.gradients.linearisation import Linearisation, aim
 from torchpd.solvers.gradients.unchanged import Unchanged
 from torchpd.solvers.methods.base import Tensors
 from torchpd.solvers.problem.domain import Domain
 from torchpd.solvers.problem.shapes import Problem
-from torchpd.solvers.solution import Checks, Solution, Status, warn_of_failures
+from torchpd.solvers.solution import Checks, Solution
+from torchpd.solvers.solve import Solve
 from torchpd.solvers.steps import LearnedSteps
 from torchpd.solvers.steps.phases import Policy
 from torchpd.solvers.steps.policy import EASY
@@ -39,7 +34,6 @@ from torchpd.solvers.steps.stepper import Stepper
 from torchpd.solvers.termination.criterion import Criterion
 from torchpd.solvers.termination.picture import (
     PICTURE,
-    RESIDUAL,
     GradientCriterion,
     PictureCriterion,
 )
@@ -137,7 +131,7 @@ class FirstOrderSolver(IterativeSolver):
             if exact and not (can_read(exact.x, self.tol is not None) and exact.is_broken().any()):
                 x = dict.fromkeys(problem.x0, exact.x)
             else:
-                x = self._run(energy, problem, exact, None, None, progress)[1]
+                x = Solve(self, energy, progress=progress).run(problem, exact)[1]
         return answer(problem.names, x, x0)
 
     _replayed_minimiser = graphs.replayed(_minimiser)
@@ -172,7 +166,7 @@ class FirstOrderSolver(IterativeSolver):
         with full_precision():
             problem = self._problem(energy, x0, slab)
             exact, observer = self._closed_form(problem), observed if history or callback else None
-            driver, x = self._run(energy, problem, exact, state, observer, progress)
+            driver, x = Solve(self, energy, state, observer, progress).run(problem, exact)
             found = solution(driver, x, x0, copy=False)
         if exact:
             found = replace(found, residual=0 * found.energy.detach().abs())
@@ -195,12 +189,12 @@ class FirstOrderSolver(IterativeSolver):
         with full_precision():
             problem = self._problem(energy, x0, None)
             if exact := self._closed_form(problem):
-                x = self._run(energy, problem, exact, None, None, False)[1]
+                x = Solve(self, energy).run(problem, exact)[1]
                 return itertools.repeat(
                     answer(problem.names, x, x0), 1 if self.tol else self.max_iter
                 )
             policy = self._policy(energy, problem)
-            records = self._needs_gradient(policy, None)
+            records = Solve(self, energy).needs_gradient(policy)
             with torch.set_grad_enabled(records):
                 driver = Driver(policy, self._criterion(problem, records), self.compilation, None)
         is_checkpointed = records and self.gradient_mode == "checkpoint"
@@ -265,94 +259,6 @@ class FirstOrderSolver(IterativeSolver):
         of_picture = GradientCriterion if needs_gradient else PictureCriterion
         kind = of_picture if self.tol == PICTURE else Criterion
         return kind(self._tolerance, problem.zeros.dtype, aim)
-
-    def _run(
-        self,
-        energy: Objective,
-        problem: Problem,
-        exact: Exact | None,
-        state: dict[str, Any] | None,
-        observer: Callable[[Driver], bool] | None,
-        progress: bool,
-    ) -> tuple[Driver, Tensors]:
-        x0 = {name: problem.x0[name] for name in problem.names}
-        if exact:
-            driver = exact.driver(
-                problem,
-                partial(self._policy, energy),
-                state,
-                self.compilation,
-                self.tol is not None,
-            )
-            x = dict.fromkeys(problem.x0, exact.x)
-            if can_read(driver.codes, self.tol is not None):
-                warn_of_failures(self._get_name(), driver.codes)
-        else:
-            driver, x = self._solved(energy, problem, state, observer, progress)
-        if not (
-            any(v.requires_grad for v in x.values())
-            and can_read(driver.codes, self.tol is not None)
-        ):
-            return driver, x
-        is_bad = driver.codes == Status.BAD_DATA.code
-        if state is not None or not (is_bad.any() and not is_bad.all()):
-            return driver, x
-        with mended(energy, x0) as start:
-            twin = self._problem(energy, start, None)
-            if exact := exact and self._closed_form(twin):
-                return driver, with_values_of(x, dict.fromkeys(x, exact.x), is_bad)
-            return driver, with_values_of(
-                x, self._solved(energy, twin, None, None, False)[1], is_bad
-            )
-
-    def _needs_gradient(self, policy: Policy[Any], state: dict[str, Any] | None) -> bool:
-        """It refuses a solve that cannot be had."""
-        goes_on = self.gradient_mode != "implicit" and has_graph(state)
-        needs_gradient = torch.is_grad_enabled() and (goes_on or policy.first.needs_gradient())
-        if needs_gradient and policy.first.problem.domain.is_split:
-            raise ValueError("a solve on slabs has no gradient; run it under torch.no_grad()")
-        return needs_gradient
-
-    def _solved(
-        self,
-        energy: Objective,
-        problem: Problem,
-        state: dict[str, Any] | None,
-        observer: Callable[[Driver], bool] | None,
-        progress: bool,
-    ) -> tuple[Driver, Tensors]:
-        policy = self._policy(energy, problem)
-        needs_gradient = self._needs_gradient(policy, state)
-        is_implicit = needs_gradient and self.gradient_mode == "implicit"
-        records = needs_gradient and not is_implicit
-
-        with (
-            torch.set_grad_enabled(records),
-            progress_bar(progress, self.max_iter, self._tolerance) as show,
-        ):
-            goal = aim(self._tolerance, policy.first.method) if is_implicit else None
-            criterion = self._criterion(problem, needs_gradient, goal)
-            driver = Driver(policy, criterion, self.compilation, state)
-            linearisation = Linearisation(driver) if is_implicit else None
-
-            def on_check() -> bool:
-                if linearisation:
-                    linearisation.watch()
-                show(driver)
-                return observer is not None and observer(driver)
-
-            checkpointed = records and self.gradient_mode == "checkpoint"
-            is_watched = progress or _progress.is_shown() or observer or is_implicit
-            driver.solve(self.max_iter, checkpointed, on_check if is_watched else None)
-            show(driver)
-            x = conclude(driver, self._get_name())
-        if linearisation:
-            least = RESIDUAL if self.tol == PICTURE else 0.0
-            x = implicit.attach(x, linearisation, self.max_iter, self._tolerance, least)
-        if needs_gradient and problem.has_foreign_code:
-            points = (v for run in driver.runs.values() for v in run.state.point.values())
-            Unchanged(problem, is_implicit or checkpointed).watch([*x.values(), *points])
-        return driver, x
 
 
 def _of_empty_batch(x0: Any) -> Any:

@@ -38,16 +38,16 @@ _LEAST_FOR_BURST, _HUBER_WEIGHT = 0.01, 0.06
 
 def for_restoring(degradation: Degradation) -> Tensor:
     """Return the weight of TV and its relatives, for an image with noise and perhaps a blur."""
-    scene, sigma, is_counted = (
-        degradation.levels,
-        degradation.sigma,
-        degradation.fidelity == "poisson",
-    )
+    f, scene, sigma = degradation.image.pixels, degradation.levels, degradation.sigma
+    is_counted = degradation.fidelity == "poisson"
     if isinstance(degradation, Blurred):
-        f, taps = degradation.image.pixels, degradation.kernel.shape[2:]
+        sigma = hypot(sigma, rules.FAINTEST * scene.contrast)
+    if f.ndim == 3 and degradation.fidelity == "l2":
+        share = rules.factor(f"signal, {degradation.task}", degradation)
+    elif isinstance(degradation, Blurred):
+        taps = degradation.kernel.shape[2:]
         # Points of light are all edge, and the weight that suits areas would flatten them.
         filled = filling(f, degradation.background, scene, taps, degradation.slab) / _PHOTOGRAPH
-        sigma = hypot(sigma, rules.FAINTEST * scene.contrast)
         # The noise that comes back through the kernel goes with its norm.
         norm = degradation.severity
         fitted = rules.factor("TV, blur", degradation) * (norm / rules.WIDEST).clamp(max=1)
