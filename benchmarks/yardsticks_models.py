@@ -85,8 +85,21 @@ def beside_conv2d(model: Callable, arguments: Callable, size: int) -> Pair:
     return Pair(call, mock.patch.object(winograd, "suits", lambda x: False)(lambda: call()))
 
 
+def eight_bits(size: int) -> Pair:
+    f, kernel = shaken(size)
+    f = (255 * f).round().clamp(0, 255).byte()
+    return Pair(*(partial(models.Deconvolve(gamma=gamma), f, kernel) for gamma in (None, 1)))
+
+
+def dim_stack(size: int) -> Pair:
+    f = torch.poisson(3 * camera(size // 2).expand(1, 1, 24, -1, -1).relu())
+    return Pair(*(partial(models.Denoise(ndim=3, regularizer=name), f) for name in (None, "tv")))
+
+
 def rows(data: Path | None) -> Iterator[Row]:
     for name, call in CALLS.items():
         yield Row(name, "per pixel, half the size", partial(beside_half, *call))
+    yield Row("`Deconvolve`, eight bits", "told that there is no tone curve", eight_bits)
+    yield Row("`Denoise`, a dim stack", "TV alone", dim_stack)
     for name, call in LEARNED.items():
         yield Row(f"{name}, learned", "with torch's convolutions", partial(beside_conv2d, *call))

@@ -10,8 +10,6 @@ Voxels that are hidden from both then say how much of TV's answer to add.
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
 
 import torch
@@ -20,10 +18,10 @@ from torch import Tensor
 
 from torchpd._precision import full_precision
 from torchpd._tensors import Scalar, noise, safe_divide
+from torchpd.models.estimation.cosine_blocks import filtered_in_blocks
 from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.levels import excerpt
 from torchpd.models.images import filters, tiles
-from torchpd.models.learned.filter_bank import cosines
 
 #: The deviations of a Gaussian: across the planes, and within them.
 Widths = tuple[float, float]
@@ -33,7 +31,7 @@ LEAST_SIZES = 4, 16, 16
 # A stack is dim if its noise is white, and at least this share of its contrast.
 _DIM, _WHITE = 0.1, 1.3
 _ACROSS, _WITHIN = (0, 0.5, 0.75, 1.1, 1.7, 2.6, 4), (0.5, 0.7, 1, 1.4, 2, 2.8, 4)
-_BLOCKS = (8, 8, 8), (16, 16, 16)
+_BLOCKS = 8, 16
 # The pilot has kept some of the same noise, so the noise counts so many times.
 _CAUTION = 2
 # The widths and the share are found on a part of this size.
@@ -86,37 +84,7 @@ def wiener(f: Tensor, widths: Widths, gain: Scalar = 1.0) -> Tensor:
     """Filter `(1, C, D, H, W)`. What the pilot takes away tells the noise of each block."""
     pilot = _smoothed(f, widths)
     given = torch.cat([f, pilot, _CAUTION * gain * (f - pilot).square()])
-    answers = []
-    for block in _BLOCKS:
-        sides = tuple(min(side, n // 2 * 2) for side, n in zip(block, f.shape[2:], strict=True))
-        shifts = itertools.product(*((0, side // 2) for side in sides))
-        sums = functools.reduce(torch.add, (_in_blocks(given, sides, shift) for shift in shifts))
-        answers.append(sums[:1] / sums[1:])
-    return torch.stack(answers).mean(0)
-
-
-def _in_blocks(given: Tensor, sides: tuple[int, ...], shift: tuple[int, ...]) -> Tensor:
-    """Return the answer of one grid of blocks times its weight, and that weight."""
-    axes = zip(given.shape[2:], sides, shift, strict=True)
-    margins = [m for n, side, k in reversed([*axes]) for m in (k, -(n + k) % side)]
-    x = F.pad(given, margins, "reflect")
-    for axis, side in reversed([*enumerate(sides, 2)]):
-        x = x.unflatten(axis, (-1, side))
-    waves, inner = [cosines(side, x) for side in sides], (3, 5, 7)
-
-    def transformed(y: Tensor, matrices: list[Tensor]) -> Tensor:
-        for axis, matrix in zip(inner, matrices, strict=True):
-            y = (y.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
-        return y
-
-    # Without its mean, a block keeps all its light.
-    means = x[:2].mean(inner, True)
-    seen, expected = transformed(x[:2] - means, waves).split(1)
-    passed = safe_divide(expected.square(), expected.square() + x[2:].mean(inner, True), 1.0)
-    found = means[:1] + transformed(passed * seen, [wave.T for wave in waves])
-    weight = 1 / (1 + passed.square().sum(inner, True))
-    both = torch.cat([weight * found, weight.expand_as(found)])
-    return F.pad(both.flatten(6).flatten(4, 5).flatten(2, 3), [-m for m in margins])
+    return torch.stack([filtered_in_blocks(given, side) for side in _BLOCKS]).mean(0)
 
 
 def _share_of_tv(f: Tensor, widths: Widths, tv: Callable[[Tensor], Tensor], gain: Scalar) -> Tensor:
