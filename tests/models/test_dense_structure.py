@@ -86,3 +86,11 @@ def test_a_tone_curve_is_not_taken_where_it_only_brings_out_grain(gamma, monkeyp
     f = (255 * noisy(f, 0.015)).round().clamp(0, 255).byte()
     told = max(psnr(models.Deconvolve(gamma=x)(f, kernel), stars) for x in (1, "srgb"))
     assert psnr(models.Deconvolve()(f, kernel), stars) > told - 1
+
+
+@pytest.mark.parametrize("labels", [2, 6, 24])
+def test_noise_that_all_labels_share_is_smoothed_away(labels):
+    truth, means = torch.arange(96).expand(96, -1) // 32 % labels, torch.linspace(0, 1, labels)
+    costs = models.costs_from_means(noisy(means[truth * (labels // 3 or 1)], 0.08), means)
+    found = models.Segment()(costs).argmax(0)
+    assert (found == truth * (labels // 3 or 1)).float().mean() > 0.95
