@@ -149,7 +149,7 @@ class BlindDeconvolve(Deconvolve):
                 NoKernelWarning,
                 stacklevel=2,
             )
-        return support.point(image.pixels) if kernel is None else kernel
+        return support.point(image.pixels) if kernel is None else support.trimmed(kernel)
 
     def _may_have_curve(self, image: Image) -> bool:
         return True

@@ -46,6 +46,10 @@ def smooth(image: Tensor, sigma: float) -> Tensor:
 
 def dilated(image: Tensor, side: int) -> Tensor:
     """Return the maximum over a square with this odd side."""
+    if not image.is_cpu:
+        # This reads more, and launches less.
+        rows = F.max_pool2d(image, (1, side), 1, (0, side // 2))
+        return F.max_pool2d(rows, (side, 1), 1, (side // 2, 0))
     for axis in (-1, -2):
         image, size = F.pad(image, (0, 0) * (-1 - axis) + (side // 2,) * 2, value=-torch.inf), 1
         # Each step doubles the length that the maximum covers.

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from torchpd.fusion import fused, fused_filter
+from torchpd.fusion import fused, fused_filter, fused_on_gpu
 from torchpd.operators import Gradient
 from torchpd.operators.blur import fast_length
 
@@ -56,13 +56,12 @@ class Canvas:
 
     def cartoon(self, spectrum: Tensor, weight: float, paper: Paper | None = None) -> Tensor:
         """Return the cartoon for a kernel with this spectrum, at this price of a step."""
-        u, power, data = self.f, spectrum.abs().square(), spectrum.conj() * self.transform
-        steps = torch.arange(math.ceil(math.log2(_STIFFEST / (2 * weight))), device=u.device)
-        factors, prior = 2 ** (steps.to(u.dtype) + 1), self.laplacian + (paper is not None)
-        for least, penalty in zip(factors.reciprocal(), weight * factors, strict=True):
-            pull = _divergence_of_steps(_wrapped(u), least)
-            pull = pull if paper is None else _with_ink(pull, u, *paper, least)
-            u = irfft2(_balanced(rfft2(pull), data, power, prior, penalty), self.grid)
+        u, (power, data) = self.f, _normal_equations(spectrum, self.transform)
+        factors = [2 ** (k + 1) for k in range(math.ceil(math.log2(_STIFFEST / (2 * weight))))]
+        prior = self.laplacian if paper is None else self.laplacian + 1
+        for least, penalty in u.new_tensor([[1 / x, weight * x] for x in factors]):
+            pull = rfft2(_pull(_wrapped(u), least, *paper or ()))
+            u = irfft2(_balanced(pull, data, power, prior, penalty), self.grid)
         return u
 
 
@@ -78,19 +77,24 @@ def laplacian(grid: tuple[int, ...], like: Tensor) -> Tensor:
     return 4 * (math.pi * down[:, None]).sin().square() + 4 * (math.pi * across).sin().square()
 
 
+@fused_on_gpu
+def _normal_equations(spectrum: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
+    return spectrum.abs().square(), spectrum.conj() * transform
+
+
 @fused_filter
-def _divergence_of_steps(wrapped: Tensor, least: Tensor) -> Tensor:
-    """Return `∇ᵀg`, where `g` is `∇u` without the differences whose square is below `least`."""
+def _pull(wrapped: Tensor, least: Tensor, *paper: Tensor) -> Tensor:
+    """Return `∇ᵀg`, where `g` is `∇u` without the differences whose square is below `least`.
+
+    On paper, add `u` without the ink that is as faint.
+    """
     gradient = Gradient().plan(wrapped)
     slopes = gradient.forward(wrapped)
-    steps = torch.where(slopes.square().sum(2, True) > least, slopes, 0)
-    return gradient.adjoint(steps)[..., 1:-1, 1:-1]
-
-
-@fused
-def _with_ink(pull: Tensor, u: Tensor, level: Tensor, sign: Tensor, least: Tensor) -> Tensor:
-    """Add `u`, but the paper's level where the square of the ink is below `least`."""
-    return pull + torch.where(sign * (u - level) > least.sqrt(), u, level)
+    pull = gradient.adjoint(torch.where(slopes.square().sum(2, True) > least, slopes, 0))
+    if paper:
+        level, sign = paper
+        pull = pull + torch.where(sign * (wrapped - level) > least.sqrt(), wrapped, level)
+    return pull[..., 1:-1, 1:-1]
 
 
 def _wrapped(u: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from torchpd.expressions import Expression, Variable
+from torchpd.fusion import fused_on_gpu
 from torchpd.models.kernels.blind import support
 from torchpd.models.kernels.blind.cartoon import GRADIENT, Canvas, around_origin, laplacian
 from torchpd.operators.blur import fast_length
@@ -58,21 +59,19 @@ def fitted(
     canvas: Canvas, u: Tensor, kernel: Tensor, spectrum: Tensor, count: int, noise: float
 ) -> Tensor:
     """Fit a kernel to the `count` highest steps of the cartoon `u`, from a `kernel` on the CPU."""
-    edges = GRADIENT(u)
-    heights = edges.square().sum(2) * canvas.is_seen
-    least = heights.flatten().topk(count, sorted=False).values.min().clamp(min=_TINY)
-    edges = edges * (heights >= least)[:, :, None]
-    sharp, size = rfft2(edges), kernel.shape[-1]
+    edges, heights = _steps(u, canvas.is_seen)
+    sharp = rfft2(
+        _highest(edges, heights, heights.flatten().topk(count, sorted=False).values.min())
+    )
     # Where the picture is not seen, the last kernel stands in for it. So `G` stays a convolution.
     predicted = irfft2(spectrum[:, :, None] * sharp, canvas.grid)
     blurred = rfft2(torch.where(canvas.is_seen[:, :, None], canvas.gradient, predicted))
 
-    side = fast_length(2 * size)
+    size, side = kernel.shape[-1], fast_length(2 * kernel.shape[-1])
     # The rest is so small a problem that a GPU would only wait for its launches.
-    lags, b = (
-        around_origin(irfft2((sharp.conj() * x).sum((1, 2)), canvas.grid), n).cpu()
-        for x, n in ((sharp, side), (blurred, size))
-    )
+    both = irfft2(torch.cat(_correlated(sharp, blurred)), canvas.grid)
+    lags, b = around_origin(both, side).cpu().split(1)
+    b = around_origin(b.roll((-(side // 2),) * 2, (1, 2)), size)
     gram = rfft2(lags.roll((-(side // 2),) * 2, (1, 2))).real
     # The wider a kernel is spread, the lower are its taps, and their differences.
     smoothness = _SMOOTHNESS * noise**2 / kernel.square().sum() ** 2
@@ -84,3 +83,20 @@ def fitted(
     gain = (start * misfit.b).sum() / (start * misfit.product(start)).sum()
     found = solver(misfit + NonNegative(k), gain.clamp(min=0) * start)
     return support.normalised(found.reshape(kernel.shape))
+
+
+@fused_on_gpu
+def _steps(u: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
+    edges = GRADIENT.plan(u).forward(u)
+    return edges, edges.square().sum(2) * is_seen
+
+
+@fused_on_gpu
+def _highest(edges: Tensor, heights: Tensor, least: Tensor) -> Tensor:
+    return edges * (heights >= least.clamp(min=_TINY))[:, :, None]
+
+
+@fused_on_gpu
+def _correlated(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, ...]:
+    """Return the spectra of the edges' correlation with themselves and with the picture's."""
+    return tuple((sharp.conj() * x).sum((1, 2)) for x in (sharp, blurred))

@@ -48,6 +48,7 @@ class Places:
         self.noise = math.hypot(noise / scale, _LEAST_NOISE)
         self._bands = _bands(canvas.grid, canvas.f)
         self._scene = (-_LENS * canvas.laplacian).exp() / (canvas.laplacian + 1e-3)
+        self._contrasts = canvas.f.new_tensor(_CONTRASTS).view(-1, 1, 1, 1, 1)
         self._sharp = self._losses(self._scene)
         #: The energy of each cell's finest detail, over the noise's.
         fine = canvas.f - filters.smooth(canvas.f, 1.0)
@@ -68,13 +69,13 @@ class Places:
 
     def _losses(self, scene: Tensor) -> Tensor:
         """Return `(directions, regions, H, W)`, at the best contrast of each."""
-        losses = []
-        for contrast in _CONTRASTS:
-            model = contrast * scene + self.noise**2
-            white = irfft2(self.canvas.transform * (self._bands * model.rsqrt()), self.canvas.grid)
-            variance = filters.smooth(F.avg_pool2d(white.square(), _CELL), _NEARBY)
-            losses.append(_loss(variance, (self._bands.square() * model.log()).mean((2, 3), True)))
-        return torch.stack(losses).amin(0)
+        canvas = self.canvas
+        whitened, mean_logarithm = _whitened(
+            canvas.transform, self._bands, self._contrasts * scene + self.noise**2
+        )
+        powers = F.avg_pool2d(irfft2(whitened, canvas.grid).square().flatten(0, 1), _CELL)
+        variance = filters.smooth(powers, _NEARBY).unflatten(0, (-1, _DIRECTIONS))
+        return _loss(variance, mean_logarithm).amin(0)
 
 
 def unexplained(picture: Picture, kernel: Tensor) -> Tensor:
@@ -110,6 +111,12 @@ def _bands(grid: tuple[int, ...], like: Tensor) -> Tensor:
     bands = (down.atan2(across) - turns).cos() ** 6
     bands = bands * (1 - (-squares / 0.04**2).exp()) * (-squares / 0.4**2).exp()
     return bands / bands.square().mean((2, 3), True).sqrt()
+
+
+@fused_on_gpu
+def _whitened(transform: Tensor, bands: Tensor, models: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each band over each model's root, and the mean logarithm of the model there."""
+    return transform * (bands * models.rsqrt()), (bands.square() * models.log()).mean((3, 4), True)
 
 
 @fused_on_gpu
