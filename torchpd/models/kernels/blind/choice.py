@@ -85,6 +85,9 @@ def candidates(image: Image, size: int | None = None) -> list[Candidate]:
     name, best = max((free | {"streak": shapes["streak"]}).items(), key=lambda x: lead(x[1]))
     if max(_HOPELESS, lead(shapes["disc"]) / 2) < lead(best) < 2 * _CLEAR:
         free["revision"] = revised(best, 3, starts.get(name, search.PLAIN).is_page)
+        if any(start.is_page for start in starts.values()):
+            # Letters come apart slowly, and each revision finds more of them.
+            free["revised page"] = revised(revised(free["revision"], 3, True), 2, True)
     return [
         Candidate(
             name, kernel, evidence.ratios(kernel, name in free)._replace(is_lamp=name == "lamp")
