@@ -2,6 +2,8 @@
 
 import argparse
 import itertools
+import sys
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -10,8 +12,13 @@ from common import table, timed
 from scipy import fft, ndimage
 from scoring import widefield
 
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import subjects
+from chance import log_uniform, uniform
+
 from torchpd import models
 from torchpd.models.estimation import weights
+from torchpd.operators import Blur
 from torchpd.solvers import richardson_lucy
 
 SHAPE = 32, 64, 64
@@ -40,6 +47,26 @@ def measured(method, cases: list[tuple[np.ndarray, ...]]) -> np.ndarray:
     return np.array([(widefield.correlation(u, case[2]), t) for (t, u), case in pairs]).T
 
 
+def plane(seed: int) -> tuple[torch.Tensor, ...]:
+    """Stars, cells or points of light, from five counts up: the image, its kernel and the truth."""
+    torch.manual_seed(seed)
+    points = (torch.rand(1, 96, 96) < 0.003) * torch.rand(96, 96) + log_uniform(1e-4, 0.01)
+    truth = [subjects.stars(96), subjects.cells(96), points][seed % 3][None, :1]
+    blurred = Blur(kernel := models.gaussian_kernel(uniform(1, 2.5)))(truth).relu()
+    gain = log_uniform(5, 3e4) / blurred.max()
+    return torch.poisson(gain * blurred), kernel, gain * truth
+
+
+def fit_planes() -> None:
+    model, planes, rows = models.Deconvolve(fidelity="poisson"), list(map(plane, range(90))), []
+    for factor in (0.25, 0.5, 1, 2, 4):
+        with mock.patch.object(weights, "_FOR_POINTS", value := factor * weights._FOR_POINTS):
+            ratios = [(f - truth).norm() / (model(f, k) - truth).norm() for f, k, truth in planes]
+        gains = 20 * np.log10(ratios)
+        rows.append([value, *(f"{gains[k::3].mean():.2f}" for k in range(3)), f"{gains.min():.1f}"])
+    table(["_FOR_POINTS", "dB gained on stars", "cells", "points", "worst"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fit", action="store_true", help="try other constants")
@@ -58,7 +85,7 @@ def main() -> None:
                 with mock.patch.object(module, name, factor * getattr(module, name)):
                     rows[-1].append("{:.4f} in {:.2f} s".format(*measured(model, cases).mean(1)))
         table(["correlation at", "half", "the value", "twice"], rows)
-        return
+        return fit_planes()
     for name, cases in scenes.items():
         (ours, time), (theirs, other) = (
             measured(way, cases) for way in (model, widefield.richardson_lucy)

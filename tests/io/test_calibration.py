@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
-from astropy.wcs import WCS
+from astropy.wcs import WCS, DistortionLookupTable
 from command import copy, in_an_empty_folder, noise, said  # noqa: F401
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, PngImagePlugin
@@ -55,6 +55,20 @@ def test_a_star_keeps_its_place_in_the_sky(cards, scale):
     assert np.ptp(before, axis=0).min() < 0.1
     assert_allclose(after, before, rtol=0, atol=1e-7)
     assert "cannot hold its coordinates" in copy("a.fits", "b.tif")
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_a_table_of_distortions_is_kept_for_the_old_pixels_only():
+    sky = WCS(fits.Header(TANGENT))
+    table = DistortionLookupTable(np.full((4, 4), 0.5, "f4"), (1, 1), (1, 1), (4, 4))
+    sky.cpdis1, sky.cpdis2 = table, table
+    (units := sky.to_fits())[0].data = IMAGE
+    units.writeto("a.fits")
+    copy("a.fits", "b.fits")
+    assert "distortions are no longer used" in enlarge("a.fits", "c.fits")
+    for name, is_kept in (("b.fits", True), ("c.fits", False)):
+        with fits.open(name) as found:
+            assert (WCS(found[0].header, found).cpdis1 is not None) == is_kept
 
 
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])

@@ -76,6 +76,16 @@ def test_beads_keep_their_light_and_regain_their_peaks(background):
     assert found.sum() == pytest.approx(beads.sum().item(), rel=0.06)
 
 
+@pytest.mark.parametrize("strength", [1, 5])
+def test_smoothing_gives_beads_on_a_bright_sky_no_false_light(strength):
+    beads = torch.zeros(8, 1, 64, 64)
+    beads[..., 12::20, 12::20] = 2000
+    f = torch.poisson(Blur(SPOT)(beads).relu() + 100)
+    found = models.Deconvolve(fidelity="poisson", background=100, strength=strength)(f, SPOT)
+    near = F.max_pool2d(beads, 9, 1, 4) > 0
+    assert found[near].sum() == pytest.approx(beads.sum().item(), rel=0.035)
+
+
 def test_a_small_blurred_image_without_noise_is_not_taken_for_grain():
     scene = torch.tensor(skimage.data.astronaut()[None, None, 100:140, 200:248, 1]) / 255
     f = Blur(kernel := gaussian(13, 1.5).float())(scene)

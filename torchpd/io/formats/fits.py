@@ -163,7 +163,8 @@ def _refine_coordinates(cards: Any, zoom: float) -> None:
         if {corner, size, centre} <= set(cards):
             cards[corner] = round(exact := cards[corner] * zoom)
             cards[centre] -= (exact - cards[corner]) * cards[size]
-    if tables := [key for key in cards if re.match(r"(C[PQ](DIS|ERR)|D[PQ]|D2IM[A-Z]*)\d", key)]:
-        for key in {key.partition(".")[0] for key in tables}:
-            cards.remove(key, ignore_missing=True, remove_all=True)
+    pattern = r"(C[PQ](DIS|ERR)|D[PQ]|D2IM[A-Z]*)\d"
+    if tables := [place for place, key in enumerate(cards) if re.match(pattern, key)]:
+        for place in reversed(tables):
+            del cards[place]
         tell("its tables of distortions are no longer used, as they speak of the old pixels")

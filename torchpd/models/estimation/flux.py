@@ -55,7 +55,9 @@ class Flux(Sums):
             # Where the sky outshines the answer, its noise says nothing of the answer's light.
             share = safe_divide(explained.relu(), explained.relu() + background.relu())
             floor = answer / (1 + (share / _FAINT) ** 4)
-            images = [share * light, share * explained, *images, floor]
+            # A spot's wings count as its peak does, as smoothing moves light between them.
+            aperture = share / (share + _FAINT / 5)
+            images = [aperture * light, aperture * explained, *images, floor]
             self._floor = tile.added(self._floor, floor)
         self.add(tile, *(trust * x for x in images))
 

@@ -25,7 +25,8 @@ _FACTOR, _BY_NOISE, _BY_KERNEL, _BY_FILLING, _TILE = 100, 1.4, 1.7, 2.2, 12
 #: A flat image gets TV too, at this share of the weight, and so needs less of the roughness.
 SHARE_OF_TV, _BESIDE_TV = 0.5, 0.3
 # In a plane, stars fill next to nothing and would turn to speckles. So the weight keeps this factor
-# on the noise's power times the norm. More would suit dim stars, but beads would gain false light.
+# on the noise's power times the norm. More suits stars with a width of their own, and less suits
+# true points. `benchmarks/microscopy.py --fit` shows both.
 _FOR_POINTS = 0.5
 # No PSF is exact. Below this weight, its errors come out as ghosts however bright the object is.
 _LEAST_WEIGHT = 1e-3
