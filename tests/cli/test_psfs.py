@@ -202,3 +202,12 @@ def test_each_colour_has_its_own_kernel(options):
     said(f"deconvolve in.npy --kernel {options} -o out.npy")
     assert error(np.load("out.npy"), SCENE) < error(blurred, SCENE) / 2
     assert "for 2 channels" in said("deconvolve in.npy --kernel r.npy --kernel g.npy -o x.npy", 1)
+
+
+def test_numpys_index_column_is_no_part_of_the_kernel():
+    kernel = np.outer(*[[0.1, 0.2, 0.4, 0.2, 0.1]] * 2)
+    np.savetxt("k.csv", np.c_[np.arange(5), kernel], delimiter=",")
+    np.save("a.npy", np.ones((16, 16), "f4"))
+    heard = said("deconvolve a.npy --kernel k.csv --weight 1 -o b.npy --save-kernel used.npy")
+    assert "first column is left out" in heard
+    np.testing.assert_allclose(np.load("used.npy"), kernel, atol=1e-6)

@@ -94,6 +94,9 @@ def _are_names(cells: list[str]) -> bool:
 
 def _numbers_the_others(cells: Cells, kind: str) -> bool:
     """Without a corner, 0, 1, 2 may be labels or taps, so the user is told the choice."""
+    if len(cells[0]) > 2 and not _INTEGER.fullmatch(cells[0][0]):
+        # NumPy writes whole numbers with all their decimals.
+        cells = [[_as_whole(cell) for cell in row] for row in cells]
     first, others = cells[0], [cell for row in cells[1:] for cell in row]
     counts = [[str(start + k) for k in range(len(first))] for start in (0, 1)]
     if len(first) < 2 or not others or first not in counts:
@@ -105,6 +108,11 @@ def _numbers_the_others(cells: Cells, kind: str) -> bool:
     if len(first) > 2:
         tell(f"its first {kind} counts up like labels, but is taken as values")
     return False
+
+
+def _as_whole(cell: str) -> str:
+    number = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else 0.5
+    return str(int(number)) if number.is_integer() else cell
 
 
 def _is_title(line: str, last_row: str) -> bool:
