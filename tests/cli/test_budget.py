@@ -9,7 +9,7 @@ from reference import whole_camera
 from scipy.ndimage import gaussian_filter
 
 from torchpd.cli import main
-from torchpd.solvers import first_order
+from torchpd.solvers import solve
 
 DECONVOLVE = "deconvolve f.npy --gaussian 1.5"
 
@@ -22,7 +22,7 @@ def blurred(in_an_empty_folder):  # noqa: F811
 
 def solves(line):
     """The iterations of each, and the result."""
-    with mock.patch.object(first_order, "conclude", wraps=first_order.conclude) as conclude:
+    with mock.patch.object(solve, "conclude", wraps=solve.conclude) as conclude:
         said(f"{line} -o u.npy")
     return [int(call.args[0].iterations()) for call in conclude.call_args_list], np.load("u.npy")
 
