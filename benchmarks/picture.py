@@ -20,7 +20,7 @@ from common import noisy, table
 from torchpd import models
 from torchpd.fusion import engine
 from torchpd.operators import Blur
-from torchpd.solvers import first_order
+from torchpd.solvers import solve as solving
 from torchpd.solvers.steps import circulant, secants
 from torchpd.solvers.termination import picture
 
@@ -62,7 +62,7 @@ def jobs(image: str, data: Path | None) -> Iterator[tuple]:
 
 
 def measured(model: torch.nn.Module, given: list, truth: torch.Tensor) -> tuple[float, int]:
-    with mock.patch.object(first_order, "conclude", wraps=first_order.conclude) as conclude:
+    with mock.patch.object(solving, "conclude", wraps=solving.conclude) as conclude:
         score = blurred.psnr(model(*given), truth)
     return score, int(conclude.call_args.args[0].iterations())
 

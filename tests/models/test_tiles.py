@@ -109,7 +109,7 @@ def test_gradients_pass_through_tiles():
 
 def test_a_large_image_gets_tiles_unasked_under_any_solver(monkeypatch):
     monkeypatch.setattr(tiles, "_LARGEST_WHOLE", 3e6)
-    monkeypatch.setitem(tiles._TILE_MEMORY, 2, 2e6)
+    monkeypatch.setitem(tiles.TILE_MEMORY, 2, 2e6)
     assert in_tiles(models.Denoise(0.1), None, SCENE)[2] > 1
     assert in_tiles(models.Denoise(0.1, solver=PrimalDualSolver()), None, SCENE)[2] > 1
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -48,6 +49,8 @@ class Model(Configured):
 
     #: Whether `gamma` may be `"auto"`.
     _chooses_curve = False
+    #: Whether a tile has to reach across the holes of the mask.
+    _fills_holes = False
 
     def __init__(
         self,
@@ -85,12 +88,29 @@ class Model(Configured):
         super().__setattr__(name, value)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        call = partial(pipelines.called, self._call, self._operands)
+        if library := _library_of(args[0] if args else kwargs.get("f")):
+            return self._on_foreign_array(library, args, kwargs)
+        # A survey changes during the call, so that is not replayed.
+        own = super().__call__ if kwargs.get("survey") else self._call
+        call = partial(pipelines.called, own, self._operands)
         # A solver with `compile=False` switches off the kernels around its solves too.
         if getattr(self.solver, "compilation", True) or is_transformed():
             return call(*args, **kwargs)
         with fusion.plain():
             return call(*args, **kwargs)
+
+    def _on_foreign_array(self, library: str, args: Any, kwargs: Any) -> Any:
+        signature = inspect.signature(self.forward)
+        if "survey" not in signature.parameters:
+            raise TypeError(f"{self._get_name()} takes no array of {library}; give np.asarray(f)")
+        given = signature.bind(*args, **kwargs).arguments
+        if library == "xarray":
+            from torchpd.models.images import labelled
+
+            return labelled.called(self, given, getattr(self, "scale", 1))
+        from torchpd.models.images import lazy
+
+        return lazy.called(self, given)
 
     @graphs.replayed
     def _call(self, *args: Any, **kwargs: Any) -> Any:
@@ -150,3 +170,9 @@ class Model(Configured):
         if (network := self._modules.get("learned")) is not None:
             self.learned = kinds.fitting(network, state_dict, f"{prefix}learned.")
         super()._load_from_state_dict(state_dict, prefix, *others, **named)
+
+
+def _library_of(f: Any) -> str | None:
+    """Return its name if `f` is an array of Dask or xarray, without importing either."""
+    name = "" if isinstance(f, Tensor) else type(f).__module__.partition(".")[0]
+    return name if name in ("dask", "xarray") else None

@@ -127,7 +127,7 @@ class MultiFrameSuperResolve(SuperResolve):
         images = _as_frames(frames, known, self._may_wait, self.noise)
         middle = images.pop(len(images) // 2)
         mended, others = self._aligned(middle, images, flows) if images else (middle, [])
-        if (bounds := lamps.bounds(mended.pixels, self._may_wait)) is None:
+        if (bounds := lamps.bounds(mended, self._may_wait)) is None:
             return self._answer(middle, self._from_frames(mended, others))
         others = [x._replace(image=x.image.clamped(*bounds)) for x in others]
         dimmed = self._from_frames(mended.clamped(*bounds), others)

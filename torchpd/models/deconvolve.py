@@ -19,6 +19,7 @@ from torchpd.models.estimation.degradation import Blurred
 from torchpd.models.estimation.flux import Flux
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import Image, as_image, as_spacing
+from torchpd.models.images.survey import Survey
 from torchpd.models.images.tiles import Tile
 from torchpd.models.images.tone import SRGB, Curve, Gamma, curve_of
 from torchpd.models.kernels.blind.curve import has_curve
@@ -110,7 +111,13 @@ class Deconvolve(Model):
 
     @untraced
     def forward(
-        self, f: Any, kernel: Any, known: Any = None, *, slab: Slab | None = None
+        self,
+        f: Any,
+        kernel: Any,
+        known: Any = None,
+        *,
+        slab: Slab | None = None,
+        survey: Survey | None = None,
     ) -> Tensor:
         """Return the sharp image, in the layout of `f`.
 
@@ -120,8 +127,9 @@ class Deconvolve(Model):
                 to a sum of one, and centred if its origin is in the corner, as for an FFT.
             known: A mask that is false at dead and hot pixels.
             slab: This process's part of an image that is split by `torchpd.distributed`.
+            survey: Dask's chunks get this, to share their estimates. Leave it out.
         """
-        image = as_image(f, "f", self.ndim, known, self._may_wait, self.noise, slab)
+        image = as_image(f, "f", self.ndim, known, self._may_wait, self.noise, slab, survey)
         psf = as_psf(kernel, image.pixels, self.boundary, self._may_wait)
         return image.answer(self._deconvolved(image, self._background(image), psf, slab))
 
@@ -129,7 +137,7 @@ class Deconvolve(Model):
         self, image: Image, background: Tensor | None, psf: PSF, slab: Slab | None
     ) -> Tensor:
         """Undo the blur. Where the samples need different ways, each way takes the whole batch."""
-        ways = self._ways(image, psf, slab)
+        ways = image.survey.once("ways", lambda: self._ways(image, psf, slab))
         found = {way: self._by(way, image, background, psf, slab) for way in dict.fromkeys(ways)}
         if len(found) == 1:
             return found[ways[0]]
@@ -189,7 +197,9 @@ class Deconvolve(Model):
         convex = Deconvolve(None, self.fidelity or "l2", ndim=self.ndim, **options)
         sharp = curve.values(convex._restored(convex._prepared(*in_light, psf, slab), psf, True))
         straight = curve.straightened(f, psf.grid(f.shape[2:], slab).seen, sharp)
-        straight = f.where(f >= clipping.ceiling(f.detach(), tiles.whole(f), slab), straight)
+        straight = f.where(
+            f >= clipping.ceiling(f.detach(), tiles.whole(f), slab, image.survey), straight
+        )
         regularizer = self._prepared(replace(image, pixels=straight), background, psf, slab)
         return self._restored(regularizer, psf, self.nonnegative)
 
@@ -212,10 +222,10 @@ class Deconvolve(Model):
     def _restored(self, regularizer: Regularizer, psf: PSF, nonnegative: bool) -> Tensor:
         """Solve tile by tile."""
         blurred = regularizer.degradation
-        f, slab = blurred.image.pixels, blurred.slab
+        f, slab, survey = blurred.image.pixels, blurred.slab, blurred.image.survey
         obstacle = "a slab" if slab else psf.obstacle
-        parts = tiles.cut(f, self.memory, psf.added_to(regularizer.needs), obstacle)
-        ceiling, flux = clipping.ceiling(f.detach(), parts, slab), Flux(slab)
+        parts = survey.cut(f, self.memory, psf.added_to(regularizer.needs), obstacle)
+        ceiling, flux = clipping.ceiling(f.detach(), parts, slab, survey), Flux(slab, survey)
         nonnegative = nonnegative or regularizer.is_nonnegative
 
         def solved(tile: Tile) -> Tensor:
@@ -285,10 +295,13 @@ class Deconvolve(Model):
 def _as_light(image: Image, background: Tensor | None, psf: PSF) -> tuple[Image, Tensor]:
     """Return the image with its hot pixels missing, and its ground."""
     f, known = image.pixels, image.known
-    sigma = light.deviation(f, known)
-    ground, kernel = light.ground(f, sigma), with_rank(psf.kernel, f.ndim)
-    if background is None and psf.ndim == 3:
-        ground = light.without_haze(ground, f, psf)
+
+    def estimated_ground() -> Tensor:
+        level, has_haze = light.ground(f, sigma), background is None and psf.ndim == 3
+        return light.without_haze(level, f, psf) if has_haze else level
+
+    sigma = image.survey.once("deviation", lambda: light.deviation(f, known))
+    ground, kernel = image.survey.once("ground", estimated_ground), with_rank(psf.kernel, f.ndim)
     is_hot = light.hot_pixels(f, kernel, ground if background is None else background, sigma)
     if not is_hot.any():
         return image, ground

@@ -19,6 +19,7 @@ from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.flux import Flux, with_all_light
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import as_image, as_spacing
+from torchpd.models.images.survey import Survey
 from torchpd.models.images.tiles import Tile
 from torchpd.models.regularizers import FIDELITIES, SMOOTHNESSES, Regularizer, Smoothness
 from torchpd.terms import NonNegative
@@ -79,7 +80,13 @@ class Denoise(Model):
 
     @untraced
     def forward(
-        self, f: Any, known: Any = None, *, slab: Slab | None = None, repeat: Any = None
+        self,
+        f: Any,
+        known: Any = None,
+        *,
+        slab: Slab | None = None,
+        repeat: Any = None,
+        survey: Survey | None = None,
     ) -> Tensor:
         """Return the denoised image, in the layout of `f`.
 
@@ -88,8 +95,9 @@ class Denoise(Model):
             known: A mask that is false at dead and hot pixels, which are filled in.
             slab: This process's part of an image that is split by `torchpd.distributed`.
             repeat: Another frame of the same scene. It tells dense structure from noise.
+            survey: Dask's chunks get this, to share their estimates. Leave it out.
         """
-        image = as_image(f, "f", self.ndim, known, self._may_wait, self.noise, slab)
+        image = as_image(f, "f", self.ndim, known, self._may_wait, self.noise, slab, survey)
         if repeat is not None:
             other = as_image(repeat, "repeat", self.ndim, known, self._may_wait).pixels
             if other.shape != image.pixels.shape:
@@ -99,9 +107,11 @@ class Denoise(Model):
         if self.fidelity == "poisson":
             image, shift = as_counts(image, None, slab, self._may_wait)
         degradation = Degradation(image, self.fidelity, shift, slab, self._may_wait)
-        regularizer, flux = self._regularizer(degradation), Flux(slab)
+        regularizer, flux = self._regularizer(degradation), Flux(slab, image.survey)
 
-        parts = tiles.cut(image.pixels, self.memory, regularizer.needs, "a slab" if slab else None)
+        parts = image.survey.cut(
+            image.pixels, self.memory, regularizer.needs, "a slab" if slab else None
+        )
         u = tiles.blended(parts, lambda tile: self._minimiser(tile, regularizer, flux))
         if self.fidelity == "l2" and regularizer.weighs_pixels and not regularizer.is_nonnegative:
             u = with_all_light(u, degradation, regularizer.trust, parts)
@@ -117,7 +127,8 @@ class Denoise(Model):
         return image.answer(u)
 
     def _for_dim_stacks(self, u: Tensor, noisy: Degradation) -> Tensor:
-        if not (is_dim := dim_stacks.is_dim(noisy)).any():
+        survey = noisy.image.survey
+        if not (is_dim := survey.once("dim", lambda: dim_stacks.is_dim(noisy))).any():
             return u
         f, gain = noisy.image.pixels, self.current_weight(lambda: 1.0)
         # Missing voxels have been filled in, which TV has done best.
@@ -127,7 +138,7 @@ class Denoise(Model):
         samples = zip(f.split(1), u.split(1), is_dim.tolist(), strict=True)
         return torch.cat(
             [
-                dim_stacks.improved(x, y, tv, gain, self.memory) if dim else y
+                dim_stacks.improved(x, y, tv, gain, self.memory, survey) if dim else y
                 for x, y, dim in samples
             ]
         )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpd._tensors import Scalar, untraced
@@ -17,6 +16,7 @@ from torchpd.models.estimation.degradation import Masked
 from torchpd.models.estimation.levels import positive
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import as_image
+from torchpd.models.images.survey import Sampling, Survey
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.regularizers import Convex, Regularizer, couples_channels
 from torchpd.operators import Framelet
@@ -72,7 +72,7 @@ class Inpaint(Model):
         tensor([1., 1., 1.])
     """
 
-    _convex, _operands = _Filling, 2
+    _convex, _operands, _fills_holes = _Filling, 2, True
 
     def __init__(
         self,
@@ -89,24 +89,25 @@ class Inpaint(Model):
         self.memory = memory
 
     @untraced
-    def forward(self, f: Any, known: Any = None) -> Tensor:
+    def forward(self, f: Any, known: Any = None, *, survey: Survey | None = None) -> Tensor:
         """Return the filled image, in the layout of `f`.
 
         Args:
             f: The image, or a batch of images. What lies under the mask is ignored, NaN included.
             known: A mask that is false where pixels are missing. A masked array needs none.
+            survey: Dask's chunks get this, to share their estimates. Leave it out.
         """
         if known is None and not np.ma.isMaskedArray(f):
             raise TypeError("Inpaint needs known, or a masked array")
-        image = as_image(f, "f", 2, known, self._may_wait)
+        image = as_image(f, "f", 2, known, self._may_wait, survey=survey)
         f = image.pixels
         known = torch.ones_like(f, dtype=torch.bool) if image.known is None else image.known
         regularizer = self._regularizer(Masked(replace(image, known=known)))
 
-        parts = tiles.cut(f, self.memory, needs := regularizer.needs)
-        if len(parts) > 1:
+        parts = image.survey.cut(f, self.memory, needs := regularizer.needs)
+        if len(parts) > 1 and not isinstance(survey, Sampling):
             # A tile has to see the far side of a hole that it fills.
-            margins = [margin + 2 * _widest_hole(known) for margin in needs.margins]
+            margins = [margin + 2 * tiles.widest_hole(known) for margin in needs.margins]
             parts = tiles.cut(f, self.memory, needs._replace(margins=margins))
         u = tiles.blended(parts, lambda tile: self._minimiser(tile, f, known, regularizer))
         return image.answer(torch.where(known, f, u))
@@ -114,16 +115,6 @@ class Inpaint(Model):
     def _minimiser(self, tile: Tile, f: Tensor, known: Tensor, regularizer: Regularizer) -> Tensor:
         """Solve the energy on one tile."""
         f, known = tile.of(f), tile.of(known)
-        if not tile.is_whole and known.all():
+        if (regularizer.degradation.image.survey or not tile.is_whole) and known.all():
             return f
         return regularizer.solve(Equal(Variable("u"), f, known), {"u": f}, tile, known)
-
-
-def _widest_hole(known: Tensor) -> int:
-    """Return the side of the least blocks, by powers of two, of which each has a known pixel."""
-    blocks, side = known.flatten(0, 1).view(torch.uint8), 1
-    while max(blocks.shape[1:]) > 1 and not blocks.all():
-        height, width = blocks.shape[1:]
-        blocks = F.pad(blocks, (0, width % 2, 0, height % 2))
-        blocks, side = blocks.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).amax((2, 4)), 2 * side
-    return side

@@ -145,7 +145,8 @@ class Convex(Regularizer):
 
     @cached_property
     def weight(self) -> Scalar:
-        return self.model.current_weight(self.automatic_weight)
+        survey = self.degradation.image.survey
+        return self.model.current_weight(lambda: survey.once("weight", self.automatic_weight))
 
     def solve(
         self, data: Objective, start: Values, tile: Tile, known: Tensor | None = None

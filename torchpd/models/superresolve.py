@@ -18,6 +18,7 @@ from torchpd.models.estimation import lamps, weights
 from torchpd.models.estimation.degradation import Downsampled
 from torchpd.models.images import tiles
 from torchpd.models.images.inputs import Image, as_image, as_tensor
+from torchpd.models.images.survey import Survey
 from torchpd.models.images.tiles import Needs, Tile
 from torchpd.models.images.tone import Gamma, curve_of
 from torchpd.models.kernels.given import as_kernel
@@ -185,15 +186,16 @@ class SuperResolve(Model):
         return PrimalDualSolver(96 if self._block > 2 else 60, None, "diagonal")
 
     @untraced
-    def forward(self, f: Any, known: Any = None) -> Tensor:
+    def forward(self, f: Any, known: Any = None, *, survey: Survey | None = None) -> Tensor:
         """Return the enlarged image, in the layout of `f`.
 
         Args:
             f: The image, or a batch of images.
             known: A mask that is false at pixels without data, such as transparent ones.
+            survey: Dask's chunks get this, to share their estimates. Leave it out.
         """
-        image = as_image(f, "f", 2, known, self._may_wait, self.noise)
-        if (bounds := lamps.bounds(image.pixels, self._may_wait)) is None:
+        image = as_image(f, "f", 2, known, self._may_wait, self.noise, survey=survey)
+        if (bounds := lamps.bounds(image, self._may_wait)) is None:
             return self._answer(image, self._enlarged(self._degradation(image), self.blur))
         dimmed = self._degradation(image.clamped(*bounds))
         return self._answer(image, self._relit(self._enlarged(dimmed, self.blur), image, bounds))
@@ -212,12 +214,13 @@ class SuperResolve(Model):
         reach = camera.reach()
         obstacle = "a blur that wraps or is not local" if reach is None or reach.wraps else None
         needs = regularizer.needs.enlarged(self._block, 2 * reach.radius if reach else 0)
-        return tiles.blended(tiles.cut(image.pixels, self.memory, needs, obstacle), enlarged)
+        return tiles.blended(image.survey.cut(image.pixels, self.memory, needs, obstacle), enlarged)
 
     def _relit(self, dimmed: Tensor, image: Image, bounds: tuple[Tensor, Tensor]) -> Tensor:
         """Add the lamps of the image to the enlargement of what lies within the bounds."""
         excess = image.pixels - image.pixels.clamp(*bounds)
-        return lamps.relit(dimmed, self._enlarged(self._degradation(image), self.blur), excess)
+        whole = self._enlarged(self._degradation(image.derived("lit")), self.blur)
+        return lamps.relit(dimmed, whole, excess)
 
     def _degradation(self, image: Image) -> Downsampled:
         if curve := curve_of(self.gamma):

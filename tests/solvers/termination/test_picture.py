@@ -8,13 +8,13 @@ from reference import gaussian, psnr, rand, whole_camera
 
 from torchpd import ConvergenceWarning, PrimalDualSolver, Variable, models
 from torchpd.operators import Blur
-from torchpd.solvers import first_order
+from torchpd.solvers import solve as solving
 from torchpd.solvers.termination.picture import ringing
 from torchpd.terms import TV, SquaredL2
 
 
 def counted(model, *given):
-    with mock.patch.object(first_order, "conclude", wraps=first_order.conclude) as conclude:
+    with mock.patch.object(solving, "conclude", wraps=solving.conclude) as conclude:
         return model(*given), conclude.call_args.args[0].iterations().tolist()
 
 

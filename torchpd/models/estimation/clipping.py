@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpd._tensors import can_read
 from torchpd.distributed import Slab
+from torchpd.models.images.survey import Survey
 from torchpd.models.images.tiles import Tile
 from torchpd.models.kernels.grid import Grid
 
@@ -19,11 +20,14 @@ _SHARED_LIGHT, _DOUBT = 0.03, 9
 _AROUND_LAMP = 0.65
 
 
-def ceiling(f: Tensor, tiles: list[Tile], slab: Slab | None) -> Tensor:
+def ceiling(f: Tensor, tiles: list[Tile], slab: Slab | None, survey: Survey) -> Tensor:
     """Return a level just below each channel's maximum if that is a plateau, and else infinity."""
     axes = tuple(range(2, f.ndim))
     highest = torch.stack([highest_plateau(tile.of(f)) for tile in tiles]).amax(0)
     extremes = torch.stack([f.amax(axes, True), -f.amin(axes, True), highest])
+    if survey:
+        # Only a chunk that reaches as high as the sample can have clipped.
+        extremes = extremes.maximum(survey.once("extremes", lambda: extremes))
     top, depth, highest = slab.combine_max(extremes) if slab else extremes
     is_clipped = (highest == top) & (top > -depth)
     return torch.where(is_clipped, top - _NEAR_CEILING * (top + depth), torch.inf)

@@ -29,8 +29,13 @@ def as_counts(
 ) -> tuple[Image, Tensor | None]:
     """Return the image and its background, both raised so that read noise leaves none negative."""
     f = image.pixels
-    if not can_read(f, may_wait) or (shift := _read_noise_shift(f, image.known, slab)) is None:
+    if not can_read(f, may_wait):
         return image, background
+    if (
+        shift := image.survey.once("shift", lambda: _read_noise_shift(f, image.known, slab))
+    ) is None:
+        # A chunk may have a negative value, though the sample had none.
+        return replace(image, pixels=f.relu()) if image.survey else image, background
     background = shift if background is None else background + shift
     return replace(image, pixels=(f + shift).relu()), background.expand_as(f)
 

@@ -45,13 +45,21 @@ class Degradation:
     #: Whether a GPU may be synchronised to look at an estimate.
     may_wait: bool = True
 
+    def __post_init__(self) -> None:
+        if self.image.survey:
+            # The tiles of a sample may have no use for these, though a chunk has.
+            self.levels  # noqa: B018
+
     @cached_property
     def levels(self) -> Levels:
-        return levels(self.image.pixels, self.slab)
+        return self.image.survey.once("levels", lambda: levels(self.image.pixels, self.slab))
 
     @cached_property
     def noise(self) -> Noise:
         """The noise as the user has given it, or else as it is measured."""
+        return self.image.survey.once("noise", self._measured_noise)
+
+    def _measured_noise(self) -> Noise:
         image = self.image
         noise = measure_noise(image.pixels, image.known, self.slab, self._kernel)
         if image.noise is not None:
@@ -133,7 +141,9 @@ class Masked(Degradation):
     def severity(self) -> Tensor:
         """The share of the pixels that is missing."""
         f, known = self.image.pixels, self.image.known
-        return self.sigma if known is None else 1 - known.to(f.dtype).mean((1, 2, 3))
+        if known is None:
+            return self.sigma
+        return self.image.survey.once("holes", lambda: 1 - known.to(f.dtype).mean((1, 2, 3)))
 
 
 @dataclass

@@ -22,6 +22,7 @@ from torchpd.models.estimation.cosine_blocks import filtered_in_blocks
 from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.levels import excerpt
 from torchpd.models.images import filters, tiles
+from torchpd.models.images.survey import Survey
 
 #: The deviations of a Gaussian: across the planes, and within them.
 Widths = tuple[float, float]
@@ -51,19 +52,27 @@ def is_dim(noisy: Degradation) -> Tensor:
 
 @full_precision()
 def improved(
-    f: Tensor, by_tv: Tensor, tv: Callable[[Tensor], Tensor], gain: Scalar, memory: float | None
+    f: Tensor,
+    by_tv: Tensor,
+    tv: Callable[[Tensor], Tensor],
+    gain: Scalar,
+    memory: float | None,
+    survey: Survey,
 ) -> Tensor:
     """Return the best mixture of Wiener's filter and TV's answer `by_tv`, for one sample.
 
     `tv` denoises a part, and `gain` is a factor on the strength.
     """
-    with torch.no_grad():
+
+    @torch.no_grad()
+    def mixture() -> tuple[Widths, Tensor]:
         part = excerpt(f, tuple(map(min, _PART, f.shape[2:])), 1)[:, :, 0]
-        widths = best_widths(part)
-        share = _share_of_tv(part, widths, tv, gain)
+        return (widths := best_widths(part)), _share_of_tv(part, widths, tv, gain)
+
+    widths, share = survey.once("mixture", mixture)
     if share == 1:
         return by_tv
-    parts = tiles.cut(f, memory, _NEEDS, None)
+    parts = survey.cut(f, memory, _NEEDS)
     return tiles.blended(parts, lambda x: wiener(x.of(f), widths, gain)).lerp(by_tv, share)
 
 

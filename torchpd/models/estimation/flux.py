@@ -11,6 +11,7 @@ from torchpd._tensors import Scalar, per_sample, safe_divide, sample_max
 from torchpd.distributed import Slab
 from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.images import filters
+from torchpd.models.images.survey import Survey
 from torchpd.models.images.tiles import Tile, blended
 
 # The share of the light up to which the noise of a sky of some tens of counts can feign a source.
@@ -22,15 +23,15 @@ _SPOT = 2.4
 class Sums:
     """Adds up several images per sample and channel, over all tiles and ranks."""
 
-    def __init__(self, slab: Slab | None) -> None:
-        self._slab, self._parts = slab, list[Tensor]()
+    def __init__(self, slab: Slab | None, survey: Survey) -> None:
+        self._slab, self._survey, self._parts = slab, survey, list[Tensor]()
 
     def add(self, tile: Tile, *images: Tensor) -> None:
         own = (self._slab.owned(x) if self._slab else tile.weighted(x) for x in images)
         self._parts.append(torch.stack([x.sum(tuple(range(2, x.ndim)), True) for x in own]))
 
     def totals(self) -> tuple[Tensor, ...]:
-        sums = torch.stack(self._parts).sum(0)
+        sums = self._survey.once(type(self).__name__, lambda: torch.stack(self._parts).sum(0))
         return (self._slab.combine_sum(sums) if self._slab else sums).unbind()
 
 
@@ -89,7 +90,7 @@ def with_all_light(
     def variance(tile: Tile) -> Tensor:
         return safe_divide(1, torch.as_tensor(trust(tile)))
 
-    f, sums = noisy.image.pixels, Sums(noisy.slab)
+    f, sums = noisy.image.pixels, Sums(noisy.slab, noisy.image.survey)
     for tile in parts:
         shares = variance(tile)
         sums.add(tile, (tile.of(f) - tile.of(u)) * (shares > 0), shares)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpd._tensors import can_read, per_sample, safe_divide
 from torchpd.models.estimation.levels import levels
+from torchpd.models.images.inputs import Image
 
 # Lamps cover less than this share of a picture.
 _AREA = 0.02
@@ -15,11 +16,11 @@ _AREA = 0.02
 _FAR = 3
 
 
-def bounds(f: Tensor, may_wait: bool) -> tuple[Tensor, Tensor] | None:
+def bounds(image: Image, may_wait: bool) -> tuple[Tensor, Tensor] | None:
     """Return the values beyond which a pixel is a lamp, or None if none is seen."""
-    if not can_read(f, may_wait):
+    if not can_read(f := image.pixels, may_wait):
         return None
-    scene = levels(f, tail=_AREA)
+    scene = image.survey.once("lamps", lambda: levels(f, tail=_AREA))
     low, high = scene.low - _FAR * scene.span, scene.high + _FAR * scene.span
     has_lamps = (f.flatten(1).amin(1) < low) | (f.flatten(1).amax(1) > high)
     return (per_sample(low, f), per_sample(high, f)) if has_lamps.any() else None

@@ -111,7 +111,7 @@ def compared(
 
 def factor(rule: str, degradation: Degradation, *more: Tensor) -> Tensor:
     """Return what the rule of this name gives for each sample. It may depend on `more` ratios."""
-    ratios = ratios_of(degradation, *more)
+    ratios = degradation.image.survey.once(rule, lambda: ratios_of(degradation, *more))
     return logarithm(shipped.arrays("rules.npz", ratios)[rule], ratios).exp()
 
 

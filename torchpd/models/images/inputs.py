@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from torchpd._tensors import (
     sample_max,
 )
 from torchpd.distributed import Slab
+from torchpd.models.images.survey import Survey
 from torchpd.operators import Gradient
 
 # Such arrays come from lists and from arithmetic: nobody means them as shares of 2**63.
@@ -53,6 +54,8 @@ class Image:
     change: Tensor | None = None
     #: The deviation of each sample's noise, if the user has given it.
     noise: Tensor | None = None
+    #: If it is a chunk, this has the estimates of the whole.
+    survey: Survey = field(default_factory=Survey)
 
     def samples(self) -> list[Image]:
         """Split the batch into single images."""
@@ -60,6 +63,10 @@ class Image:
         fields = ([None] * count if x is None else x.split(1) for x in (self.known, self.noise))
         parts = zip(self.pixels.split(1), *fields, strict=True)
         return [Image(f, known=known, noise=noise) for f, known, noise in parts]
+
+    def derived(self, name: str, **changes: Any) -> Image:
+        """Return another image that is made from this one, and has estimates of its own."""
+        return replace(self, survey=self.survey.under(name), **changes)
 
     def clamped(self, low: Tensor, high: Tensor) -> Image:
         return replace(self, pixels=self.pixels.clamp(low, high))
@@ -107,12 +114,14 @@ def as_image(
     may_wait: bool = True,
     noise: Scalar | None = None,
     slab: Slab | None = None,
+    survey: Survey | None = None,
 ) -> Image:
     """Check and arrange a user's image, and fill in its missing pixels.
 
     Pixels are missing where `known` is false, under a masked array's mask, and at NaN.
     """
     image = _arranged(value, name, ndim)
+    image = replace(image, survey=survey) if survey else image
     masks = [] if known is None else [image.alongside(_as_mask(known), "known")]
     if np.ma.is_masked(value):
         masks.append(image.alongside(~np.ma.getmaskarray(value), "the mask"))
@@ -124,7 +133,8 @@ def as_image(
         image = replace(image, known=(is_known := _all_of(masks, f)))
         f = torch.where(is_known, f, 0)
     if is_read:
-        f = _with_room(f, name, _unusual_sizes(f, slab) if masks or slab else sizes)
+        sizes = _unusual_sizes(f, slab) if masks or slab else sizes
+        f = _with_room(f, name, image.survey.once("sizes", lambda: sizes))
     f = _spread(f, is_known.to(f.dtype)) if masks else f
     return replace(
         image, pixels=f, noise=None if noise is None else _as_noise(noise, f, image.unit)
@@ -155,7 +165,7 @@ def as_spacing(spacing: Any, ndim: int, must_be_square: bool) -> tuple[float, ..
     return sizes
 
 
-def _has_colours_last(value: Any, shape: tuple[int, ...], name: str, ndim: int) -> bool:
+def has_colours_last(value: Any, shape: tuple[int, ...], name: str, ndim: int) -> bool:
     """Return whether the last axis is short enough for colours, and the channels' too long."""
     if not (1 < ndim < len(shape) and shape[-1] in (1, 3, 4) and shape[-ndim - 1] > _MOST_COLOURS):
         return False
@@ -170,15 +180,20 @@ def _has_colours_last(value: Any, shape: tuple[int, ...], name: str, ndim: int) 
     )
 
 
-def _arranged(value: Any, name: str, ndim: int) -> Image:
-    x, axes = as_tensor(value, name), ", ".join("DHW"[-ndim:])
-    if not ndim <= x.ndim <= ndim + 2 or x.numel() == 0:
+def check_rank(shape: tuple[int, ...], name: str, ndim: int) -> None:
+    """Refuse a shape that is no image with `ndim` spatial axes, nor a batch of them."""
+    if not ndim <= len(shape) <= ndim + 2 or any(n == 0 for n in shape):
+        axes = ", ".join("DHW"[-ndim:])
         raise ValueError(
-            f"{name} must have shape ({axes}), (C, {axes}) or (B, C, {axes}), not {tuple(x.shape)}"
+            f"{name} must have shape ({axes}), (C, {axes}) or (B, C, {axes}), not {tuple(shape)}"
         )
+
+
+def _arranged(value: Any, name: str, ndim: int) -> Image:
+    check_rank((x := as_tensor(value, name)).shape, name, ndim)
     if x.is_complex():
         raise TypeError(f"{name} must be real")
-    if has_channels_last := _has_colours_last(value, x.shape, name, ndim):
+    if has_channels_last := has_colours_last(value, x.shape, name, ndim):
         x = x.movedim(-1, -ndim - 1).contiguous()
     unit = 1
     if not x.is_floating_point():

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpd._progress import counted
@@ -15,9 +16,9 @@ from torchpd._tensors import has_values, with_rank
 
 # Unless it is told, a model solves in one piece up to this many bytes.
 _LARGEST_WHOLE = 2**30
-# Beyond that it takes tiles of this many, by the number of axes. Their margins add a quarter to the
-# deconvolution of a photograph, which the cache gives back.
-_TILE_MEMORY = {1: 2**28, 2: 2**28, 3: 3 * 2**29}
+#: Beyond that it takes tiles of this many, by the number of axes. Their margins add a quarter to
+#: the deconvolution of a photograph, which the cache gives back.
+TILE_MEMORY = {1: 2**28, 2: 2**28, 3: 3 * 2**29}
 # Beyond this many pixels, a regulariser has no visible effect on an image's answer.
 _MARGIN = 32
 # The share of a GPU's free memory that a solve may fill. The rest is lost to fragmentation.
@@ -40,6 +41,11 @@ class Needs(NamedTuple):
     period: int = 1
     #: However few channels there are, it holds so many planes.
     planes: float = 0
+
+    def bytes(self, lengths: Iterable[int], channels: int, itemsize: int) -> float:
+        """Return the memory for a tile with these sides."""
+        grown = map(sum, itertools.zip_longest(lengths, self.growth, fillvalue=0))
+        return max(self.copies * channels, self.planes) * itemsize * math.prod(grown)
 
     def enlarged(self, scale: int, reach: int) -> Needs:
         """Return the needs per input pixel, if the solve has this scale and further reach."""
@@ -129,6 +135,16 @@ def margins(spacing: Sequence[float]) -> list[int]:
     return [math.ceil(reach / step) for step in spacing]
 
 
+def widest_hole(known: Tensor) -> int:
+    """Return the side of the least blocks, by powers of two, of which each has a known pixel."""
+    blocks, side = known.flatten(0, 1).view(torch.uint8), 1
+    while max(blocks.shape[1:]) > 1 and not blocks.all():
+        height, width = blocks.shape[1:]
+        blocks = F.pad(blocks, (0, width % 2, 0, height % 2))
+        blocks, side = blocks.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).amax((2, 4)), 2 * side
+    return side
+
+
 def blended(
     parts: list[Tile], solve: Callable[[Tile], Tensor], onto: Tensor | None = None
 ) -> Tensor:
@@ -156,8 +172,7 @@ def cut(f: Tensor, memory: float | None, needs: Needs, obstacle: str | None = No
 
     def needed() -> float:
         lengths = map(_length, sizes, counts, margins, periods)
-        grown = map(sum, itertools.zip_longest(lengths, needs.growth, fillvalue=0))
-        return max(needs.copies * f.shape[1], needs.planes) * f.element_size() * math.prod(grown)
+        return needs.bytes(lengths, f.shape[1], f.element_size())
 
     budget = _default_memory(f, needed()) if memory is None else memory
     while needed() > budget:
@@ -180,7 +195,7 @@ def _default_memory(f: Tensor, needed: float) -> float:
     if f.is_cuda and needed > _FITS_ANY_GPU:
         unused = torch.cuda.memory_reserved(f.device) - torch.cuda.memory_allocated(f.device)
         return _GPU_SHARE * (torch.cuda.mem_get_info(f.device)[0] + unused) / len(f)
-    return needed if needed <= _LARGEST_WHOLE else _TILE_MEMORY[f.ndim - 2]
+    return needed if needed <= _LARGEST_WHOLE else TILE_MEMORY[f.ndim - 2]
 
 
 def _length(size: int, count: int, margin: int, period: int) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -60,7 +59,7 @@ class Curve(NamedTuple):
         if noise is not None:
             mean = f.flatten(1).mean(1)
             noise = self.light(mean + noise / 2) - self.light(mean - noise / 2)
-        return replace(image, pixels=self.light(f), noise=noise)
+        return image.derived("light", pixels=self.light(f), noise=noise)
 
     def straightened(self, f: Tensor, camera: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
         """Return `f` as if the camera had mixed values and not light, for a scene like `guess`.

@@ -1,0 +1,118 @@
+"""The chunks of an array that is not held whole, and the sample that stands for it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpd.models.images.tiles import TILE_MEMORY, Needs
+
+#: For each spatial axis, runs that are laid end to end.
+Window = tuple[tuple[slice, ...], ...]
+
+#: A sample has at most so many values.
+SAMPLE = 2**23
+# By the number of axes, the side of a sample's blocks. The estimates look at far smaller patches.
+_BLOCK = {1: 2**14, 2: 512, 3: 64}
+# The blocks of a dim stack's filter repeat at this distance.
+_PERIOD = 8
+# A scale is a fraction with at most this denominator.
+_MOST_DENOMINATOR = 100
+
+
+class Axis(NamedTuple):
+    """Cores of one length fill the axis. Each is solved with a margin on both sides."""
+
+    size: int
+    core: int
+    margin: int
+    scale: Fraction
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return math.ceil(self.size / self.core)
+
+    def window(self, k: int) -> slice:
+        """Return the part of the input that chunk `k` reads."""
+        start, stop = k * self.core - self.margin, (k + 1) * self.core + self.margin
+        return slice(max(start, 0), min(stop, self.size))
+
+    def result(self, k: int) -> slice:
+        """Return the part of the result that it gives."""
+        ends = k * self.core, min((k + 1) * self.core, self.size)
+        return slice(*(math.floor(x * self.scale) for x in ends))
+
+    def kept(self, k: int) -> slice:
+        """Return where that lies in the answer for its window."""
+        offset, result = int(self.window(k).start * self.scale), self.result(k)
+        return slice(result.start - offset, result.stop - offset)
+
+
+def axes_for(
+    sizes: Sequence[int],
+    channels: int,
+    itemsize: int,
+    needs: Sequence[Needs],
+    memory: float | None,
+    scale: float = 1,
+) -> list[Axis]:
+    """Cut an image into as few chunks as let each of these solves fit into `memory` bytes."""
+    ratio = Fraction(scale).limit_denominator(_MOST_DENOMINATOR)
+    if not math.isclose(ratio, scale):
+        raise ValueError(f"chunks need a scale with at most two decimals, not {scale}")
+    period = math.lcm(_PERIOD, ratio.denominator, *(x.period for x in needs))
+    margins = [_rounded_up(max(x), period) for x in zip(*(x.margins for x in needs), strict=True)]
+    counts, budget = [1] * len(sizes), memory or TILE_MEMORY[len(sizes)]
+    while True:
+        cores = [_rounded_up(n / k, period) for n, k in zip(sizes, counts, strict=True)]
+        axes = [Axis(*own, ratio) for own in zip(sizes, cores, margins, strict=True)]
+        lengths = [min(x.core + x.margin * min(x.count - 1, 2), x.size) for x in axes]
+        if (needed := max(x.bytes(lengths, channels, itemsize) for x in needs)) <= budget:
+            return axes
+        # The next cut goes where it adds the least margin.
+        room = [n / (k + 1) / margin for n, k, margin in zip(sizes, counts, margins, strict=True)]
+        if max(room) >= 1:
+            counts[room.index(max(room))] += 1
+        elif memory is None:
+            return axes
+        else:
+            least, given = (round(size / 1e6, 2) for size in (needed, memory))
+            raise ValueError(f"the smallest chunks need {least:,} MB, but they have {given:,} MB")
+
+
+def places(axes: Sequence[Axis]) -> Iterator[tuple[int, ...]]:
+    """Yield the index of each chunk."""
+    return itertools.product(*(range(axis.count) for axis in axes))
+
+
+def window_of(axes: Sequence[Axis], place: Sequence[int]) -> Window:
+    """Return what the chunk with this index reads."""
+    return tuple((axis.window(k),) for axis, k in zip(axes, place, strict=True))
+
+
+def sample_of(sizes: Sequence[int], most: float) -> Window:
+    """Return blocks from all over an image, with about `most` pixels in all, or the whole."""
+    runs: dict[int, tuple[slice, ...]] = {}
+    for axis in sorted(range(len(sizes)), key=sizes.__getitem__):
+        n, block = sizes[axis], _BLOCK[len(sizes)]
+        length = most ** (1 / (len(sizes) - len(runs)))
+        count = max(int(length / block), 1)
+        starts = [(n - block) * (2 * k + 1) // (2 * count) for k in range(count)]
+        is_whole = n <= max(length, block)
+        runs[axis] = (slice(0, n),) if is_whole else tuple(slice(x, x + block) for x in starts)
+        most /= n if is_whole else count * block
+    return tuple(runs[axis] for axis in range(len(sizes)))
+
+
+def indices(runs: Sequence[slice], scale: int = 1) -> np.ndarray:
+    """Return the places in one axis of a window."""
+    return np.concatenate([np.arange(scale * x.start, scale * x.stop) for x in runs])
+
+
+def _rounded_up(length: float, period: int) -> int:
+    return math.ceil(length / period) * period
