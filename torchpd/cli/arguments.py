@@ -29,7 +29,7 @@ def parser() -> argparse.ArgumentParser:
     examples = {name: f"  torchpd {name} {usage}" for name, (_, usage) in _COMMANDS.items()}
     root = argparse.ArgumentParser(
         "torchpd",
-        description="Restores and analyses photographs and stacks: TIFF, FITS, NIfTI, MRC, .npy.",
+        description="Restores and analyses photographs, stacks and volumes.",
         epilog="\n".join(["examples:", *examples.values()]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -79,6 +79,7 @@ def parser() -> argparse.ArgumentParser:
             help="sets the defaults; by default from the file",
         )
         add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles")
+        add("--scheduler", metavar="ADDRESS", help="send the tiles to this Dask cluster")
     for name in ("denoise", "deconvolve", "superres"):
         add = commands[name].add_argument
         add("--noise", type=_positive, metavar="SIGMA", help="its deviation; default: estimated")
@@ -142,12 +143,13 @@ def _add_common(command: argparse.ArgumentParser, is_pair: bool) -> None:
     add("--weight", type=_at_least(0, float), help="of the regulariser; by default automatic")
     add("--axes", type=_axes, help="names for the array's axes, such as TZCYX; S is colour")
     add("--compare", action="store_true", help="also write OUT.compare.png: before and after")
+    add("--zarr-version", choices=("0.4", "0.5"), help="of OME-Zarr; default: the input's, or 0.5")
     add("--device", help="such as cpu or cuda:1; by default a GPU if there is one")
     add(
         "--max-pixels",
         type=_at_least(1, int),
         default=MAX_PIXELS,
-        help="refuse larger inputs, results, kernels and cost volumes; default: %(default)s",
+        help="refuse to hold a larger image, kernel or cost volume whole; default: %(default)s",
     )
 
 

@@ -8,6 +8,7 @@ from argparse import Namespace
 import numpy as np
 import torch
 
+from torchpd.io.files import TooLarge
 from torchpd.io.header import Header
 from torchpd.solvers import PrimalDualSolver
 
@@ -19,6 +20,10 @@ _FOR_HOLES = 4
 _FOR_GAMMA = 6
 # The bytes for each pixel of the result: two halves in colour, and their encoding.
 _FOR_COMPARISON = 12
+# Zarr and Dask take so much more.
+_FOR_ZARR = 0.08e9
+# Of the rest, a chunk's solve gets this share. The sample and its own copies take the other.
+_FOR_CHUNK = 0.7
 
 
 def solver(arguments: Namespace) -> PrimalDualSolver | None:
@@ -56,8 +61,15 @@ def memory_for_tiles(
         held += _PROCESS + image.dtype.itemsize * values + waiting * growth
         held += _FOR_COMPARISON * math.prod(image.size) * growth * arguments.compare
     if held >= arguments.memory:
-        raise ValueError(
+        raise TooLarge(
             f"--memory allows {arguments.memory / 1e9:.2g} GB, but the image, its result and the "
             f"program take {held / 1e9:.2g} GB before any solve"
         )
     return arguments.memory - held
+
+
+def memory_for_chunks(arguments: Namespace, device: torch.device) -> float | None:
+    """Return what the solve of a chunk may take. It is not positive if the program fills all."""
+    if arguments.memory is None:
+        return None
+    return _FOR_CHUNK * (arguments.memory - (_PROCESS + _FOR_ZARR) * (device.type == "cpu"))

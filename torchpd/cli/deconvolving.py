@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,18 @@ from torchpd.io.levels import white
 from torchpd.models.blind_deconvolve import NoKernelWarning
 from torchpd.models.estimation.light import is_light
 from torchpd.models.images.inputs import as_image
+from torchpd.models.images.survey import SERIES, Recall, Survey
 from torchpd.models.kernels.blind.curve import has_curve
 from torchpd.models.kernels.shapes import zoomed_kernel
 from torchpd.solvers import RichardsonLucySolver
 
-_OF_LIGHT = "an OME-TIFF", "ImageJ's", "FITS"
+_OF_LIGHT = "an OME-TIFF", "ImageJ's", "FITS", "OME-Zarr"
 
 
 def deconvolve(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Plan:
     job = _Job(setup, images[0], kind)
-    return Plan(images[0], job.parts, job.solve, kernels=job.kernels, failures=job.failures)
+    plan = Plan(images[0], job.parts, job.solve, kernels=job.kernels, failures=job.failures)
+    return plan._replace(takes_chunks=bool(job.kernels))
 
 
 class _Job:
@@ -63,15 +66,17 @@ class _Job:
         shape = {"ndim": self._ndim, "spacing": spacing}
         self._given |= {"size": arguments.blur_size} if self._is_blind else shape
         #: For each channel, so that a series is treated alike from its start to its end.
-        self._fidelities: dict[int, str] = {}
+        self._series: dict[int, Survey] = defaultdict(Recall)
 
     def solve(self, images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
         arguments, mask = self._setup.arguments, options.mask_of(self._known, part)
         f, mask = (options.as_volume(x, self._ndim) for x in (images[0], mask))
         known = options.known_in(f, mask, slab)
-        if part.channel not in self._fidelities:
-            self._fidelities[part.channel] = self._fidelity or self._chosen(f, known, slab)
-        fidelity = self._fidelities[part.channel]
+        survey = part.survey or Survey()
+        series = part.survey or self._series[part.channel]
+        fidelity = self._fidelity or series.once(
+            f"{SERIES}fidelity", lambda: self._chosen(f, known, slab)
+        )
         own: dict[str, Any] = self._given | {"fidelity": fidelity, "gamma": arguments.gamma}
         own["background"] = self._offset(f, part)
 
@@ -82,7 +87,11 @@ class _Job:
             kernel = zoomed_kernel(kernel, [0.5, 0.5]) if self._image.is_mosaic else kernel
         if arguments.gamma is None:
             is_open = self._kind.may_have_curve and self._ndim == 2 and fidelity != "poisson"
-            own["gamma"] = _gamma(f, known, kernel) if is_open and not slab else 1
+            own["gamma"] = (
+                survey.once("gamma", lambda: _gamma(f, known, kernel))
+                if is_open and not slab
+                else 1
+            )
             own["memory"] = self._setup.memory(self._image, self._planes, own["gamma"] != 1)
         if self._is_blind:
             return models.BlindDeconvolve(**own)(f, kernel, known)
@@ -91,7 +100,9 @@ class _Job:
         is_lucys = fidelity == "poisson" and (own["regularizer"] or usual) == "roughness"
         if is_lucys and arguments.iterations and not (arguments.tol or slab):
             own["solver"] = RichardsonLucySolver(arguments.iterations, None)
-        return options.as_pages(models.Deconvolve(**own)(f, kernel, known, slab=slab))
+        return options.as_pages(
+            models.Deconvolve(**own)(f, kernel, known, slab=slab, survey=part.survey)
+        )
 
     def _chosen(self, f: Tensor, known: Tensor | None, slab: Slab | None) -> str:
         arguments = self._setup.arguments

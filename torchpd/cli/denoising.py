@@ -20,6 +20,7 @@ from torchpd.models.estimation.degradation import Degradation
 from torchpd.models.estimation.flux import with_spots_light
 from torchpd.models.estimation.light import is_light
 from torchpd.models.images.inputs import as_image
+from torchpd.models.images.survey import Survey
 
 # A window of pages gives so many results, and sees so many more pages on each side. It is shortened
 # to about so many values, or to this share of `--memory`.
@@ -46,7 +47,7 @@ def denoise(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pla
 
     def solve(images: list[Tensor], part: Part, slab: Slab | None = None) -> Tensor:
         mask, repeat = options.mask_of(known_on, part), images[1] if part.repeat else None
-        own, axes, kept = model, ndim, slice(None)
+        own, axes, kept, survey = model, ndim, slice(None), part.survey or Survey()
         if part.kept:
             kept = part.kept
             if _is_dim(images[0]):
@@ -59,13 +60,20 @@ def denoise(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pla
                 cut = (None if x is None else x[kept] for x in (mask, repeat))
                 (mask, repeat), images, kept = cut, [images[0][kept]], slice(None)
         f, mask, repeat = (options.as_volume(x, axes) for x in (images[0], mask, repeat))
-        u = own(f, known := options.known_in(f, mask, slab), slab=slab, repeat=repeat)
+        u = own(
+            f,
+            known := options.known_in(f, mask, slab),
+            slab=slab,
+            repeat=repeat,
+            survey=part.survey,
+        )
         if keeps_flux and axes == 2 and not slab:
-            is_sparse = is_light(as_image(f, "f", known=known).pixels).view(-1, 1, 1, 1)
+            pixels = as_image(f, "f", known=known).pixels
+            is_sparse = survey.once("light", lambda: is_light(pixels)).view(-1, 1, 1, 1)
             u = with_spots_light(u, f, known).where(is_sparse, u) if is_sparse.any() else u
         return options.as_pages(u)[kept]
 
-    return Plan(image, parts, solve)
+    return Plan(image, parts, solve, takes_chunks=True)
 
 
 def _windows(setup: Setup, image: Header) -> list[Part] | None:

@@ -59,6 +59,21 @@ def widened(header: Header, low: float, high: float, target: Path) -> Header:
     )
 
 
+def finished(plan: Plan, held: Stack, low: float, high: float, target: Path) -> Stack:
+    """Return the result, from pages with this range that may have waited as floats."""
+    if not plan.widens:
+        return held
+    header = widened(plan.result, low, high, target)
+    return held.converted(header, lambda values: stored(values, header, plan.result.dtype))
+
+
+def extremes(pages: np.ndarray) -> tuple[float, float]:
+    """Return the least and the greatest value that is no NaN."""
+    return float(np.fmin.reduce(pages, None, initial=np.inf)), float(
+        np.fmax.reduce(pages, None, initial=-np.inf)
+    )
+
+
 def stored(values: np.ndarray, header: Header, source: np.dtype) -> np.ndarray:
     """Round the floats `(..., samples)` of an image that was of the type `source`."""
     page = rounded(values, header.dtype)
@@ -86,7 +101,7 @@ class Depth:
     """Multiplies by `gain`, and rounds. What ends over `slack` outside the range is counted."""
 
     def __init__(self, dtype: np.dtype, gain: float, slack: float = np.inf) -> None:
-        self._dtype, self._gain, self._slack, self._clipped = dtype, gain, slack, 0
+        self.dtype, self._gain, self._slack, self.clipped = dtype, gain, slack, 0
 
     @classmethod
     def of(cls, plan: Plan, source: Stack) -> Depth:
@@ -106,23 +121,27 @@ class Depth:
 
     def __call__(self, answer: np.ndarray) -> np.ndarray:
         """Of `(pages, H, W, colours)`. It goes by rows, as there may be no room for a copy."""
-        pages, rows = np.empty(answer.shape, self._dtype), _BLOCK // answer[:, 0].size + 1
+        pages, rows = np.empty(answer.shape, self.dtype), _BLOCK // answer[:, 0].size + 1
         for top in range(0, answer.shape[1], rows):
             pages[:, top : top + rows] = self._converted(answer[:, top : top + rows])
         return pages
 
     def _converted(self, answer: np.ndarray) -> np.ndarray:
-        levels = answer if self._gain == 1 else answer * self._gain
-        if self._dtype.kind in "iu" and self._slack < np.inf:
-            limits = np.iinfo(self._dtype)
-            is_outside = (levels < limits.min - self._slack) | (levels > limits.max + self._slack)
-            self._clipped += int(np.count_nonzero(is_outside))
-        return rounded(levels, self._dtype)
+        self.clipped += self.count(answer)
+        return rounded(answer if self._gain == 1 else answer * self._gain, self.dtype)
+
+    def count(self, answer: np.ndarray) -> int:
+        """Return how many of these values do not fit."""
+        if self.dtype.kind not in "iu" or self._slack == np.inf:
+            return 0
+        levels, limits = answer * self._gain, np.iinfo(self.dtype)
+        is_outside = (levels < limits.min - self._slack) | (levels > limits.max + self._slack)
+        return int(np.count_nonzero(is_outside))
 
     def report(self) -> None:
-        if self._clipped:
-            count = f"{self._clipped:,} values"
-            tell(f"{count} do not fit {self._dtype} and are clipped; --depth float keeps them")
+        if self.clipped:
+            count = f"{self.clipped:,} values"
+            tell(f"{count} do not fit {self.dtype} and are clipped; --depth float keeps them")
 
 
 def _holds_counts(source: Stack) -> bool:

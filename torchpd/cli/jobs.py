@@ -90,7 +90,8 @@ def _jobs(arguments: Namespace) -> list[tuple[list[Path], Path]]:
         raise ValueError("--joint, --flows and --window need --frames")
     if getattr(arguments, "save_kernel", None) and len(sources) > 1:
         raise ValueError("--save-kernel names one file, but there are several inputs")
-    wants_folder = output.is_dir() or arguments.output.endswith(("/", os.sep))
+    is_image = files.suffix_of(output) in files.SUFFIXES["zarr"]
+    wants_folder = not is_image and (output.is_dir() or arguments.output.endswith(("/", os.sep)))
     if not wants_folder and files.suffix_of(output) in files.IMAGE_SUFFIXES and len(sources) > 1:
         raise FileError(output, "several inputs need a folder as the output")
     if not wants_folder and len(sources) == 1 and (output.suffix or sources == arguments.inputs):

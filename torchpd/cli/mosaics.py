@@ -23,4 +23,4 @@ def by_planes(plan: Plan) -> Plan:
             whole[sites] = plan.solve(planes, part._replace(sites=sites))
         return whole
 
-    return plan._replace(solve=solve)
+    return plan._replace(solve=solve, takes_chunks=False)

@@ -31,6 +31,13 @@ def noting() -> Iterator[list[str]]:
     notes += dict.fromkeys(" ".join(line.split()) for line in lines)
 
 
+def repeat(notes: list[str]) -> None:
+    """Raise again what `noting` has caught in another call or process."""
+    for note in notes:
+        is_warning = note.startswith("warning: ")
+        warnings.warn(note.removeprefix("warning: "), UserWarning if is_warning else _Choice, 1)
+
+
 def show(notes: list[str], subject: str = "") -> None:
     """It empties the list."""
     while notes:

@@ -26,7 +26,7 @@ _CAMERA_FLAGS = "blur", "gamma", "frames"
 def depth_of(setup: Setup, image: Header) -> int | None:
     """Return the place of the page axis along which all pages are solved together."""
     is_wanted = setup.arguments.volume or (setup.blurs and setup.blurs.needs_depth(image))
-    if image.is_volume and "Z" in image.axes:
+    if image.is_volume and image.length("Z") > 1:
         return image.page_axes.index("Z")
     if not is_wanted:
         return None

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpd.io.header import UNNAMED, Header
+from torchpd.models.images.survey import Survey
 
 Frame = TypeVar("Frame")
 
@@ -27,6 +28,8 @@ class Part(NamedTuple):
     sites: Any = ...
     #: Which of its pages the results stand for, if the others are only a margin.
     kept: slice | None = None
+    #: If it is a chunk, or the sample of a larger part.
+    survey: Survey | None = None
 
 
 class Plan(NamedTuple):
@@ -46,6 +49,8 @@ class Plan(NamedTuple):
     fills: bool = False
     #: Whether the result's type may grow.
     widens: bool = False
+    #: Whether a part may go through in chunks.
+    takes_chunks: bool = False
 
 
 def parts_of(header: Header, together: int | None = None) -> list[Part]:

@@ -18,7 +18,7 @@ from torchpd.cli.depth import Depth, widened
 from torchpd.cli.jobs import choose_device
 from torchpd.cli.notes import show, telling
 from torchpd.cli.options import depth_of
-from torchpd.cli.processing import planned
+from torchpd.cli.planning import planned
 from torchpd.cli.setup import Setup
 from torchpd.distributed import Slab
 from torchpd.io import files
@@ -32,6 +32,8 @@ _PATIENCE = timedelta(seconds=120)
 
 def run(arguments: Namespace) -> int:
     source, target = arguments.inputs[0], Path(arguments.output)
+    if getattr(arguments, "scheduler", None):
+        raise ValueError("give either --scheduler or torchrun's ranks, not both")
     if (
         arguments.command not in ("denoise", "deconvolve")
         or len(arguments.inputs) > 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from torchpd.cli import options
 from torchpd.cli.kinds import Kind
 from torchpd.cli.plans import Part, Plan, around, parts_of, place_of
 from torchpd.cli.setup import Setup
+from torchpd.io.files import SUFFIXES, suffix_of
 from torchpd.io.header import UNNAMED, Header
 
 
@@ -29,9 +31,15 @@ def inpaint(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pla
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         is_known = options.known_in(images[0], options.mask_of(known, part))
-        return images[0] if is_known is None or is_known.all() else model(images[0], is_known)
+        if part.survey:
+            is_known = (
+                torch.ones_like(images[0], dtype=torch.bool) if is_known is None else is_known
+            )
+        elif is_known is None or is_known.all():
+            return images[0]
+        return model(images[0], is_known, survey=part.survey)
 
-    return Plan(image, parts, solve, opacity=lambda alpha: alpha, fills=True)
+    return Plan(image, parts, solve, opacity=lambda alpha: alpha, fills=True, takes_chunks=True)
 
 
 def superres(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Plan:
@@ -42,7 +50,9 @@ def superres(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pl
     if arguments.frames:
         result, parts = _clips(images, arguments.window)
     result = result.enlarged(arguments.scale)
-    setup.check(result.pixels, "pixels of the result")
+    # Only OME-Zarr is written in less than whole pages.
+    if not (setup.is_chunked and suffix_of(target) in SUFFIXES["zarr"]):
+        setup.check(math.prod(result.size), "pixels of the result")
     if not isinstance(arguments.blur, str):
         setup.check(int(6 * (arguments.blur or 0) + 1) ** 2, "taps of the blur")
     elif arguments.blur == "auto" and not arguments.frames:
@@ -61,7 +71,7 @@ def superres(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pl
 
     def solve(images: list[Tensor], part: Part) -> Tensor:
         if not arguments.frames:
-            return model(images[0], options.known_in(images[0], None))
+            return model(images[0], options.known_in(images[0], None), survey=part.survey)
         frames = torch.cat(images)[None]
         return model(frames, setup.flows, options.known_in(frames, None))
 
@@ -76,7 +86,7 @@ def superres(setup: Setup, images: list[Header], target: Path, kind: Kind) -> Pl
         )
         return large.clamp(least, most)
 
-    return Plan(result, parts, solve, opacity=opacity)
+    return Plan(result, parts, solve, opacity=opacity, takes_chunks=not arguments.frames)
 
 
 def _clips(images: list[Header], window: int | None) -> tuple[Header, list[Part]]:

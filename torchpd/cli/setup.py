@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -29,6 +30,11 @@ _OVERLAYS = {
 class Setup:
     """The files that flags name are read once, at the start."""
 
+    #: Whether the parts go through in chunks, and so are never held whole.
+    is_chunked = False
+    #: What the solve of a chunk may take.
+    chunk_memory: float | None = None
+
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         self.arguments, self.device, given = arguments, device, vars(arguments)
         self.solver = budget.solver(arguments) if "tol" in given else None
@@ -45,11 +51,19 @@ class Setup:
         self.files: list[Path] = [*flow_files, *paths.values(), *(given.get("kernel") or [])]
 
     def memory(self, image: Header, pages: int, has_curve: bool = False) -> float | None:
+        if self.is_chunked:
+            return self.chunk_memory
         has_mask = "mask" in self.overlays or "known" in self.overlays
         has_holes = has_mask or self.arguments.command == "inpaint"
         return budget.memory_for_tiles(
             self.arguments, self.device, image, pages, has_holes, has_curve
         )
+
+    def chunked(self, memory: float | None) -> Setup:
+        """Return the same for parts that go through in chunks."""
+        other = copy.copy(self)
+        other.is_chunked, other.chunk_memory = True, memory
+        return other
 
     def tensor(self, pages: np.ndarray) -> Tensor:
         """`(pages, C, H, W)` from `(pages, H, W, C)`."""

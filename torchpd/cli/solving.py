@@ -20,7 +20,7 @@ from torchpd.io.levels import rounded, to_float, white
 from torchpd.io.stack import Stack
 
 
-class _Input(NamedTuple):
+class Input(NamedTuple):
     """What is known of one file's pages besides the image that the solve gets."""
 
     #: Where they have the file's mark for missing pixels, if it has one.
@@ -39,9 +39,9 @@ def solved_parts(
     """Yield the pages of each part's result, as the output stores them."""
     result, filled, is_void, depth = plan.result, 0, True, Depth.of(plan, main)
     for part in tqdm(plan.parts, unit="part", leave=False, disable=len(plan.parts) == 1 or None):
-        images, inputs = zip(*(_read(setup, plan, x, part) for x in stacks), strict=True)
+        images, inputs = zip(*(read(setup, plan, x, part) for x in stacks), strict=True)
         if part.repeat:
-            images += _read(setup, plan, main, Part(part.repeat, part.repeat))[:1]
+            images += read(setup, plan, main, Part(part.repeat, part.repeat))[:1]
         # Only now, as a file that cannot be read gets no line but its error.
         announce()
         filled += sum(x.filled for x in inputs)
@@ -50,7 +50,7 @@ def solved_parts(
         else:
             answer = np.full((len(part.results), *result.size, result.colours), np.nan)
         del images
-        yield part, _as_stored(setup, plan, part, answer, inputs[stacks.index(main)], depth)
+        yield part, as_stored(setup, plan, part, answer, inputs[stacks.index(main)], depth)
     if is_void:
         raise ValueError("the image holds NaN or infinity, and nothing else")
     tell_of_holes(setup, filled)
@@ -65,10 +65,10 @@ def tell_of_holes(setup: Setup, count: int) -> None:
         raise ValueError("it holds no NaN, so --mask has to say what is missing")
 
 
-def _read(setup: Setup, plan: Plan, stack: Stack, part: Part) -> tuple[Tensor, _Input]:
+def read(setup: Setup, plan: Plan, stack: Stack, part: Part) -> tuple[Tensor, Input]:
     """Return the pages, with NaN where they are marked or transparent and so hold no data."""
     pixels, alpha = stack.read(part.pages)
-    gaps, hidden = _gaps(pixels, stack.header), None
+    gaps, hidden = gaps_in(pixels, stack.header), None
     holes = _count_of_holes(pixels, gaps)
     # The margins of a window belong to other parts.
     filled = holes if part.kept is None else _count_of_holes(pixels[part.kept], None)
@@ -78,11 +78,11 @@ def _read(setup: Setup, plan: Plan, stack: Stack, part: Part) -> tuple[Tensor, _
     if alpha is not None and alpha.any() and not alpha.all():
         image = image.masked_fill(setup.tensor(alpha[..., None] == 0), torch.nan)
         hidden = None if plan.opacity else pixels[alpha == 0]
-    return image, _Input(gaps, alpha, hidden, filled, holes < pixels.size)
+    return image, Input(gaps, alpha, hidden, filled, holes < pixels.size)
 
 
-def _as_stored(
-    setup: Setup, plan: Plan, part: Part, answer: np.ndarray, source: _Input, depth: Depth
+def as_stored(
+    setup: Setup, plan: Plan, part: Part, answer: np.ndarray, source: Input, depth: Depth
 ) -> np.ndarray:
     """Convert the answer, and give it the source's marks and opacity."""
     result, gaps = plan.result, source.gaps
@@ -101,7 +101,7 @@ def _as_stored(
     return pages
 
 
-def _gaps(pixels: np.ndarray, header: Header) -> np.ndarray | None:
+def gaps_in(pixels: np.ndarray, header: Header) -> np.ndarray | None:
     if header.nodata is None:
         return None
     mark = header.nodata

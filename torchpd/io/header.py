@@ -37,6 +37,8 @@ class Header:
     has_unit: bool = True
     #: For each channel, those arguments of `microscope_psf` that the file states.
     optics: Sequence[Mapping[str, float]] = ()
+    #: The names of the channels.
+    channels: Sequence[str] = ()
     #: Its way of imaging, if no PSF is modelled for that.
     microscope: str | None = None
     #: Its format or metadata in words, if only a measurement has those.
@@ -55,6 +57,8 @@ class Header:
     #: How many times finer the pixels are than `native` says, and whether its values still hold.
     zoom: float = 1
     keeps_values: bool = True
+    #: That of OME-Zarr in which it is written.
+    zarr_version: str = "0.5"
 
     def length(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
@@ -123,6 +127,7 @@ class Header:
             grid = replace(self, axes=page[0], shape=page[1]).paged()
         colour = "rgb" if samples == 3 else "grey"
         blank: dict[str, Any] = dict.fromkeys(("alpha", "profile", "exif", "nodata"))
+        blank["channels"] = grid.channels if "C" in grid.axes else ()
         return replace(grid, dtype=np.dtype(dtype), colour=colour, keeps_values=False, **blank)
 
 

@@ -9,16 +9,19 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from torchpd.io import formats
-from torchpd.io.files import MAX_PIXELS, SUFFIXES, check_size, naming, suffix_of
+from torchpd.io.files import MAX_PIXELS, SUFFIXES, check_size, is_zarr, naming, suffix_of
 from torchpd.io.formats import Request
 from torchpd.io.header import Header
-from torchpd.io.stack import Stack
+from torchpd.io.stack import Stack, least_block
 
+# Each page takes as much memory in a plan as so many pixels do in a solve.
+_LEAST_PAGE = 25
 _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "tiff": rb"II[*+]\0|MM\0[*+]",
@@ -31,15 +34,29 @@ _SIGNATURES = {
 
 @contextmanager
 def open_stack(
-    path: Path, max_pixels: int = MAX_PIXELS, axes: str | None = None, wants_colour: bool = False
+    path: Path,
+    max_pixels: int = MAX_PIXELS,
+    axes: str | None = None,
+    wants_colour: bool = False,
+    in_parts: bool = False,
 ) -> Iterator[Stack]:
-    """`axes` replaces the file's own names. See `Request` for `wants_colour`."""
+    """`axes` replaces the file's own names. See `Request` for `wants_colour`.
+
+    If the image is to be read `in_parts`, `max_pixels` bounds only what its format gives at once.
+    """
     with ExitStack() as resources:
         with naming(path):
             name, is_zipped = _format_of(path)
             request = Request(path, is_zipped, max_pixels, wants_colour, resources)
             header, source = formats.load(name).read(request)
-            header = _checked(header if axes is None else _renamed(header, axes), max_pixels)
+            header = _checked(header if axes is None else _renamed(header, axes))
+            at_once = min(header.pixels, 1) if name == "zarr" else least_block(header)
+            check_size(at_once if in_parts and header.pixels else header.pixels, max_pixels)
+            check_size(header.pages, max(max_pixels, MAX_PIXELS) // _LEAST_PAGE, "pages")
+        if name == "zarr":
+            pages: Any = source
+            yield replace(pages, axes=header.axes).stack(header)
+            return
 
         def named_source(index: tuple[int, ...]) -> np.ndarray:
             with naming(path):
@@ -63,6 +80,8 @@ def is_image(path: Path) -> bool:
 
 def _format_of(path: Path) -> tuple[str, bool]:
     """It follows from the content. Only old MRC files have no signature."""
+    if is_zarr(path):
+        return "zarr", False
     with path.open("rb") as file:
         is_zipped = file.read(2) == b"\x1f\x8b"
     with (gzip.open if is_zipped else open)(path, "rb") as file:
@@ -85,10 +104,9 @@ def _renamed(header: Header, axes: str) -> Header:
     )
 
 
-def _checked(header: Header, max_pixels: int) -> Header:
+def _checked(header: Header) -> Header:
     if header.dtype.kind not in "biuf":
         raise ValueError(f"pixels of type {header.dtype} are not real numbers")
     if any(header.axes.count(axis) != 1 for axis in "YX"):
         raise ValueError(f"an array of shape {header.shape} with axes {header.axes} is no image")
-    check_size(header.pixels, max_pixels)
     return replace(header, dtype=header.dtype.newbyteorder("="))

@@ -14,6 +14,8 @@ from torchpd.io.header import PAGE, Header
 
 #: Gives `array[index]` of the array as its file stores it, for an index into the first axes.
 Source = Callable[[tuple[int, ...]], np.ndarray]
+#: Gives these rows and columns of these pages, as `(pages, H, W, samples)`.
+Windows = Callable[[list[int], slice, slice], np.ndarray]
 
 
 class Picture(NamedTuple):
@@ -28,6 +30,8 @@ class Stack:
     header: Header
     #: Gives the page of this number as `(H, W, samples)`.
     page: Callable[[int], np.ndarray]
+    #: If a part of a page can be read without the rest.
+    windows: Windows | None = None
 
     @classmethod
     def of(cls, header: Header, source: Source) -> Stack:
@@ -48,6 +52,17 @@ class Stack:
         if alpha is None:
             return Picture(array, None)
         return Picture(np.delete(array, alpha, -1), array[..., alpha])
+
+    def window(self, pages: list[int], rows: slice, columns: slice) -> np.ndarray:
+        """Return these rows and columns of these pages, as `(pages, H, W, samples)`."""
+        if self.windows:
+            return self.windows(pages, rows, columns)
+        return np.stack([self.page(k)[rows, columns] for k in pages])
+
+    def converted(self, header: Header, convert: Callable[[np.ndarray], np.ndarray]) -> Stack:
+        """Return the stack whose values go through `convert` as they are read."""
+        windows = self.windows and (lambda *place: convert(self.window(*place)))
+        return Stack(header, lambda number: convert(self.page(number)), windows)
 
     def blocks(self, layout: Header) -> Iterator[np.ndarray]:
         """The values in the order in which a file of this layout stores them."""
@@ -74,6 +89,11 @@ class Spool:
     def page(self, number: int) -> np.ndarray:
         self._file.seek(number * self._bytes)
         return np.frombuffer(self._file.read(self._bytes), self.header.dtype).reshape(self._shape)
+
+
+def least_block(header: Header) -> int:
+    """Return how many pixels a file of this layout has to give at once."""
+    return math.prod(_blocking(header)[1]) // header.samples
 
 
 def _blocking(header: Header) -> tuple[tuple[int, ...], tuple[int, ...], list[int]]:

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, Protocol
 from torchpd.io.header import Header
 from torchpd.io.stack import Source, Stack
 
-_EXTRAS = ("astropy", "nibabel", "mrcfile")
+#: For each optional package, the extra that installs it.
+_EXTRAS = dict.fromkeys(("astropy", "nibabel", "mrcfile"), "science")
+_EXTRAS |= dict.fromkeys(("dask", "distributed", "ngff_zarr", "zarr"), "large")
 
 
 class Request(NamedTuple):
@@ -26,7 +28,7 @@ class Request(NamedTuple):
 
 
 class Format(Protocol):
-    def read(self, request: Request) -> tuple[Header, Source]: ...
+    def read(self, request: Request) -> tuple[Header, Source | Any]: ...
 
     def check(self, header: Header, target: Path) -> None: ...
 
@@ -34,13 +36,17 @@ class Format(Protocol):
 
 
 def load(name: str) -> Format:
+    return imported(f"{__name__}.{name}", "this format")
+
+
+def imported(module: str, user: str) -> Any:
+    """Import a module for this `user` of it, and name the extra if that is missing."""
     try:
-        module: Any = importlib.import_module(f"{__name__}.{name}")
+        return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        if (package := (error.name or "").partition(".")[0]) not in _EXTRAS:
+        if not (extra := _EXTRAS.get(package := (error.name or "").partition(".")[0])):
             raise
-        raise ValueError(f'this format needs {package}: pip install "torchpd[science]"') from None
-    return module
+        raise ValueError(f'{user} needs {package}: pip install "torchpd[{extra}]"') from None
 
 
 def require(

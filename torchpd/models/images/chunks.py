@@ -19,6 +19,8 @@ Window = tuple[tuple[slice, ...], ...]
 SAMPLE = 2**23
 # By the number of axes, the side of a sample's blocks. The estimates look at far smaller patches.
 _BLOCK = {1: 2**14, 2: 512, 3: 64}
+# They shrink down to this side, so that there are so many along each axis.
+_LEAST_BLOCK, _FEWEST_BLOCKS = 16, 4
 # The blocks of a dim stack's filter repeat at this distance.
 _PERIOD = 8
 # A scale is a fraction with at most this denominator.
@@ -99,8 +101,8 @@ def sample_of(sizes: Sequence[int], most: float) -> Window:
     """Return blocks from all over an image, with about `most` pixels in all, or the whole."""
     runs: dict[int, tuple[slice, ...]] = {}
     for axis in sorted(range(len(sizes)), key=sizes.__getitem__):
-        n, block = sizes[axis], _BLOCK[len(sizes)]
-        length = most ** (1 / (len(sizes) - len(runs)))
+        n, length = sizes[axis], most ** (1 / (len(sizes) - len(runs)))
+        block = min(max(int(length / _FEWEST_BLOCKS), _LEAST_BLOCK), _BLOCK[len(sizes)])
         count = max(int(length / block), 1)
         starts = [(n - block) * (2 * k + 1) // (2 * count) for k in range(count)]
         is_whole = n <= max(length, block)

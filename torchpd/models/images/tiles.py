@@ -180,7 +180,7 @@ def cut(f: Tensor, memory: float | None, needs: Needs, obstacle: str | None = No
         room = [n / (k + 1) / margin for n, k, margin in zip(sizes, counts, margins, strict=True)]
         if obstacle:
             raise ValueError(f"{obstacle} cannot go through in tiles, and the whole exceeds memory")
-        if max(room) >= 2:
+        if max(room) >= (2 if memory is None else 1):
             counts[room.index(max(room))] += 1
         elif memory is None:
             break

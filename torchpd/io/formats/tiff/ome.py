@@ -50,6 +50,13 @@ def optics(xml: str) -> list[dict[str, float]]:
     return found
 
 
+def channel_names(xml: str) -> list[str]:
+    """Return those of the first image, or none if it has none."""
+    images = _pixels(minidom.parseString(xml))[:1]
+    names = [x.getAttribute("Name") for pixels in images for x in _named(pixels, "Channel")]
+    return names if any(names) else []
+
+
 def other_microscope(xml: str) -> str | None:
     """Return a channel's way of imaging, if that is neither widefield nor confocal."""
     modes = (x.getAttribute("AcquisitionMode") for x in _named(minidom.parseString(xml), "Channel"))

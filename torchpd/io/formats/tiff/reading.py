@@ -54,6 +54,7 @@ def read(request: Request) -> tuple[Header, Source]:
     header = replace(header, voxel=voxel, has_unit=has_unit, dpi=metadata.dpi, native=metadata)
     if xml := metadata.ome:
         header = replace(header, optics=ome.optics(xml), microscope=ome.other_microscope(xml))
+        header = replace(header, channels=ome.channel_names(xml))
     marks = {"an OME-TIFF": xml, "ImageJ's": metadata.imagej, "a GeoTIFF": metadata.geo}
     header = replace(header, instrument=next(filter(marks.get, marks), None))
     header = replace(header, nodata=geo.nodata(metadata.geo or {}, header.dtype))

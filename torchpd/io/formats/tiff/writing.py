@@ -69,11 +69,15 @@ def _kind(header: Header, wants_ome: bool) -> tuple[Header, dict[str, Any]]:
         return header, {"description": xml, "metadata": None, "ome": False}
     if native and native.imagej is not None and not wants_ome and _suits_imagej(header):
         return header, _imagej(header, native)
-    is_calibrated = header.micrometres and (native is None or native.shaped is None)
+    is_calibrated = (header.micrometres or header.channels) and (
+        native is None or native.shaped is None
+    )
     if (wants_ome or is_calibrated) and _suits_ome(header):
         layout = _named(header.paged())
         sizes = {f"PhysicalSize{axis}": size for axis, size in header.micrometres.items()}
-        return layout, {"ome": True, "metadata": {"axes": layout.axes, **sizes}}
+        has_names = len(header.channels) == layout.length("C")
+        names = {"Channel": {"Name": list(header.channels)}} if has_names else {}
+        return layout, {"ome": True, "metadata": {"axes": layout.axes, **sizes, **names}}
 
     layout = header if re.fullmatch(r"[^S]*(SYX|YXS)?", header.axes) else header.paged()
     stated = dict(native.shaped or {}) if native else {}
