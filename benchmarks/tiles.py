@@ -57,8 +57,8 @@ def prepare(shape: tuple, line: str) -> np.ndarray:
 
 
 def run(line: str) -> list[float]:
-    name, *options = line.split()
-    seconds, code = timed(lambda: command([name, "in.tif", "-o", "out.tif", *options]))
+    """The command's seconds, and the gigabytes that this process has held at most."""
+    seconds, code = timed(lambda: command(line.split()))
     assert not code
     status = Path("/proc/self/status").read_text()
     return [seconds, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9]
@@ -77,11 +77,12 @@ def main() -> None:
     for name, shape, line, is_compared in (job for job in JOBS if only in f"{job[0]} {job[2]}"):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             truth, whole = prepare(shape, line), ["", ""]
-            seconds, peak = in_new_process(script, "run", line)
+            call = f"{line} in.tif -o out.tif"
+            seconds, peak = in_new_process(script, "run", call)
             if is_compared:
                 tiled, (_, most) = (
                     psnr(truth),
-                    in_new_process(script, "run", f"{line} --memory 1TB"),
+                    in_new_process(script, "run", f"{call} --memory 1TB"),
                 )
                 whole = [f"{most:.1f}", f"{tiled - psnr(truth):+.3f}"]
         figures = f"{seconds:.1f}", f"{1e9 * seconds / truth.size:.0f}", f"{peak:.2f}"

@@ -18,7 +18,7 @@ from command import error, in_an_empty_folder, said  # noqa: F401
 from scipy import ndimage
 
 from torchpd import models
-from torchpd.cli import budget
+from torchpd.cli import budget, large
 from torchpd.cli.chunk import Job
 from torchpd.io.reading import open_stack
 from torchpd.io.writing import write_stack
@@ -36,9 +36,10 @@ def read(name):
 
 @pytest.fixture
 def no_overhead(monkeypatch):
-    """Then `--memory` is for the image alone."""
+    """Then `--memory` is for the solve alone."""
     monkeypatch.setattr(budget, "_PROCESS", 0)
     monkeypatch.setattr(budget, "_FOR_ZARR", 0)
+    monkeypatch.setattr(large, "_FOR_SAMPLE", 1e-3)
 
 
 @pytest.mark.parametrize(

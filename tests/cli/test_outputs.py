@@ -24,6 +24,10 @@ def _a_picture(in_an_empty_folder):  # noqa: F811
     Image.fromarray(noise((16, 16), "u1")).save("a.png")
 
 
+def contents(path):
+    return [x.read_bytes() for x in [path, *sorted(path.rglob("*"))] if x.is_file()]
+
+
 @pytest.mark.parametrize("missing", [0.5, 0.001])
 @pytest.mark.parametrize("suffix", IMAGE_SUFFIXES)
 def test_a_short_write_leaves_the_old_file(suffix, missing):
@@ -31,16 +35,16 @@ def test_a_short_write_leaves_the_old_file(suffix, missing):
     shape = page.shape if suffix == ".ppm" else page.shape[:2]
     header = Header("YXS"[: len(shape)], shape, page.dtype, "rgb" if suffix == ".ppm" else "grey")
     write_stack(path := Path(f"b{suffix}"), stack := Stack(header, lambda number: page))
-    old, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    old, limits = contents(path), resource.getrlimit(resource.RLIMIT_FSIZE)
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int((1 - missing) * len(old)), limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int((1 - missing) * max(map(len, old))), limits[1]))
     try:
         with pytest.raises(FileError):
             write_stack(path, stack)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert path.read_bytes() == old
+    assert contents(path) == old
     assert set(os.listdir()) == {"a.png", path.name}
 
 

@@ -38,9 +38,10 @@ def shot(scene, kernel):
 
 
 def likeness(found, kernel):
-    """The highest normalised correlation over all shifts."""
+    """The highest normalised correlation over all shifts, to a quarter of a pixel."""
     found, kernel = found.squeeze().numpy(), kernel.numpy()
-    return signal.correlate(found, kernel).max() / np.linalg.norm(found) / np.linalg.norm(kernel)
+    products = signal.correlate(found, kernel) / np.linalg.norm(found) / np.linalg.norm(kernel)
+    return ndimage.zoom(products, 4 - 3 / np.array(products.shape)).max()
 
 
 def aligned_psnr(x, scene):
@@ -55,7 +56,7 @@ def test_it_finds_shake_and_defocus(scene, kernel):
     found = model.estimate_kernel(f)
     assert found.min() >= 0
     assert_close(found.sum(), torch.tensor(1.0))
-    assert likeness(found, kernel) > 0.8
+    assert likeness(found, kernel) > 0.83
     assert aligned_psnr(model(f, found), scene) > aligned_psnr(f, scene) + 3
 
 

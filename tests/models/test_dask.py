@@ -11,7 +11,8 @@ import xarray
 from scipy import ndimage
 
 from torchpd import models
-from torchpd.models.images import chunks, workers
+from torchpd.models.estimation.levels import excerpt
+from torchpd.models.images import sample, workers
 
 RANDOM = np.random.default_rng(0)
 SCENE = skimage.data.camera()[40:296, 120:376] / 255
@@ -54,8 +55,22 @@ def test_chunks_give_the_answer_of_the_whole(build, given, memory):
     assert np.abs(found - whole).max() < 0.03
 
 
+@pytest.mark.parametrize(
+    "sizes", [(9_000_001,), (3000, 4001), (700, 13_000), (5, 2000, 900), (70, 333, 420), (210,) * 3]
+)
+def test_a_sample_has_the_excerpts_of_the_whole(sizes):
+    places = torch.arange(np.prod(sizes), dtype=torch.int32).reshape(1, 1, *sizes)
+    part = places[..., *np.ix_(*map(sample.indices, sample.sample_of(sizes)))]
+    assert sample.PIXELS / 2 < part.numel() <= sample.PIXELS
+    for side, count in (1, 2**14), (12, 600), (32, 20):
+        tile = tuple(min(side, n) for n in sizes)
+        found = excerpt(part, tile, count)
+        assert torch.equal(found, excerpt(places, tile, count))
+        assert (found.diff() == 1).all()
+
+
 def test_a_sample_stands_for_a_larger_volume(monkeypatch):
-    monkeypatch.setattr(chunks, "SAMPLE", 2**18)
+    monkeypatch.setattr(sample, "PIXELS", 2**18)
     truth = ndimage.gaussian_filter(RANDOM.random((12, 200, 200)) < 0.002, 1.5, output=float)
     truth = 20 + 30_000 * truth
     f = RANDOM.poisson(ndimage.gaussian_filter(truth, (0.5, 1, 1))).astype("u2")
@@ -65,7 +80,7 @@ def test_a_sample_stands_for_a_larger_volume(monkeypatch):
     found = 65535 * lazy.compute()
     assert lazy.npartitions > 1
     assert decibels(found, truth) > decibels(whole, truth) - 0.1
-    assert found.sum() == pytest.approx(f.sum(), rel=0.003)
+    assert found.sum() == pytest.approx(whole.sum(), rel=0.003)
 
 
 def test_nothing_is_read_before_it_is_asked_for():

@@ -24,7 +24,8 @@ from torchpd.io.formats.zarr.pages import Pages
 from torchpd.io.header import Header
 from torchpd.io.stack import Stack
 from torchpd.models.images import chunks, workers
-from torchpd.models.images.chunks import Axis, Window
+from torchpd.models.images.chunks import Axis
+from torchpd.models.images.sample import Window, indices
 from torchpd.models.images.survey import Recall
 
 
@@ -65,7 +66,7 @@ class Job:
         (setup, plan), (*depth, rows, columns) = self.planned, window
 
         def pages(numbers: Any) -> Any:
-            return np.take(numbers, chunks.indices(depth[0])).tolist() if depth else numbers
+            return np.take(numbers, indices(depth[0])).tolist() if depth else numbers
 
         def seen(numbers: list[int]) -> tuple[Tensor, solving.Input]:
             runs = [numbers[run] for run in depth[0]] if depth else [numbers]
@@ -76,7 +77,7 @@ class Job:
             return solving.read(setup, plan, Stack(header, pixels.__getitem__), whole)
 
         (image, found), repeats = seen(part.pages or []), [part.repeat] if part.repeat else []
-        sites = ..., chunks.indices(rows)[:, None], chunks.indices(columns)
+        sites = ..., indices(rows)[:, None], indices(columns)
         own = part._replace(pages=pages(part.pages), results=pages(part.results), sites=sites)
         return [image, *(seen(x)[0] for x in repeats)], found, own
 

@@ -34,6 +34,7 @@ from torchpd.io.header import Header
 from torchpd.io.stack import Stack
 from torchpd.models.images import chunks, tiles
 from torchpd.models.images.chunks import Axis
+from torchpd.models.images.sample import PIXELS, indices, sample_of
 from torchpd.models.images.survey import SERIES, Sampling
 from torchpd.models.images.tiles import Needs
 
@@ -43,7 +44,7 @@ Task = tuple[Part, list[Axis], tuple[int, ...], bytes]
 # The side of the chunks in which an input is copied, and of the cells in which holes are measured.
 _COPIED, _CELL = 512, 8
 # Reading or writing a page takes so many copies of it, and the estimates so many of the sample.
-_FOR_PAGE, _FOR_SAMPLE = 4, 24
+_FOR_PAGE, _FOR_SAMPLE = 4, 12
 # In seconds.
 _PATIENCE = 10
 
@@ -188,9 +189,9 @@ def _sizes(job: Job, part: Part) -> list[int]:
 def _survey(job: Job, part: Part, memory: float | None, packed: bytes | None) -> Sampling:
     """Run the solve on a sample of the part, unless that is short enough to be solved whole."""
     (setup, plan), sizes = job.planned, _sizes(job, part)
-    most = min(chunks.SAMPLE, (memory or math.inf) / _FOR_SAMPLE / 4) / job.image.colours
-    window = chunks.sample_of(sizes, most)
-    share = math.prod(len(chunks.indices(runs)) / n for runs, n in zip(window, sizes, strict=True))
+    most = (memory or math.inf) / _FOR_SAMPLE / 4 / job.image.colours
+    window = sample_of(sizes, most)
+    share = math.prod(len(indices(runs)) / n for runs, n in zip(window, sizes, strict=True))
     survey = Sampling(share, packed, setup.device)
     if not part.kept:
         images, found, own = job.read(part, window)
@@ -202,7 +203,7 @@ def _survey(job: Job, part: Part, memory: float | None, packed: bytes | None) ->
 def _widest_hole(job: Job, part: Part) -> int:
     """Measure the holes of a page, one strip of it at a time."""
     (height, width), setup, strips = job.image.size, job.planned[0], []
-    step = _CELL * max(chunks.SAMPLE // (_CELL * width * job.image.colours), 1)
+    step = _CELL * max(PIXELS // (_CELL * width * job.image.colours), 1)
     for top in range(0, height, step):
         (f,), _, own = job.read(part, ((slice(top, min(top + step, height)),), (slice(0, width),)))
         mask = options.mask_of(setup.known(job.image), own)

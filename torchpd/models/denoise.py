@@ -109,14 +109,16 @@ class Denoise(Model):
         degradation = Degradation(image, self.fidelity, shift, slab, self._may_wait)
         regularizer, flux = self._regularizer(degradation), Flux(slab, image.survey)
 
-        parts = image.survey.cut(
-            image.pixels, self.memory, regularizer.needs, "a slab" if slab else None
-        )
+        is_open = self.regularizer is None and self.weight is None and self.ndim == 3
+        needs = regularizer.needs
+        if is_open and image.survey:
+            # Chunks are cut before it is known whether the stack is dim.
+            needs = needs._replace(margins=dim_stacks.NEEDS.margins, period=dim_stacks.NEEDS.period)
+        parts = image.survey.cut(image.pixels, self.memory, needs, "a slab" if slab else None)
         u = tiles.blended(parts, lambda tile: self._minimiser(tile, regularizer, flux))
         if self.fidelity == "l2" and regularizer.weighs_pixels and not regularizer.is_nonnegative:
             u = with_all_light(u, degradation, regularizer.trust, parts)
         u = flux.restored(u)
-        is_open = self.regularizer is None and self.weight is None and self.ndim == 3
         if (
             is_open
             and self._may_wait

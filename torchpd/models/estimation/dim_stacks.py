@@ -39,7 +39,8 @@ _CAUTION = 2
 _PART = 24, 128, 128
 # The share of its voxels that are hidden to compare the two answers.
 _HIDDEN = 0.08
-_NEEDS = tiles.Needs(20, [16] * 3, period=8)
+#: Those of the filter.
+NEEDS = tiles.Needs(20, [16] * 3, period=8)
 
 
 def is_dim(noisy: Degradation) -> Tensor:
@@ -72,7 +73,7 @@ def improved(
     widths, share = survey.once("mixture", mixture)
     if share == 1:
         return by_tv
-    parts = survey.cut(f, memory, _NEEDS)
+    parts = survey.cut(f, memory, NEEDS)
     return tiles.blended(parts, lambda x: wiener(x.of(f), widths, gain)).lerp(by_tv, share)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpd._tensors import Shape, per_sample, safe_divide, safe_sqrt
 from torchpd.distributed import Slab
+from torchpd.models.images.sample import Blocks, blocks_of
 
 _SAMPLES = 2**14
 # This share of the values at each end does not count for the range.
@@ -74,7 +75,8 @@ def filling(
 ) -> Tensor:
     """Return the share of a tile that its light fills: near one for areas, small for points."""
     tile = tuple(map(min, tile, whole_sizes(x, slab)))
-    most = 8 * _SAMPLES // math.prod(tile) + 1
+    # In a sparse volume, few tiles have any light.
+    most = (64 if len(tile) == 3 else 8) * _SAMPLES // math.prod(tile) + 1
     tiles = scene.without_spikes(excerpt(x, tile, most, slab))
     floor = per_sample(scene.low, tiles)
     if background is not None:
@@ -86,18 +88,25 @@ def filling(
 def excerpt(x: Tensor, tile: Shape, most: int, slab: Slab | None = None) -> Tensor:
     """Return up to `most` tiles, spread evenly over the image, as `(B, C, tiles, *tile)`."""
     sizes = whole_sizes(x, slab)
+    fitting = zip(blocks_of(sizes), tile, strict=True)
+    axes = [own if t <= own.side else Blocks(own.size, own.size, 1) for own, t in fitting]
     # Tiles overlap by no more than two thirds.
-    room = [(n - t) // math.ceil(t / 3) + 1 for n, t in zip(sizes, tile, strict=True)]
+    room = [
+        own.number * ((own.side - t) // math.ceil(t / 3) + 1)
+        for own, t in zip(axes, tile, strict=True)
+    ]
     counts, left = list(room), float(most)
     for done, axis in enumerate(sorted(range(len(room)), key=room.__getitem__)):
         counts[axis] = max(1, min(room[axis], int(left ** (1 / (len(room) - done)))))
         left /= counts[axis]
 
-    for axis, (n, t, count) in enumerate(zip(sizes, tile, counts, strict=True), 2):
-        places = n - t + 1
+    for axis, (own, t, count) in enumerate(zip(axes, tile, counts, strict=True), 2):
+        places = own.number * (in_one := own.side - t + 1)
         starts = torch.arange(places, 2 * count * places, 2 * places, device=x.device) // (
             2 * count
         )
+        if own.side < own.size:
+            starts = own.start(starts // in_one) + starts % in_one
         index = (starts[:, None] + torch.arange(t, device=x.device)).flatten()
         x = _own_rows(x, index, slab) if slab and axis == 2 else x.index_select(axis, index)
     x = slab.combine_sum(x) if slab else x

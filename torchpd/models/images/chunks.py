@@ -1,4 +1,4 @@
-"""The chunks of an array that is not held whole, and the sample that stands for it."""
+"""The chunks of an array that is not held whole."""
 
 from __future__ import annotations
 
@@ -8,21 +8,9 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-import numpy as np
-
+from torchpd.models.images.sample import Window
 from torchpd.models.images.tiles import TILE_MEMORY, Needs
 
-#: For each spatial axis, runs that are laid end to end.
-Window = tuple[tuple[slice, ...], ...]
-
-#: A sample has at most so many values.
-SAMPLE = 2**23
-# By the number of axes, the side of a sample's blocks. The estimates look at far smaller patches.
-_BLOCK = {1: 2**14, 2: 512, 3: 64}
-# They shrink down to this side, so that there are so many along each axis.
-_LEAST_BLOCK, _FEWEST_BLOCKS = 16, 4
-# The blocks of a dim stack's filter repeat at this distance.
-_PERIOD = 8
 # A scale is a fraction with at most this denominator.
 _MOST_DENOMINATOR = 100
 
@@ -67,7 +55,7 @@ def axes_for(
     ratio = Fraction(scale).limit_denominator(_MOST_DENOMINATOR)
     if not math.isclose(ratio, scale):
         raise ValueError(f"chunks need a scale with at most two decimals, not {scale}")
-    period = math.lcm(_PERIOD, ratio.denominator, *(x.period for x in needs))
+    period = math.lcm(ratio.denominator, *(x.period for x in needs))
     margins = [_rounded_up(max(x), period) for x in zip(*(x.margins for x in needs), strict=True)]
     counts, budget = [1] * len(sizes), memory or TILE_MEMORY[len(sizes)]
     while True:
@@ -95,25 +83,6 @@ def places(axes: Sequence[Axis]) -> Iterator[tuple[int, ...]]:
 def window_of(axes: Sequence[Axis], place: Sequence[int]) -> Window:
     """Return what the chunk with this index reads."""
     return tuple((axis.window(k),) for axis, k in zip(axes, place, strict=True))
-
-
-def sample_of(sizes: Sequence[int], most: float) -> Window:
-    """Return blocks from all over an image, with about `most` pixels in all, or the whole."""
-    runs: dict[int, tuple[slice, ...]] = {}
-    for axis in sorted(range(len(sizes)), key=sizes.__getitem__):
-        n, length = sizes[axis], most ** (1 / (len(sizes) - len(runs)))
-        block = min(max(int(length / _FEWEST_BLOCKS), _LEAST_BLOCK), _BLOCK[len(sizes)])
-        count = max(int(length / block), 1)
-        starts = [(n - block) * (2 * k + 1) // (2 * count) for k in range(count)]
-        is_whole = n <= max(length, block)
-        runs[axis] = (slice(0, n),) if is_whole else tuple(slice(x, x + block) for x in starts)
-        most /= n if is_whole else count * block
-    return tuple(runs[axis] for axis in range(len(sizes)))
-
-
-def indices(runs: Sequence[slice], scale: int = 1) -> np.ndarray:
-    """Return the places in one axis of a window."""
-    return np.concatenate([np.arange(scale * x.start, scale * x.stop) for x in runs])
 
 
 def _rounded_up(length: float, period: int) -> int:

@@ -15,13 +15,16 @@ from torch import Tensor
 
 from torchpd._tensors import fits
 from torchpd.models.images import chunks, tiles, workers
-from torchpd.models.images.chunks import Axis, Window
+from torchpd.models.images.chunks import Axis
 from torchpd.models.images.inputs import as_tensor, check_rank, has_colours_last
+from torchpd.models.images.sample import PIXELS, Window, indices, sample_of
 from torchpd.models.images.survey import Probe, Recall, Sampling, Survey
 from torchpd.models.images.tiles import Needs
 
 # The side of the noise on which a model shows what it needs, and of a mask's coarse cells.
 _PROBE, _CELL = 32, 8
+# With more channels than these, the sample has fewer pixels.
+_COLOURS = 4
 
 
 @dataclass
@@ -75,7 +78,7 @@ class _Call:
             scale = math.ceil(getattr(self.model, "scale", 1))
             for axis, runs in zip(range(-1, -x.ndim - 1, -1), window[::-1], strict=False):
                 if part.shape[axis] > 1:
-                    part = part.index_select(axis, torch.from_numpy(chunks.indices(runs, scale)))
+                    part = part.index_select(axis, torch.from_numpy(indices(runs, scale)))
             parts[id(x)] = torch.nn.Parameter(part) if isinstance(x, torch.nn.Parameter) else part
         return copy.deepcopy(self.model, parts)
 
@@ -188,7 +191,7 @@ def _widest_hole(known: da.Array) -> int:
 def _survey(held: Any, arrays: dict[str, da.Array], sample: int) -> Any:
     """Return the task that makes the estimates for one sample of the batch."""
     channels, *sizes = arrays["f"].shape[1:]
-    window = chunks.sample_of(sizes, chunks.SAMPLE / channels)
+    window = sample_of(sizes, _COLOURS * PIXELS / channels)
     blocks = [_windows(x[sample : sample + 1], window) for x in arrays.values()]
     return held.surveyed(sample, window, blocks[0].size / channels / math.prod(sizes), *blocks)
 

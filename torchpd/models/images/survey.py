@@ -90,7 +90,10 @@ class Sampling(Recall):
         if obstacle:
             raise ValueError(f"{obstacle} cannot go through in chunks")
         self.needs.append(needs)
-        parts = tiles.cut(f, memory or tiles.TILE_MEMORY[f.ndim - 2], needs)
+        # The sample and its copies take the other half.
+        half = min(memory or math.inf, tiles.TILE_MEMORY[f.ndim - 2]) / 2
+        least = needs.bytes([4 * margin for margin in needs.margins], f.shape[1], f.element_size())
+        parts = tiles.cut(f, min(max(half, least), memory or math.inf), needs)
         count = min(math.ceil(len(parts) * _SOLVED / self._share), _MOST_TILES)
         parts = sorted(parts, key=lambda tile: -float(tile.of(f).std()))[:count]
         # Their neighbours are not solved, so they are not blended.
