@@ -70,8 +70,8 @@ class Job:
 
         def seen(numbers: list[int]) -> tuple[Tensor, solving.Input]:
             runs = [numbers[run] for run in depth[0]] if depth else [numbers]
-            blocks = [[[[self.source(k, r, c)] for c in columns] for r in rows] for k in runs]
-            pixels = np.block(blocks)
+            places = [own[0] if len(own) == 1 else indices(own) for own in (rows, columns)]
+            pixels = np.concatenate([self.source(k, *places) for k in runs])
             header = replace(self.image, axes="QYXS", shape=pixels.shape)
             whole = part._replace(pages=[*range(len(pixels))])
             return solving.read(setup, plan, Stack(header, pixels.__getitem__), whole)

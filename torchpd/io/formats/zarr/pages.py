@@ -14,6 +14,8 @@ import zarr
 from torchpd.io.header import PAGE, Header
 from torchpd.io.stack import Stack
 
+Places = slice | np.ndarray
+
 # Pages that share their chunks are read together, up to so many bytes.
 _AT_ONCE = 2**26
 
@@ -31,8 +33,8 @@ class Pages:
             raise ValueError(f"{self.folder} is gone, or is on a disk that a worker does not have")
         return zarr.open_array(self.folder, mode=mode)
 
-    def __call__(self, numbers: list[int], rows: slice, columns: slice) -> np.ndarray:
-        """Return this window of these pages, as `(pages, H, W, samples)`."""
+    def __call__(self, numbers: list[int], rows: Places, columns: Places) -> np.ndarray:
+        """Return these rows and columns of these pages, as `(pages, H, W, samples)`."""
         array, inner = self.open(), {"Y": rows, "X": columns, "S": slice(None)}
         outer = [k for k, axis in enumerate(self.axes) if axis not in PAGE]
         wanted = np.unravel_index(numbers, [array.shape[k] for k in outer]) if outer else ()
@@ -40,7 +42,7 @@ class Pages:
         for k, places in zip(outer, wanted, strict=True):
             index[k] = slice(places.min(), places.max() + 1)
         order = sorted(range(len(self.axes)), key=lambda k: PAGE.find(self.axes[k]))
-        block = array[tuple(index)].transpose(order)
+        block = array.oindex[tuple(index)].transpose(order)
         block = block[tuple(x - x.min() for x in wanted)] if outer else block[None]
         block = block.astype(block.dtype.newbyteorder("="), copy=False)
         return block if "S" in self.axes else block[..., None]
