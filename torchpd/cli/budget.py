@@ -68,8 +68,8 @@ def memory_for_tiles(
     return arguments.memory - held
 
 
-def memory_for_chunks(arguments: Namespace, device: torch.device) -> float | None:
-    """Return what the solve of a chunk may take. It is not positive if the program fills all."""
+def memory_for_chunks(arguments: Namespace, device: torch.device, held: float) -> float | None:
+    """Return what a chunk's solve may take beside `held` bytes. That need not be positive."""
     if arguments.memory is None:
         return None
-    return _FOR_CHUNK * (arguments.memory - (_PROCESS + _FOR_ZARR) * (device.type == "cpu"))
+    return _FOR_CHUNK * (arguments.memory - (_PROCESS + _FOR_ZARR + held) * (device.type == "cpu"))

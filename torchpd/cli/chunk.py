@@ -77,7 +77,7 @@ class Job:
             return solving.read(setup, plan, Stack(header, pixels.__getitem__), whole)
 
         (image, found), repeats = seen(part.pages or []), [part.repeat] if part.repeat else []
-        sites = ..., indices(rows)[:, None], indices(columns)
+        sites = indices(rows)[:, None], indices(columns)
         own = part._replace(pages=pages(part.pages), results=pages(part.results), sites=sites)
         return [image, *(seen(x)[0] for x in repeats)], found, own
 

@@ -121,10 +121,10 @@ class _Job:
         """Return `--background` in the units of `f`."""
         offset = self._setup.arguments.background
         if self._background:
-            pages = self._background(part.results).astype(
+            pages = self._background(part.results, part.sites).astype(
                 np.float64 if f.element_size() > 4 else np.float32
             )
-            offset = options.as_volume(self._setup.tensor(pages)[part.sites], self._ndim)
+            offset = options.as_volume(self._setup.tensor(pages), self._ndim)
         return None if offset is None else offset / white(self._image.dtype)
 
     def _found(self, model: Any, f: Tensor, known: Tensor | None, part: Part) -> Tensor:

@@ -127,13 +127,9 @@ def _absolute(arguments: Namespace) -> Namespace:
     """Return them for a worker, which has another working folder."""
 
     def resolved(x: Any) -> Any:
-        return (
-            [*map(resolved, x)]
-            if isinstance(x, list)
-            else x.resolve()
-            if isinstance(x, Path)
-            else x
-        )
+        if isinstance(x, list):
+            return [*map(resolved, x)]
+        return x.resolve() if isinstance(x, Path) else x
 
     return Namespace(**{name: resolved(x) for name, x in vars(arguments).items()})
 
@@ -158,14 +154,11 @@ def _tasks(job: Job, setup: Setup, plan: Plan, held: Header) -> Iterator[Task]:
     surveys = {channel: _survey(job, part, memory, None) for channel, part in firsts.items()}
     sizes, needs = _sizes(job, plan.parts[0]), [x for s in surveys.values() for x in s.needs]
     if plan.fills:
-        reach = 2 * max(_widest_hole(job, part) for part in plan.parts)
-        needs = [x._replace(margins=[margin + reach for margin in x.margins]) for x in needs]
+        hole = max(_widest_hole(job, part) for part in plan.parts)
+        needs = [x.across(hole) for x in needs]
     # A run of pages with margins of its own is short enough as it is.
-    if plan.parts[0].kept or not needs:
-        needs, memory = (
-            [Needs(1, tiles.margins([1] * len(sizes)))],
-            math.inf if plan.parts[0].kept else memory,
-        )
+    memory = math.inf if plan.parts[0].kept else memory
+    needs = needs or [Needs(1, tiles.margins([1] * len(sizes)))]
     itemsize = np.promote_types(job.image.dtype, np.float32).itemsize
     scale = getattr(setup.arguments, "scale", 1)
     axes = chunks.axes_for(sizes, job.image.colours, itemsize, needs, memory, scale)

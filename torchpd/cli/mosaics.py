@@ -20,7 +20,7 @@ def by_planes(plan: Plan) -> Plan:
         for row, column in itertools.product((0, 1), repeat=2):
             sites = (..., slice(row, None, 2), slice(column, None, 2))
             planes = [x[sites].contiguous() for x in images]
-            whole[sites] = plan.solve(planes, part._replace(sites=sites))
+            whole[sites] = plan.solve(planes, part._replace(sites=sites[1:]))
         return whole
 
     return plan._replace(solve=solve, takes_chunks=False)

@@ -103,6 +103,6 @@ def as_pages(u: Tensor) -> Tensor:
     return u[0].transpose(0, 1) if u.ndim == 5 else u
 
 
-def mask_of(known: Callable[[list[int]], Tensor] | None, part: Part) -> Tensor | None:
+def mask_of(known: Callable[..., Tensor] | None, part: Part) -> Tensor | None:
     """Return where `--mask` or `--known` leaves the part's pages known."""
-    return known(part.pages or part.results)[part.sites] if known else None
+    return known(part.pages or part.results, part.sites) if known else None

@@ -70,7 +70,8 @@ def planned_within_limits(
 
 
 def _for_chunks(setup: Setup) -> float | None:
-    return budget.memory_for_chunks(setup.arguments, setup.device)
+    held = sum(overlay.values.nbytes for overlay in setup.overlays.values())
+    return budget.memory_for_chunks(setup.arguments, setup.device, held)
 
 
 def _leaves_room(setup: Setup, image: Header, pages: int) -> bool:

@@ -25,7 +25,7 @@ class Part(NamedTuple):
     #: The same pages at another time, which the solve gets as one more image.
     repeat: list[int] | None = None
     #: The index of the pixels that the solve gets of each page.
-    sites: Any = ...
+    sites: tuple[Any, ...] = ()
     #: Which of its pages the results stand for, if the others are only a margin.
     kept: slice | None = None
     #: If it is a chunk, or the sample of a larger part.

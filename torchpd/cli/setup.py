@@ -72,15 +72,15 @@ class Setup:
             pages = pages.astype(np.float32)
         return torch.from_numpy(pages).movedim(-1, 1).contiguous().to(self.device)
 
-    def overlay(self, name: str, image: Header) -> Callable[[list[int]], np.ndarray] | None:
+    def overlay(self, name: str, image: Header) -> Callable[..., np.ndarray] | None:
         found = self.overlays.get(name)
         return found.laid_over(image, f"--{name}") if found else None
 
-    def known(self, image: Header) -> Callable[[list[int]], Tensor] | None:
+    def known(self, image: Header) -> Callable[..., Tensor] | None:
         if known := self.overlay("known", image):
-            return lambda pages: self.tensor(known(pages))
+            return lambda pages, sites: self.tensor(known(pages, sites))
         if mask := self.overlay("mask", image):
-            return lambda pages: ~self.tensor(mask(pages))
+            return lambda pages, sites: ~self.tensor(mask(pages, sites))
         return None
 
     def check(self, count: int, what: str) -> None:

@@ -20,8 +20,11 @@ class Overlay(NamedTuple):
     #: `(pages, H, W, 1 or colours)`.
     values: np.ndarray
 
-    def laid_over(self, image: Header, flag: str) -> Callable[[list[int]], np.ndarray]:
-        """Gives its pages for those of the image. Along an axis that it lacks, it repeats."""
+    def laid_over(self, image: Header, flag: str) -> Callable[..., np.ndarray]:
+        """Gives its pages for those of the image, or those `sites` of each page.
+
+        Along an axis that it lacks, it repeats.
+        """
         if self.header.size != image.size:
             raise ValueError(f"{flag} has size {self.header.size}, but the image has {image.size}")
         numbers = _matching_pages(self.header, image)
@@ -29,7 +32,7 @@ class Overlay(NamedTuple):
             mine, theirs = (f"{x.page_axes} {x.page_shape}" for x in (self.header, image))
             theirs = theirs if image.pages > 1 else "one"
             raise ValueError(f"{flag} has pages {mine}, but the image has {theirs}")
-        return lambda pages: self.values[numbers[pages]]
+        return lambda pages, sites=(): np.stack([self.values[k][sites] for k in numbers[pages]])
 
 
 def read_mask(path: Path, max_pixels: int) -> Overlay:

@@ -106,9 +106,7 @@ class Inpaint(Model):
 
         parts = image.survey.cut(f, self.memory, needs := regularizer.needs)
         if len(parts) > 1 and not isinstance(survey, Sampling):
-            # A tile has to see the far side of a hole that it fills.
-            margins = [margin + 2 * tiles.widest_hole(known) for margin in needs.margins]
-            parts = tiles.cut(f, self.memory, needs._replace(margins=margins))
+            parts = tiles.cut(f, self.memory, needs.across(tiles.widest_hole(known)))
         u = tiles.blended(parts, lambda tile: self._minimiser(tile, f, known, regularizer))
         return image.answer(torch.where(known, f, u))
 

@@ -101,8 +101,7 @@ def called(model: Any, given: dict[str, Any]) -> da.Array:
     dtype = np.dtype("f8" if f.dtype == np.float64 else "f4")
     needs, obstacle = _needs(call, arrays, sizes)
     if model._fills_holes:
-        reach = 2 * _widest_hole(arrays["known"])
-        needs = needs._replace(margins=[margin + reach for margin in needs.margins])
+        needs = needs.across(_widest_hole(arrays["known"]))
     scale = getattr(model, "scale", 1)
     axes = chunks.axes_for(sizes, channels, dtype.itemsize, [needs], model.memory, scale)
     is_cut = any(axis.count > 1 for axis in axes)

@@ -47,6 +47,10 @@ class Needs(NamedTuple):
         grown = map(sum, itertools.zip_longest(lengths, self.growth, fillvalue=0))
         return max(self.copies * channels, self.planes) * itemsize * math.prod(grown)
 
+    def across(self, hole: int) -> Needs:
+        """Return the needs if a tile has to see both sides of a hole that is so wide."""
+        return self._replace(margins=[margin + 2 * hole for margin in self.margins])
+
     def enlarged(self, scale: int, reach: int) -> Needs:
         """Return the needs per input pixel, if the solve has this scale and further reach."""
         margins = [math.ceil((margin + reach) / scale) for margin in self.margins]
