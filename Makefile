@@ -51,6 +51,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/situations.py --measurements --draws 200
 	$(BIN)/python benchmarks/microscopy.py
 	$(BIN)/python benchmarks/tiles.py
+	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/layer_peers.py

@@ -47,6 +47,7 @@ nav:
       - Microscopy: microscopy.md
       - CT, MRI and varying blur: physics.md
       - Command: command.md
+      - Volumes larger than memory: large.md
       - Extending: extending.md
       - Several devices: distributed.md
   - Measurements: [performance.md, convergence.md, quality.md]

@@ -50,7 +50,8 @@ def prepare(shape: tuple, job: str) -> None:
 
 def decibels(name: str, shape: tuple) -> float:
     with open_stack(Path(name), max_pixels=2**40) as stack:
-        errors = [np.mean((stack.page(k)[..., 0] - x) ** 2) for k, x in enumerate(light(shape))]
+        pages = stack.window([*range(shape[0])], slice(None), slice(None))[..., 0]
+    errors = [np.mean((u - x) ** 2) for u, x in zip(pages, light(shape), strict=True)]
     return -10 * np.log10(np.mean(errors))
 
 

@@ -91,6 +91,14 @@ def test_a_series_with_a_mask_is_widened_as_a_whole(no_overhead):
     assert error(read("b.tif"), read("whole.tif")) < 0.1 * read("whole.tif").std()
 
 
+def test_a_volume_of_one_slice_is_a_plane():
+    np.save("flat.npy", VOLUME[0, :40, :40])
+    np.save("a.npy", VOLUME[:1, :40, :40])
+    for name in "flat", "a":
+        said(f"deconvolve {name}.npy --gaussian 1 -o {name}.tif")
+    assert np.array_equal(read("a.tif"), read("flat.tif"))
+
+
 def test_what_cannot_fit_is_refused_before_any_work(monkeypatch, no_overhead):
     np.save("a.npy", VOLUME)
     assert "a page has to be whole" in said("denoise a.npy --memory 0.4MB -o b.npy", 1)

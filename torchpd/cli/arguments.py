@@ -78,8 +78,8 @@ def parser() -> argparse.ArgumentParser:
             choices=("photograph", "measurement"),
             help="sets the defaults; by default from the file",
         )
-        add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB, by tiles")
-        add("--scheduler", metavar="ADDRESS", help="send the tiles to this Dask cluster")
+        add("--memory", type=_bytes, metavar="SIZE", help="stay within this, such as 2GB")
+        add("--scheduler", metavar="ADDRESS", help="send the chunks to this Dask cluster")
     for name in ("denoise", "deconvolve", "superres"):
         add = commands[name].add_argument
         add("--noise", type=_positive, metavar="SIGMA", help="its deviation; default: estimated")

@@ -25,10 +25,12 @@ _CAMERA_FLAGS = "blur", "gamma", "frames"
 
 def depth_of(setup: Setup, image: Header) -> int | None:
     """Return the place of the page axis along which all pages are solved together."""
-    is_wanted = setup.arguments.volume or (setup.blurs and setup.blurs.needs_depth(image))
-    if image.is_volume and image.length("Z") > 1:
+    is_volume = image.is_volume and "Z" in image.page_axes
+    if is_volume and image.length("Z") > 1:
         return image.page_axes.index("Z")
-    if not is_wanted:
+    # A volume of one slice is a plane.
+    is_wanted = setup.arguments.volume and not is_volume
+    if not (is_wanted or (setup.blurs and setup.blurs.needs_depth(image))):
         return None
     place = place_of(image, "Z", "--volume and 3-D kernels", stand_ins="T")
     if image.page_axes[place] == "T":
