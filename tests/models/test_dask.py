@@ -133,7 +133,7 @@ def test_an_xarray_keeps_its_dimensions_and_coordinates(array):
     [
         (lambda f: models.Deconvolve()(f, -KERNEL), ValueError, "positive sum"),
         (lambda f: models.Denoise()(f, KNOWN[:9]), ValueError, "known has shape"),
-        (lambda f: models.Denoise(memory=1e4)(f), ValueError, "smallest chunks"),
+        (lambda f: models.Denoise(memory=1e4)(f), ValueError, "smallest tiles"),
         (lambda f: models.Denoise(ndim=3)(f), ValueError, "must have shape"),
         (lambda f: models.BlindDeconvolve()(f), TypeError, "takes no array of dask"),
         (

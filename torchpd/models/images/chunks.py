@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from torchpd.models.images.sample import Window
-from torchpd.models.images.tiles import TILE_MEMORY, Needs
+from torchpd.models.images.tiles import TILE_MEMORY, Needs, counts_for
 
 # A scale is a fraction with at most this denominator.
 _MOST_DENOMINATOR = 100
@@ -57,22 +57,17 @@ def axes_for(
         raise ValueError(f"chunks need a scale with at most two decimals, not {scale}")
     period = math.lcm(ratio.denominator, *(x.period for x in needs))
     margins = [_rounded_up(max(x), period) for x in zip(*(x.margins for x in needs), strict=True)]
-    counts, budget = [1] * len(sizes), memory or TILE_MEMORY[len(sizes)]
-    while True:
+
+    def axes(counts: Sequence[int]) -> list[Axis]:
         cores = [_rounded_up(n / k, period) for n, k in zip(sizes, counts, strict=True)]
-        axes = [Axis(*own, ratio) for own in zip(sizes, cores, margins, strict=True)]
-        lengths = [min(x.core + x.margin * min(x.count - 1, 2), x.size) for x in axes]
-        if (needed := max(x.bytes(lengths, channels, itemsize) for x in needs)) <= budget:
-            return axes
-        # The next cut goes where it adds the least margin.
-        room = [n / (k + 1) / margin for n, k, margin in zip(sizes, counts, margins, strict=True)]
-        if max(room) >= 1:
-            counts[room.index(max(room))] += 1
-        elif memory is None:
-            return axes
-        else:
-            least, given = (round(size / 1e6, 2) for size in (needed, memory))
-            raise ValueError(f"the smallest chunks need {least:,} MB, but they have {given:,} MB")
+        return [Axis(*own, ratio) for own in zip(sizes, cores, margins, strict=True)]
+
+    def needed(counts: Sequence[int]) -> float:
+        lengths = [min(x.core + x.margin * min(x.count - 1, 2), x.size) for x in axes(counts)]
+        return max(x.bytes(lengths, channels, itemsize) for x in needs)
+
+    budget = memory or TILE_MEMORY[len(sizes)]
+    return axes(counts_for(sizes, margins, needed, budget, memory is not None))
 
 
 def places(axes: Sequence[Axis]) -> Iterator[tuple[int, ...]]:

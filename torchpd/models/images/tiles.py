@@ -171,28 +171,44 @@ def cut(f: Tensor, memory: float | None, needs: Needs, obstacle: str | None = No
     """
     if memory is None and (obstacle or not has_values(f)):
         return whole(f, needs.scale)
-    sizes, margins, counts = tuple(f.shape[2:]), needs.margins, [1] * (f.ndim - 2)
-    periods = [needs.period] * len(sizes)
+    sizes, margins, periods = tuple(f.shape[2:]), needs.margins, [needs.period] * (f.ndim - 2)
 
-    def needed() -> float:
+    def needed(counts: Sequence[int]) -> float:
         lengths = map(_length, sizes, counts, margins, periods)
         return needs.bytes(lengths, f.shape[1], f.element_size())
 
-    budget = _default_memory(f, needed()) if memory is None else memory
-    while needed() > budget:
-        # The next cut goes where it adds the least margin.
-        room = [n / (k + 1) / margin for n, k, margin in zip(sizes, counts, margins, strict=True)]
-        if obstacle:
-            raise ValueError(f"{obstacle} cannot go through in tiles, and the whole exceeds memory")
-        if max(room) >= (2 if memory is None else 1):
-            counts[room.index(max(room))] += 1
-        elif memory is None:
-            break
-        else:
-            least, given = (round(size / 1e6, 2) for size in (needed(), memory))
-            raise ValueError(f"the smallest tiles need {least:,} MB, but memory is {given:,} MB")
+    in_one = needed([1] * len(sizes))
+    budget = _default_memory(f, in_one) if memory is None else memory
+    if obstacle and in_one > budget:
+        raise ValueError(f"{obstacle} cannot go through in tiles, and the whole exceeds memory")
+    counts = counts_for(sizes, margins, needed, budget, memory is not None)
     spans = map(_spans, sizes, counts, margins, periods)
     return [Tile(own, needs.scale) for own in itertools.product(*spans)]
+
+
+def counts_for(
+    sizes: Sequence[int],
+    margins: Sequence[int],
+    needed: Callable[[Sequence[int]], float],
+    budget: float,
+    is_strict: bool,
+) -> list[int]:
+    """Return how many tiles each axis takes, so that the bytes `needed` for one fit the budget.
+
+    A budget that is not strict gives way before the tiles are mostly margin.
+    """
+    counts = [1] * len(sizes)
+    while needed(counts) > budget:
+        # The next cut goes where it adds the least margin.
+        room = [n / (k + 1) / margin for n, k, margin in zip(sizes, counts, margins, strict=True)]
+        if max(room) >= (1 if is_strict else 2):
+            counts[room.index(max(room))] += 1
+        elif is_strict:
+            least, given = (round(size / 1e6, 2) for size in (needed(counts), budget))
+            raise ValueError(f"the smallest tiles need {least:,} MB, but memory is {given:,} MB")
+        else:
+            break
+    return counts
 
 
 def _default_memory(f: Tensor, needed: float) -> float:
