@@ -6,6 +6,8 @@ import skimage.data
 import torch
 import torch.nn.functional as F
 from model_table import SHAKE, noisy, photo, plain
+from PIL import Image as Picture
+from PIL import ImageDraw, ImageFont
 from scipy import ndimage, optimize, signal
 from torch.testing import assert_close
 
@@ -58,6 +60,20 @@ def test_it_finds_shake_and_defocus(scene, kernel):
     assert_close(found.sum(), torch.tensor(1.0))
     assert likeness(found, kernel) > 0.83
     assert aligned_psnr(model(f, found), scene) > aligned_psnr(f, scene) + 3
+
+
+def test_a_hooked_shake_on_small_print_is_not_turned_round():
+    sheet, words = (
+        Picture.new("L", (210, 210), 225),
+        "Seven ships left Dover at 0415 with salt " * 3,
+    )
+    for k, top in enumerate(range(2, 210, 20)):
+        ImageDraw.Draw(sheet).text((3, top), words[5 * k :], 40, ImageFont.load_default(15))
+    scene, t = torch.tensor(np.array(sheet))[None, None] / 255, np.linspace(0, 1, 300)
+    path = np.histogram2d(4.5 * np.sin(4.4 * t) - 1.2, 11 * t - 5.5, 15, [(-7.5, 7.5)] * 2)[0]
+    kernel = torch.tensor(ndimage.gaussian_filter(path / 300, 0.5)).float()
+    found = models.BlindDeconvolve().estimate_kernel(shot(scene, kernel))
+    assert likeness(found, kernel) > 0.9
 
 
 def test_each_sample_has_its_own_kernel_and_a_sharp_one_stays():

@@ -85,7 +85,10 @@ def candidates(image: Image, size: int | None = None) -> list[Candidate]:
     name, best = max((free | {"streak": shapes["streak"]}).items(), key=lambda x: lead(x[1]))
     if max(_HOPELESS, lead(shapes["disc"]) / 2) < lead(best) < 2 * _CLEAR:
         free["revision"] = revised(best, 3, starts.get(name, search.PLAIN).is_page)
-        if any(start.is_page for start in starts.values()):
+        is_page = any(start.is_page for start in starts.values())
+        # A search may bend the wrong end of a shake, and stay there. A streak has no bend yet.
+        free["revised streak"] = revised(revised(shapes["streak"], 2, is_page), 2, is_page)
+        if is_page:
             # Letters come apart slowly, and each revision finds more of them.
             free["revised page"] = revised(revised(free["revision"], 3, True), 2, True)
     return [
