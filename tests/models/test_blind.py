@@ -63,10 +63,8 @@ def test_it_finds_shake_and_defocus(scene, kernel):
 
 
 def test_a_hooked_shake_on_small_print_is_not_turned_round():
-    sheet, words = (
-        Picture.new("L", (210, 210), 225),
-        "Seven ships left Dover at 0415 with salt " * 3,
-    )
+    sheet = Picture.new("L", (210, 210), 225)
+    words = "Seven ships left Dover at 0415 with salt " * 3
     for k, top in enumerate(range(2, 210, 20)):
         ImageDraw.Draw(sheet).text((3, top), words[5 * k :], 40, ImageFont.load_default(15))
     scene, t = torch.tensor(np.array(sheet))[None, None] / 255, np.linspace(0, 1, 300)
