@@ -26,6 +26,13 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 
 
 @pytest.fixture(autouse=True)
+def _without_idle_pools(monkeypatch):
+    """Dask and Zarr keep the threads of earlier tests, and those would forbid every capture."""
+    every, idle = threading.enumerate, set(threading.enumerate()) - {threading.main_thread()}
+    monkeypatch.setattr(threading, "enumerate", lambda: [x for x in every() if x not in idle])
+
+
+@pytest.fixture(autouse=True)
 def replays(monkeypatch):
     """For each call that had paths to try, whether one of them served it."""
     served, replay = [], form.Form.replay
